@@ -1,0 +1,51 @@
+"""Sequence alignment for PyTorch."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from torchalign import nn as nn
+    from torchalign.data.corpus import read_corpus as read_corpus
+    from torchalign.errors import InputError as InputError
+    from torchalign.kernels import backend as backend
+    from torchalign.lattice.lattice import Lattice as Lattice
+    from torchalign.lattice.plot import plot_alignment as plot_alignment
+    from torchalign.lattice.results import Marginals as Marginals
+    from torchalign.lattice.results import Paths as Paths
+    from torchalign.lattice.soft import soft_dtw as soft_dtw
+    from torchalign.lattice.soft import soft_edit_distance as soft_edit_distance
+    from torchalign.models.edit import EditModel as EditModel
+    from torchalign.models.loading import load as load
+    from torchalign.models.translation.model1 import IBMModel1 as IBMModel1
+
+# Names are imported on first use, so that the command line can answer --help without torch.
+_HOMES = {
+    "EditModel": "models.edit",
+    "IBMModel1": "models.translation.model1",
+    "InputError": "errors",
+    "Lattice": "lattice.lattice",
+    "Marginals": "lattice.results",
+    "Paths": "lattice.results",
+    "backend": "kernels",
+    "load": "models.loading",
+    "nn": "nn",
+    "plot_alignment": "lattice.plot",
+    "read_corpus": "data.corpus",
+    "soft_dtw": "lattice.soft",
+    "soft_edit_distance": "lattice.soft",
+}
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'torchalign' has no attribute {name!r}")
+    module = importlib.import_module(f"torchalign.{_HOMES[name]}")
+    globals()[name] = module if name == _HOMES[name] else getattr(module, name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *_HOMES})

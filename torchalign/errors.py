@@ -1,0 +1,24 @@
+"""Errors that the user can put right."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """A file or an argument that cannot be used. The message names the cause."""
+
+
+def suggestion(word: str, choices: Iterable[str]) -> str:
+    """A sentence that offers the nearest choice or, failing that, all of them if they are few."""
+    choices = list(choices)
+    if nearest := difflib.get_close_matches(word, choices, n=1):
+        return f"Did you mean {nearest[0]!r}?"
+    return f"Choose from {', '.join(filter(None, choices))}." if len(choices) <= 20 else ""
+
+
+def choose(name: str, value: str, choices: Iterable[str]) -> str:
+    """The value, if it is one of the choices."""
+    choices = list(choices)
+    if value not in choices:
+        raise InputError(f"unknown {name} {value!r}. {suggestion(str(value), choices)}")
+    return value

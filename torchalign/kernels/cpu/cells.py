@@ -1,0 +1,334 @@
+"""The inner loops of the lattice sweep, generated from a recurrence. See ``layout`` for the memory.
+
+Forward, each state takes the soft maximum of its moves and keeps their softmax weights::
+
+    value[state] = T log sum_k exp(candidate_k / T)
+    weight_k     = exp((candidate_k - value[state]) / T)
+
+Backward, probability flows from the ends along those weights, with no further exponential::
+
+    flow[state] = exit[state] + the sum of edge_k over the moves that leave the state
+    edge_k      = flow[the state that move k enters] * weight_k
+
+A score's gradient is the sum of the edges that read it. For second derivatives every quantity
+carries a tangent, in a second *channel* of strips and planes.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import cache, reduce
+from operator import add, mul
+from typing import Any, NamedTuple
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from torchalign.kernels.cpu import jit, simd
+from torchalign.kernels.cpu.layout import BLOCK_BYTES, CELL, COLUMN, DIAGONAL, FRAME, PLACE
+from torchalign.kernels.cpu.memory import addresses, read_record
+from torchalign.kernels.cpu.simd import I32, I64, Pointer, Value
+from torchalign.kernels.recurrence import Move, Recurrence
+
+Channels = list[Value]
+"""A quantity, followed by its tangent when there is one."""
+Candidate = list[list[Pointer]]
+"""For each channel, the buffers whose sum it is."""
+
+
+class Variant(NamedTuple):
+    """Everything that is fixed when the loops are compiled."""
+
+    recurrence: Recurrence
+    itemsize: int
+    soft: bool
+    banded: bool
+    weights: bool
+    channels: int
+
+
+class _Loops:
+    """Emits the body of one function. ``call`` shows its arguments."""
+
+    def __init__(self, builder: ir.IRBuilder, variant: Variant, arguments: Sequence[Any]) -> None:
+        work, frame, diagonals, places, first, last, start, stop, temperature = arguments
+        self.builder, self.variant, self.recurrence = builder, variant, variant.recurrence
+        self.width = BLOCK_BYTES // variant.itemsize
+        self.channels = range(variant.channels)
+        self.depth = self.recurrence.reach + 1
+        element = ir.FloatType() if variant.itemsize == 4 else ir.DoubleType()
+        self.work = Pointer(builder, work, element, self.width)
+        self.first = Pointer(builder, first, I32, self.width)
+        self.last = Pointer(builder, last, I32, self.width)
+        self.start, self.stop = Value(builder, start), Value(builder, stop)
+        self.diagonals = Pointer(builder, diagonals, I64)
+        self.frame = read_record(Pointer(builder, frame, I64), FRAME, 0)
+        self.places = [
+            read_record(Pointer(builder, places, I64), PLACE, k)
+            for k in range(len(self.recurrence.spans) * variant.channels)
+        ]
+        t = Value(builder, temperature)
+        self.temperature, self.coldness, self.scale = (
+            x.cast("fptrunc", element).spread(self.width)
+            for x in (t, t.like(1) / t, t.like(1 / math.log(2)) / t)
+        )
+        # Otherwise nodes beyond a pair's lengths may hold anything, as no path returns from them.
+        self.masked = variant.banded or self.recurrence.local
+
+    def forward(self) -> None:
+        recurrence = self.recurrence
+        with self._loop(self.start, self.stop) as d:
+            run = self._diagonal(d)
+            tensors = [self._operand(place, "scores", d, run) for place in self.places]
+            older = self._diagonal((d - self.depth).zero_where(d < self.depth))
+            for state in range(recurrence.states):
+                values, moves = self._ring(state, d), recurrence.into(state)
+                # The ring still holds an older diagonal, whose run began earlier.
+                self._fill(values[:1], older["low"], run["low"], -math.inf)
+                candidates = [self._candidate(recurrence.moves[k], tensors, d) for k in moves]
+                self._choose(candidates, values, moves, run, d if self.masked else None)
+                if state in recurrence.ends:
+                    self._record_exit(recurrence.ends.index(state), values, d, run)
+
+    def backward(self) -> None:
+        recurrence = self.recurrence
+        moves = list(enumerate(recurrence.moves))
+        final = self.frame["rows"] + self.frame["columns"]
+        with self._loop(self.start, self.stop) as counter:
+            d = self.stop - 1 - counter + self.start
+            run = self._diagonal(d)
+            leaving = [self._ring(k, d + sum(move.step), move.step[0]) for k, move in moves]
+            entering = [self._ring(k, d) for k, _ in moves]
+            places = self.places[: len(recurrence.spans)]
+            gradients = [self._operand(place, "gradient", d, run) for place in places]
+            older = self._diagonal(final.where(final < d + self.depth, d + self.depth))
+            self._fill([part for ring in entering for part in ring], run["high"], older["high"], 0)
+            with self._loop(run["low"], run["high"], self.width) as p:
+                edges = {}
+                for state in range(recurrence.states):
+                    parts = [_load(leaving[k], p) for k, move in moves if move.origin == state]
+                    if state in recurrence.ends:
+                        parts.append(self._release_exit(recurrence.ends.index(state), d, run, p))
+                    flow = _flush([reduce(add, part) for part in zip(*parts, strict=True)])
+                    for k in recurrence.into(state):
+                        edges[k] = _multiply(flow, _load(self._plane(k, run), p))
+                for k, edge in edges.items():
+                    _store(entering[k], p, edge)
+                for index, (place, gradient) in enumerate(zip(places, gradients, strict=True)):
+                    total = reduce(add, [edges[k][-1] for k, move in moves if index in move.scores])
+                    gradient[p] = total + gradient[p].zero_where(place["kind"].equals(CELL))
+
+    def _candidate(self, move: Move, tensors: list[Pointer], d: Value) -> Candidate:
+        count = len(self.recurrence.spans)
+        addends = [[tensors[c * count + index] for index in move.scores] for c in self.channels]
+        if move.origin is not None:
+            origin = self._ring(move.origin, d + self.depth - sum(move.step), -move.step[0])
+            addends = [[*scores, strip] for scores, strip in zip(addends, origin, strict=True)]
+        return addends
+
+    def _choose(
+        self,
+        candidates: list[Candidate],
+        result: list[Pointer],
+        planes: Sequence[int],
+        run: dict[str, Value],
+        d: Value | None = None,
+    ) -> None:
+        """The soft maximum of the candidates along a run. Their weights go to the planes.
+
+        Given the diagonal, nodes outside a pair's lengths or band are forbidden. The exponentials
+        and the logarithm have a loop each: in one loop their chain of dependencies is too long
+        for the processor to overlap two blocks.
+        """
+        stores = [self._plane(k, run) for k in planes] if self.variant.weights else []
+        soft = self.variant.soft and len(candidates) > 1
+        scratch = [self._strips("terms", k)[0] for k in range(len(candidates))]
+        with self._loop(run["low"], run["high"], self.width) as p:
+            best, terms = self._maximum([reduce(add, _load(x[0], p)) for x in candidates], soft)
+            if d is not None:
+                here = d.cast("trunc", I32)
+                best = best.where((self.first[p] <= here) & (self.last[p] >= here), -math.inf)
+            result[0][p] = best
+            if soft:
+                _store(scratch, p, terms)
+            else:
+                self._weigh(candidates, terms, result, stores, p)
+        if soft:
+            with self._loop(run["low"], run["high"], self.width) as p:
+                terms = _load(scratch, p)
+                total = reduce(add, terms)
+                result[0][p] = simd.log(total, len(terms)).fma(self.temperature, result[0][p])
+                share = total.like(1) / total
+                self._weigh(candidates, [term * share for term in terms], result, stores, p)
+
+    def _maximum(self, candidates: list[Value], soft: bool) -> tuple[Value, list[Value]]:
+        """The best candidate, and exp((candidate - best) / T) for each."""
+        # A knockout finds the maximum. Its term is 1, so only the losers need an exponential.
+        best, wins, losers = candidates[0], [], []
+        for candidate in candidates[1:]:
+            wins.append(candidate > best)
+            losers.append(best.where(best < candidate, candidate))
+            best = candidate.where(wins[-1], best)
+        if soft:
+            lowest = float(best.info.min)
+            finite = best.like(lowest).where(best < lowest, best)
+            losers = [simd.exp2(loser - finite, self.scale) for loser in losers]
+        else:
+            losers = [best.like(0)] * len(losers)
+            for candidate in candidates[1:]:
+                best = best.where(candidate.equals(candidate), candidate)  # NaN must show
+        term, terms = best.like(1), []
+        for won, loser in zip(wins[::-1], losers[::-1], strict=True):
+            terms.append(term.where(won, loser))
+            term = loser.where(won, term)
+        return best, [term, *terms[::-1]]
+
+    def _weigh(
+        self,
+        candidates: list[Candidate],
+        weights: list[Value],
+        result: list[Pointer],
+        stores: list[list[Pointer]],
+        p: Value,
+    ) -> None:
+        """Store the weights and, if there are tangents, the tangents of weights and result."""
+        parts = [[weight] for weight in weights]
+        if self.variant.channels == 2:
+            tangents = [reduce(add, _load(candidate[1], p)) for candidate in candidates]
+            result[1][p] = mean = reduce(add, map(mul, weights, tangents))
+            for part, tangent in zip(parts, tangents, strict=True):
+                part.append(part[0] * (tangent - mean) * self.coldness)
+        for store, part in zip(stores, parts, strict=False):
+            _store(store, p, part)
+
+    def _record_exit(
+        self, end: int, values: list[Pointer], d: Value, run: dict[str, Value]
+    ) -> None:
+        """Keep each row's last value or, for local paths, the soft maximum along the row."""
+        exits = self._strips("exits", end)
+        if self.recurrence.local:
+            candidates = [[[strip] for strip in strips] for strips in (exits, values)]
+            self._choose(candidates, exits, self._exit_planes(end), run)
+            return
+        with (
+            self.builder.if_then((d >= self.frame["first_end"]).value, likely=False),
+            self._loop(run["low"], run["high"], self.width) as p,
+        ):
+            here = self.last[p].equals(d.cast("trunc", I32))
+            for strip, value in zip(exits, values, strict=True):
+                strip[p] = value[p].where(here, strip[p])
+
+    def _release_exit(self, end: int, d: Value, run: dict[str, Value], p: Value) -> Channels:
+        """The share of each row's exit probability that belongs to this node."""
+        exits = self._strips("exits", end)
+        flow = _load(exits, p)
+        if self.recurrence.local:
+            earlier, here = (_load(self._plane(k, run), p) for k in self._exit_planes(end))
+            _store(exits, p, _flush(_multiply(flow, earlier)))
+            return _multiply(flow, here)
+        return [part.where(self.last[p].equals(d.cast("trunc", I32)), 0) for part in flow]
+
+    def _exit_planes(self, end: int) -> range:
+        first = len(self.recurrence.moves) + 2 * end
+        return range(first, first + 2)
+
+    def _diagonal(self, d: Value) -> dict[str, Value]:
+        return read_record(self.diagonals, DIAGONAL, d)
+
+    def _strips(self, field: str, index: Value | int) -> list[Pointer]:
+        strip = self.frame["strip"]
+        first = self.work + self.frame[field] + strip * index * len(self.channels)
+        return [first + strip * c for c in self.channels]
+
+    def _ring(self, index: int, d: Value, rows: int = 0) -> list[Pointer]:
+        strips = self._strips("rings", d % self.depth + index * self.depth)
+        return [strip + self.frame["lanes"] * rows for strip in strips]
+
+    def _plane(self, index: int, run: dict[str, Value]) -> list[Pointer]:
+        first = self.work + self.frame["planes"] + run["origin"]
+        return [
+            first + self.frame["plane"] * (index * len(self.channels) + c) for c in self.channels
+        ]
+
+    def _operand(
+        self, place: dict[str, Value], field: str, d: Value, run: dict[str, Value]
+    ) -> Pointer:
+        column = ((self.frame["columns"] - d) * self.frame["lanes"]).where(
+            place["kind"].equals(COLUMN), 0
+        )
+        return self.work + place[field] + run["origin"].where(place["kind"].equals(CELL), column)
+
+    def _fill(self, strips: list[Pointer], start: Value, stop: Value, value: float) -> None:
+        with self._loop(start, stop, self.width) as p:
+            for strip in strips:
+                strip[p] = value
+
+    @contextmanager
+    def _loop(self, start: Value, stop: Value, step: int = 1) -> Iterator[Value]:
+        with cgutils.for_range_slice(self.builder, start.value, stop.value, I64(step)) as (
+            index,
+            _,
+        ):
+            yield Value(self.builder, index)
+
+
+def _load(pointers: list[Pointer], p: Value) -> Channels:
+    return [pointer[p] for pointer in pointers]
+
+
+def _store(pointers: list[Pointer], p: Value, values: Channels) -> None:
+    for pointer, value in zip(pointers, values, strict=True):
+        pointer[p] = value
+
+
+def _multiply(a: Channels, b: Channels) -> Channels:
+    return [a[0] * b[0]] if len(a) == 1 else [a[0] * b[0], a[0].fma(b[1], a[1] * b[0])]
+
+
+def _flush(flow: Channels) -> Channels:
+    gone = flow[0] < simd.negligible(flow[0])
+    return [part.zero_where(gone) for part in flow]
+
+
+_ARGUMENTS = (*[types.int64] * 8, types.float64)
+_variants: dict[str, tuple[Variant, str]] = {}
+
+
+@intrinsic(prefer_literal=True)
+def _emit(typing: Any, name: Any, arguments: Any) -> Any:
+    variant, direction = _variants[name.literal_value]
+
+    def generate(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> None:
+        getattr(_Loops(builder, variant, cgutils.unpack_tuple(builder, values[1])), direction)()
+
+    return types.void(name, arguments), generate
+
+
+@cache
+def compiled(variant: Variant, direction: str) -> Any:
+    """The ``"forward"`` or ``"backward"`` loops. Pass their ``address`` to ``call``."""
+    name = repr((variant, direction))
+    _variants[name] = variant, direction
+
+    def cells(a: int, b: int, c: int, d: int, e: int, f: int, g: int, h: int, t: float) -> None:
+        _emit(name, (a, b, c, d, e, f, g, h, t))
+
+    return jit.callback(cells, types.void(*_ARGUMENTS), name)
+
+
+@intrinsic
+def call(typing: Any, address: Any, group: Any, start: Any, stop: Any, temperature: Any) -> Any:
+    """Sweep a group's diagonals from start up to stop."""
+
+    def generate(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> None:
+        arrays = addresses(context, builder, group, values[1])
+        names = "work", "frame", "diagonals", "places", "first", "last"
+        function = ir.FunctionType(ir.VoidType(), [*map(context.get_value_type, _ARGUMENTS)])
+        arguments = [*(arrays[name] for name in names), *values[2:]]
+        builder.call(builder.inttoptr(values[0], function.as_pointer()), arguments)
+
+    return types.void(types.int64, group, types.int64, types.int64, types.float64), generate

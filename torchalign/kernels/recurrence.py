@@ -1,0 +1,139 @@
+"""The one description of a lattice that every back end sweeps.
+
+A pair of lengths n and m has the nodes (i, j), 0 <= i <= n and 0 <= j <= m: i source symbols and
+j target symbols have been consumed. Each node holds one value for each state::
+
+    value[state, i, j] = T log sum over the moves into state of
+                         exp((value[move.origin, i - di, j - dj] + the move's scores at (i, j)) / T)
+
+At T = 0 the sum is a maximum, and a tie goes to the move listed first.
+"""
+
+from collections.abc import Sequence
+from functools import lru_cache
+from itertools import cycle
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+Step = tuple[int, int]
+
+
+class Move(NamedTuple):
+    """One kind of edge."""
+
+    step: Step
+    """The source and target symbols consumed; never (0, 0)."""
+    scores: tuple[int, ...]
+    """The score tensors whose entries it adds up."""
+    origin: int | None = 0
+    """The state it leaves, or None if it begins a local path."""
+    state: int = 0
+    """The state it enters."""
+
+
+class Recurrence(NamedTuple):
+    """Moves and boundaries.
+
+    Score tensor k has the shape [B, N + 1 - a, M + 1 - b], where (a, b) is ``spans[k]``. A move
+    into node (i, j) reads its entry (i - a, j - b), and is forbidden if there is none. An axis of
+    size 1 is shared by all rows or columns, provided its moves step at least the span along it.
+
+    A global path runs from state 0 at (0, 0) to one of ``ends`` at (n, m). A local path begins
+    with a move that has no origin and stops in one of ``ends`` at any node; the empty path counts
+    once. Among equally good ends the empty path wins, then the lowest i, place in ``ends`` and j.
+    """
+
+    moves: tuple[Move, ...]
+    spans: tuple[Step, ...]
+    ends: tuple[int, ...] = (0,)
+    local: bool = False
+
+    @property
+    def states(self) -> int:
+        return 1 + max(move.state for move in self.moves)
+
+    @property
+    def reach(self) -> int:
+        """The most anti-diagonals that one move crosses."""
+        return max(sum(move.step) for move in self.moves)
+
+    def into(self, state: int) -> list[int]:
+        """The indices of the moves that enter a state."""
+        return [k for k, move in enumerate(self.moves) if move.state == state]
+
+
+class Problem(NamedTuple):
+    """A padded batch of lattices."""
+
+    recurrence: Recurrence
+    scores: Sequence[Tensor]
+    """All float32 or all float64."""
+    source_lengths: Tensor | None
+    """int64 [B], or None if there is no padding. Back ends clamp lengths to the padding."""
+    target_lengths: Tensor | None
+    size: tuple[int, int]
+    """The padded lengths N and M."""
+    temperature: float
+    band: int | None = None
+    """Moves may only enter nodes with |i m - j n| <= (band + 1/2) max(n, m)."""
+    costs: bool = False
+    """The tensors hold costs: they are negated on the way in, and values on the way out."""
+
+    def check(self) -> None:
+        """Refuse tensors that would send a kernel out of bounds."""
+        lengths = self.source_lengths, self.target_lengths
+        _check(
+            self.recurrence.spans,
+            self.size,
+            tuple([(x.shape, x.dtype, x.device) for x in self.scores]),
+            tuple([(x.shape, x.dtype, x.device) for x in lengths if x is not None]),
+        )
+
+    def usable_temperature(self) -> float:
+        """The temperature, raised if need be to where 1 / T is finite."""
+        return self.temperature and max(self.temperature, _COLDEST[self.scores[0].dtype])
+
+    def lengths(self) -> tuple[Tensor, Tensor]:
+        """The source and target lengths, filled in and clamped."""
+        like = self.scores[0]
+        source, target = (
+            torch.full((like.shape[0],), size, device=like.device)
+            if lengths is None
+            else lengths.clamp(0, size)
+            for lengths, size in zip(
+                (self.source_lengths, self.target_lengths), self.size, strict=True
+            )
+        )
+        return source, target
+
+
+_COLDEST = {dtype: 4 * torch.finfo(dtype).tiny for dtype in (torch.float32, torch.float64)}
+_Description = tuple[tuple[torch.Size, torch.dtype, torch.device], ...]
+
+
+@lru_cache(maxsize=1024)
+def _check(
+    spans: tuple[Step, ...], size: Step, scores: _Description, lengths: _Description
+) -> None:
+    (batch, *_), dtype, device = scores[0]
+    if dtype not in _COLDEST or len(scores) not in (len(spans), 2 * len(spans)) or min(size) < 0:
+        raise ValueError(f"expected {len(spans)} float32 or float64 tensors, got {scores}")
+    for description, span in zip(scores, cycle(spans)):
+        rows, columns = (max(length + 1 - step, 0) for length, step in zip(size, span, strict=True))
+        if description not in [
+            ((batch, h, w), dtype, device) for h in (rows, 1) for w in (columns, 1)
+        ]:
+            raise ValueError(f"scores {description} do not fit {batch} lattices of size {size}")
+    if any(description != ((batch,), torch.int64, device) for description in lengths):
+        raise ValueError(f"lengths must be int64 [{batch}] on {device}, got {lengths}")
+
+
+class Trace(NamedTuple):
+    """K paths for each pair, walked from the end."""
+
+    moves: Tensor
+    """int64 [B, K, N + M]: indices into the recurrence's moves, last move first, then -1."""
+    end: Tensor
+    """int64 [B, K, 2]: the last node. A pair with no path has no moves and ends at (0, 0)."""

@@ -1,0 +1,1 @@
+"""Lattices and soft distances, on top of the kernels."""

@@ -1,0 +1,204 @@
+"""The engine as operators in ``torch.ops.torchalign``, with their derivatives.
+
+A loss computes its marginals in the forward pass, while the weights are still in cache, so its
+backward pass is one multiplication. Differentiating the marginals calls ``curvature``.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchalign.kernels import kernel
+from torchalign.kernels.recurrence import Problem, Trace
+from torchalign.lattice.recurrences import recurrence
+
+
+class Settings(NamedTuple):
+    """The arguments that follow the scores in every operator."""
+
+    source_lengths: Tensor | None
+    target_lengths: Tensor | None
+    recurrence: str
+    height: int
+    width: int
+    temperature: float
+    band: int | None
+    costs: bool
+
+
+def value(scores: list[Tensor], settings: Settings) -> Tensor:
+    """The soft best value of each pair, [B]. It keeps no weights unless a gradient needs them."""
+    if needs_gradient(scores):
+        return marginals(scores, settings, [False] * len(scores))[0]
+    return torch.ops.torchalign.total(scores, *settings)
+
+
+def marginals(
+    scores: list[Tensor], settings: Settings, wanted: list[bool]
+) -> tuple[Tensor, list[Tensor]]:
+    """The values, and their gradients for the scores that are wanted or require one."""
+    if not needs_gradient(scores):
+        return torch.ops.torchalign.marginals(scores, *settings, wanted)
+    wanted = [want or x.requires_grad for want, x in zip(wanted, scores, strict=True)]
+    if torch.compiler.is_compiling():
+        return torch.ops.torchalign.marginals(scores, *settings, wanted)
+    total, *gradients = _Marginals.apply(settings, wanted, *scores)
+    return total, gradients
+
+
+def trace(scores: list[Tensor], settings: Settings, noise: Tensor | None) -> list[Tensor]:
+    """The values [B], and the steps and start of the best path or of a sample for each noise."""
+    return torch.ops.torchalign.trace([x.detach() for x in scores], *settings, noise)
+
+
+def topk(scores: list[Tensor], settings: Settings, k: int) -> list[Tensor]:
+    """The values [B, K] of the best paths, their steps and their start."""
+    return torch.ops.torchalign.topk([x.detach() for x in scores], *settings, k)
+
+
+def needs_gradient(tensors: Sequence[Tensor]) -> bool:
+    return torch.is_grad_enabled() and any([x.requires_grad for x in tensors])  # noqa: C419
+
+
+def check_lengths(name: str, lengths: Tensor | None, size: int) -> None:
+    """On a GPU this would wait for the device, so there the kernels clamp lengths instead."""
+    if lengths is not None and lengths.is_cpu and len(lengths):
+        array = lengths.numpy()
+        if array.min() < 0 or array.max() > size:
+            index = ((array < 0) | (array > size)).argmax()
+            raise ValueError(
+                f"{name}[{index}] is {array[index]}, but must lie between 0 and the padded "
+                f"length, {size}"
+            )
+
+
+def _problem(scores: Sequence[Tensor], settings: Sequence[Any]) -> Problem:
+    source_lengths, target_lengths, name, height, width, *rest = settings
+    check_lengths("source_lengths", source_lengths, height)
+    check_lengths("target_lengths", target_lengths, width)
+    return Problem(recurrence(name), scores, source_lengths, target_lengths, (height, width), *rest)
+
+
+def _unwind(problem: Problem, trace: Trace) -> tuple[Tensor, Tensor]:
+    """The steps of traced paths from first to last, and where they start."""
+    table = trace.moves.new_tensor([*(move.step for move in problem.recurrence.moves), (0, 0)])
+    count = trace.moves.shape[-1]
+    last = (trace.moves >= 0).sum(-1, keepdim=True) - 1
+    order = (last - torch.arange(count, device=last.device)) % max(count, 1)
+    steps = table[trace.moves.gather(-1, order)]
+    return steps, trace.end - steps.sum(-2)
+
+
+def _define(name: str, extra: str, returns: str, module: str, fake: Callable[..., Any]) -> None:
+    """Register a back end's function ``name(problem, *extra)`` as an operator."""
+    count = len(Settings._fields)
+
+    def run(scores: list[Tensor], *arguments: Any) -> Any:
+        function = getattr(kernel(module, scores[0].device), name)
+        problem = _problem(scores, arguments[:count])
+        result = function(problem, *arguments[count:])
+        return (result[0], *_unwind(problem, result[1])) if name in ("trace", "topk") else result
+
+    def describe(scores: list[Tensor], *arguments: Any) -> Any:
+        return fake(scores, Settings(*arguments[:count]), *arguments[count:])
+
+    schema = (
+        "(Tensor[] scores, Tensor? source_lengths, Tensor? target_lengths, str recurrence, "
+        f"SymInt height, SymInt width, float temperature, int? band, bool costs{extra})"
+    )
+    torch.library.define(
+        f"torchalign::{name}", f"{schema} -> {returns}", tags=(torch.Tag.pt2_compliant_tag,)
+    )
+    torch.library.impl(f"torchalign::{name}", "default", run)
+    torch.library.register_fake(f"torchalign::{name}", describe)
+
+
+def _fake_total(scores: list[Tensor], settings: Settings) -> Tensor:
+    return scores[0].new_empty(scores[0].shape[0])
+
+
+def _fake_marginals(scores: list[Tensor], settings: Settings, wanted: list[bool]) -> Any:
+    gradients = [x.new_empty(x.shape) for x, want in zip(scores, wanted, strict=True) if want]
+    return _fake_total(scores, settings), gradients
+
+
+def _fake_curvature(scores: list[Tensor], settings: Settings, tangents: list[Tensor]) -> Any:
+    return [x.new_empty(x.shape) for x in scores]
+
+
+def _fake_trace(scores: list[Tensor], settings: Settings, noise: Tensor | None) -> Any:
+    paths = _fake_topk(scores, settings, 1 if noise is None else noise.shape[1])[1:]
+    return _fake_total(scores, settings), *paths
+
+
+def _fake_topk(scores: list[Tensor], settings: Settings, k: int) -> Any:
+    best = scores[0].new_empty(scores[0].shape[0], k)
+    steps = best.new_empty(*best.shape, settings.height + settings.width, 2, dtype=torch.int64)
+    return best, steps, steps.new_empty(*best.shape, 2)
+
+
+_define("total", "", "Tensor", "lattice", _fake_total)
+_define("marginals", ", bool[] wanted", "(Tensor, Tensor[])", "lattice", _fake_marginals)
+_define("curvature", ", Tensor[] tangents", "Tensor[]", "lattice", _fake_curvature)
+_define("trace", ", Tensor? noise", "(Tensor, Tensor, Tensor)", "lattice", _fake_trace)
+_define("topk", ", SymInt k", "(Tensor, Tensor, Tensor)", "topk", _fake_topk)
+
+
+def _save(ctx: Any, inputs: Sequence[Any], output: tuple[Tensor, list[Tensor]]) -> None:
+    scores, source_lengths, target_lengths, *ctx.rest, ctx.wanted = inputs
+    ctx.save_for_backward(source_lengths, target_lengths, *scores, *output[1])
+    ctx.set_materialize_grads(False)
+
+
+def _gradients(ctx: Any, of_value: Tensor | None, of_marginals: Sequence[Any]) -> list[Any]:
+    source_lengths, target_lengths, *saved = ctx.saved_tensors
+    settings = Settings(source_lengths, target_lengths, *ctx.rest)
+    scores, held = saved[: len(ctx.wanted)], saved[len(ctx.wanted) :]
+    indices = [k for k, want in enumerate(ctx.wanted) if want]
+    results: list[Any] = [None] * len(scores)
+    if of_value is not None:
+        weights = of_value.view(-1, 1, 1)
+        for k, marginal in zip(indices, held, strict=True):
+            results[k] = weights * marginal if scores[k].requires_grad else None
+    given = {k: x for k, x in zip(indices, of_marginals, strict=True) if x is not None}
+    if given:
+        zero = scores[0].new_zeros(scores[0].shape[0], 1, 1)
+        tangents = [given.get(k, zero) for k in range(len(scores))]
+        if settings.temperature > 0:
+            terms = torch.ops.torchalign.curvature(scores, *settings, tangents)
+        else:
+            terms = [torch.zeros_like(x) for x in scores]
+        results = [x if y is None else x + y for x, y in zip(terms, results, strict=True)]
+    return results
+
+
+def _marginals_backward(ctx: Any, of_value: Tensor | None, of_marginals: list[Any]) -> Any:
+    return _gradients(ctx, of_value, of_marginals), *[None] * (len(Settings._fields) + 1)
+
+
+def _curvature_backward(ctx: Any, of_terms: list[Tensor]) -> Any:
+    raise NotImplementedError("torchalign has first and second derivatives, but no third")
+
+
+torch.library.register_autograd("torchalign::marginals", _marginals_backward, setup_context=_save)
+torch.library.register_autograd("torchalign::curvature", _curvature_backward)
+
+
+class _Marginals(torch.autograd.Function):
+    """The operator's derivative for eager code, which the registered one would slow by a tenth."""
+
+    @staticmethod
+    def forward(ctx: Any, settings: Settings, wanted: list[bool], *scores: Tensor) -> Any:
+        if type(scores[0]) is Tensor and not scores[0].is_meta:
+            lattice = kernel("lattice", scores[0].device)
+            output = lattice.marginals(_problem(scores, settings), wanted)
+        else:
+            output = torch.ops.torchalign.marginals(scores, *settings, wanted)
+        _save(ctx, (scores, *settings, wanted), output)
+        return output[0], *output[1]
+
+    @staticmethod
+    def backward(ctx: Any, of_value: Tensor | None, *of_marginals: Tensor | None) -> Any:
+        return None, None, *_gradients(ctx, of_value, of_marginals)

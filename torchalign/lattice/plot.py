@@ -1,0 +1,89 @@
+"""Pictures. They need matplotlib, which the ``plot`` extra brings."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from torchalign.errors import InputError
+from torchalign.lattice.alignment import visible
+from torchalign.lattice.lattice import Lattice
+
+MAX_LABELS = 120
+
+
+def plot_alignment(
+    lattice: Lattice,
+    source: Sequence[Any] | None = None,
+    target: Sequence[Any] | None = None,
+    *,
+    index: int = 0,
+    axes: Any = None,
+) -> Any:
+    """Draw one pair's best path over the probability that each two symbols are aligned.
+
+    Args:
+        source: the symbols of pair ``index`` of the batch, to label the rows.
+        target: likewise for the columns.
+        axes: matplotlib axes to draw on; by default those of a new figure.
+
+    Returns:
+        The figure.
+
+    >>> import io, torch, torchalign as ta
+    >>> lattice = ta.Lattice(2 * torch.eye(3)[None] - 1, -1, -1)
+    >>> ta.plot_alignment(lattice, "cat", "cat").savefig(io.BytesIO())
+    """
+    n, m = lattice._size(index)
+    for name, symbols, length in ("source", source, n), ("target", target, m):
+        if symbols is not None and len(symbols) != length:
+            raise InputError(f"the {name} has {len(symbols)} symbols, but its length is {length}")
+    best = lattice.best()
+    posterior = best.score.new_zeros(n, m)
+    for (a, b), marginal in lattice.marginals().moves.items():
+        if a and b and a <= n and b <= m:  # a long move shades every cell that it covers
+            part = marginal[index, : n + 1 - a, : m + 1 - b].detach()
+            for i in range(a):
+                for j in range(b):
+                    posterior[i : i + len(part), j : j + part.shape[1]] += part
+    axes = new_axes(n, m) if axes is None else axes
+    labels = (None if x is None else [visible(symbol) for symbol in x] for x in (source, target))
+    heat_map(axes, posterior.cpu().numpy(), *labels, legend="probability of being aligned")
+    nodes = best.nodes()[index, : best.lengths[index] + 1].cpu().numpy() - 0.5
+    axes.plot(nodes[:, 1], nodes[:, 0], color="tab:orange", linewidth=2, clip_on=False)
+    return axes.figure
+
+
+def new_axes(rows: int, columns: int) -> Any:
+    """Axes in a new figure, which pyplot's global state knows nothing of."""
+    try:
+        from matplotlib.figure import Figure
+    except ImportError:
+        raise InputError("pictures need matplotlib: install torchalign's plot extra") from None
+    longest = max(rows, columns, 1)
+    cell = min(0.3, (22 if longest <= MAX_LABELS else 8) / longest)
+    size = 2.4 + cell * columns, max(1.3 + cell * rows, 2.6)
+    return Figure(figsize=size, layout="compressed").add_subplot()
+
+
+def heat_map(
+    axes: Any,
+    probs: Any,
+    rows: Sequence[str] | None = None,
+    columns: Sequence[str] | None = None,
+    *,
+    legend: str,
+    logarithmic: bool = False,
+) -> None:
+    """Shade a table of probabilities, with sources down the side and targets along the top."""
+    norm, least = ("log", 1e-4) if logarithmic else ("linear", 0)
+    image = axes.imshow(probs, cmap="Blues", norm=norm, vmin=least, vmax=1)
+    axes.figure.colorbar(image, ax=axes, label=legend)
+    for axis, name, labels in (axes.yaxis, "source", rows), (axes.xaxis, "target", columns):
+        axis.set_label_text(name)
+        if labels is not None and len(labels) <= MAX_LABELS:
+            upright = axis is axes.yaxis or all(len(label) <= 2 for label in labels)
+            # Without parse_math, a label between dollar signs would be read as a formula.
+            axis.set_ticks(
+                range(len(labels)), labels, parse_math=False, rotation=0 if upright else 90
+            )
+    axes.tick_params(top=True, labeltop=True, bottom=False, labelbottom=False)
+    axes.xaxis.set_label_position("top")

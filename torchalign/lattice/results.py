@@ -1,0 +1,71 @@
+"""What a lattice returns."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchalign.kernels.recurrence import Step
+from torchalign.lattice.recurrences import DELETE, INSERT, PAIR, TRANSPOSE
+
+
+@dataclass(frozen=True)
+class Marginals:
+    """The probability that the alignment makes each move. Padding holds zeros.
+
+    Free end gaps use no score, and are not counted.
+    """
+
+    moves: dict[Step, Tensor]
+    """By step. Gaps are counted per symbol, unless their scores were given per cell."""
+    log_partition: Tensor
+    """[B], which the same sweep gives."""
+
+    @property
+    def pair(self) -> Tensor:
+        """[B, N, M]."""
+        return self.moves[PAIR]
+
+    @property
+    def delete(self) -> Tensor:
+        """[B, N], or [B, N, M + 1]."""
+        return self.moves[DELETE]
+
+    @property
+    def insert(self) -> Tensor:
+        """[B, M], or [B, N + 1, M]."""
+        return self.moves[INSERT]
+
+    @property
+    def transpose(self) -> Tensor | None:
+        """[B, N - 1, M - 1], if the lattice has transpositions."""
+        return self.moves.get(TRANSPOSE)
+
+
+class Paths(NamedTuple):
+    """Alignments. The leading axes are [B] for the best path, and [B, K] for several."""
+
+    score: Tensor
+    """[...]. Where there is no path this is ``-inf``, and there are no steps."""
+    steps: Tensor
+    """int64 [..., N + M, 2]: the source and target symbols that each move consumes, then zeros.
+
+    (1, 1) is a pair, (1, 0) a deletion, (0, 1) an insertion and (2, 2) a transposition.
+    """
+    start: Tensor
+    """int64 [..., 2]: the symbols that precede the path; zeros unless it is local."""
+
+    @property
+    def lengths(self) -> Tensor:
+        """int64 [...]: the number of moves."""
+        return self.steps.any(-1).sum(-1)
+
+    def nodes(self) -> Tensor:
+        """int64 [..., N + M + 1, 2]: the symbols consumed before each move, and after the last.
+
+        >>> import torch, torchalign as ta
+        >>> ta.Lattice(torch.tensor([[[-5.0, 1.0]]]), -1, -1).best().nodes().tolist()
+        [[[0, 0], [0, 1], [1, 2], [1, 2]]]
+        """
+        return torch.cat([self.start[..., None, :], self.steps], -2).cumsum(-2)

@@ -1,0 +1,92 @@
+"""Differentiable distances."""
+
+from torch import Tensor
+
+from torchalign.lattice import arguments, operators
+from torchalign.lattice.arguments import Lengths, Scores
+from torchalign.lattice.recurrences import DELETE, INSERT, PAIR, name_of
+
+_EDIT = name_of("global", (PAIR, DELETE, INSERT))
+
+
+def soft_edit_distance(
+    substitute: Tensor,
+    delete: Scores = 1.0,
+    insert: Scores = 1.0,
+    *,
+    source_lengths: Lengths = None,
+    target_lengths: Lengths = None,
+    temperature: Scores = 1.0,
+    band: int | None = None,
+) -> Tensor:
+    """The soft minimum of the costs of all alignments: ``-T log sum(exp(-path cost / T))``.
+
+    The gradient with respect to a cost is the expected number of times that it is paid. A pair
+    with no alignment of finite cost has the value ``inf`` and a zero gradient. Takes O(N M) time
+    for each pair.
+
+    Args:
+        substitute: [B, N, M], the cost of pairing source symbol i with target symbol j.
+        delete: a number, a 0-d tensor, [B, N] per source symbol, or [B, N, M + 1] per cell.
+        insert: a number, a 0-d tensor, [B, M] per target symbol, or [B, N + 1, M] per cell.
+        source_lengths: [B]. What lies beyond a length is never read.
+        target_lengths: [B].
+        temperature: T, a number or a tensor, 0-d or [B]. At 0 the result is the exact minimum.
+        band: keep to this many symbols on either side of each pair's own diagonal.
+
+    Returns:
+        [B], in float64 if the costs are and otherwise in float32.
+
+    >>> import torch, torchalign as ta
+    >>> source, target = torch.tensor([[1, 2, 3]]), torch.tensor([[1, 3]])
+    >>> mismatch = (source[:, :, None] != target[:, None, :]).float()
+    >>> ta.soft_edit_distance(mismatch, temperature=0)
+    tensor([1.])
+    >>> ta.soft_edit_distance(mismatch, temperature=0.5)
+    tensor([0.8322])
+    """
+    cost = arguments.grid("substitute", substitute, (delete, insert))
+    size = cost.shape[1], cost.shape[2]
+    costs = [
+        cost,
+        arguments.step_scores("delete", delete, DELETE, cost, size),
+        arguments.step_scores("insert", insert, INSERT, cost, size),
+    ]
+    return _distance(_EDIT, costs, source_lengths, target_lengths, temperature, band)
+
+
+def soft_dtw(
+    cost: Tensor,
+    *,
+    source_lengths: Lengths = None,
+    target_lengths: Lengths = None,
+    temperature: Scores = 1.0,
+    band: int | None = None,
+) -> Tensor:
+    """Soft dynamic time warping (Cuturi and Blondel, 2017) of the costs [B, N, M]. Returns [B].
+
+    A warping path runs from the first cell to the last and pays for each cell that it visits, so
+    an empty sequence is infinitely far from any other. The remaining arguments are those of
+    `soft_edit_distance`.
+
+    >>> import torch, torchalign as ta
+    >>> ta.soft_dtw(torch.zeros(1, 2, 2))  # three free paths: -log 3
+    tensor([-1.0986])
+    """
+    costs = [arguments.grid("cost", cost)]
+    return _distance("dtw", costs, source_lengths, target_lengths, temperature, band)
+
+
+def _distance(
+    name: str,
+    costs: list[Tensor],
+    source_lengths: Lengths,
+    target_lengths: Lengths,
+    temperature: Scores,
+    band: int | None,
+) -> Tensor:
+    size = costs[0].shape[1], costs[0].shape[2]
+    settings, scale = arguments.settings(
+        name, costs[0], size, source_lengths, target_lengths, temperature, band, costs=True
+    )
+    return arguments.multiplied(operators.value(arguments.divided(costs, scale), settings), scale)
