@@ -1,0 +1,7 @@
+"""Alignment losses as modules."""
+
+from torchalign.nn.neural_edit import NeuralEditLoss
+from torchalign.nn.soft_dtw import SoftDTWLoss
+from torchalign.nn.soft_edit import SoftEditDistanceLoss
+
+__all__ = ["NeuralEditLoss", "SoftDTWLoss", "SoftEditDistanceLoss"]
