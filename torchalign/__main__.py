@@ -1,0 +1,6 @@
+"""``python -m torchalign``."""
+
+from torchalign.cli import main
+
+if __name__ == "__main__":
+    main(prog_name="torchalign")

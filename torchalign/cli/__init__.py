@@ -1,0 +1,39 @@
+"""The command line. Commands import torch only when they run, so that help comes at once."""
+
+import warnings
+from typing import Any
+
+import click
+
+from torchalign import __version__
+from torchalign.cli.apply import align, inspect, score
+from torchalign.cli.evaluate import evaluate
+from torchalign.cli.train import train
+
+
+class _Main(click.Group):
+    """Turns bad input into one message, and warnings into one line each."""
+
+    def invoke(self, ctx: click.Context) -> Any:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda text, *_, **__: click.echo(f"Warning: {text}", err=True)
+            try:
+                return super().invoke(ctx)
+            except ValueError as error:
+                raise click.ClickException(str(error)) from error
+            except MemoryError as error:
+                raise click.ClickException(f"out of memory: {error}") from error
+
+
+@click.group(
+    cls=_Main,
+    commands=[train, align, score, inspect, evaluate],
+    context_settings={"help_option_names": ["-h", "--help"], "show_default": True},
+)
+@click.version_option(__version__, prog_name="torchalign")
+def main() -> None:
+    """Sequence alignment for PyTorch.
+
+    Results go to standard output, and progress and warnings to standard error. Input files may be
+    compressed, and - is standard input.
+    """

@@ -1,0 +1,141 @@
+"""``torchalign train``."""
+
+import logging
+import os
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import click
+
+import torchalign as ta
+from torchalign.cli import options
+from torchalign.cli.recipes import read_recipe
+from torchalign.data.text import display_name
+from torchalign.errors import InputError
+
+_UNITS = click.Choice(["char", "word"])
+
+
+class _Train(click.Group):
+    """A recipe names the kind and sets defaults, which the rest of the command line overrides."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        for k, arg in enumerate(args):
+            name, equals, path = arg.partition("=")
+            if name == "--config" and (equals or k + 1 < len(args)):
+                kind, defaults = read_recipe(path if equals else args[k + 1], self.commands)
+                args = args[:k] + args[k + (1 if equals else 2) :]
+                if args and args[0] in self.commands and (given := args.pop(0)) != kind:
+                    raise InputError(f"the recipe trains the kind {kind}, not {given}")
+                ctx.default_map, args = {kind: defaults}, [kind, *args]
+                break
+        return super().parse_args(ctx, args)
+
+
+@click.group(cls=_Train, subcommand_metavar="KIND DATA -o MODEL [ARGS]...")
+@click.option("--config", metavar="FILE", expose_value=False, help="Run a TOML recipe.")
+def train() -> None:
+    """Train a model and write it to a file."""
+
+
+def _trains(iterations: int) -> Callable[[Callable[..., None]], click.Command]:
+    """Make a function into the command for one kind, with what all kinds take."""
+    decorators: list[Any] = [
+        train.command(),
+        click.argument("data"),
+        click.argument("target", required=False),
+        click.option(
+            "-o",
+            "--output",
+            metavar="MODEL",
+            required=True,
+            callback=options.writable,
+            help="The model file to write.",
+        ),
+        click.option(
+            "--iterations", type=click.IntRange(0), default=iterations, help="The most to run."
+        ),
+        click.option(
+            "--tolerance",
+            type=click.FloatRange(0),
+            default=1e-6,
+            help="Stop once the log-likelihood changes by less than this fraction.",
+        ),
+        click.option(
+            "-v", "--verbose", is_flag=True, help="Report each iteration even off a terminal."
+        ),
+        options.computes,
+    ]
+
+    def decorate(function: Any) -> click.Command:
+        for decorator in reversed(decorators):
+            function = decorator(function)
+        return function
+
+    return decorate
+
+
+@_trains(iterations=20)
+@click.option("--hard/--soft", help="Count only the best path of each pair, or all paths.")
+@click.option("--smoothing", type=click.FloatRange(0), default=0.01, help="Added to every count.")
+@click.option(
+    "--init", type=click.Choice(["copy", "uniform"]), default="copy", help="The starting table."
+)
+@click.option("--source-units", type=_UNITS, default="char", help="What an input is made of.")
+@click.option("--target-units", type=_UNITS, default="char", help="What an output is made of.")
+def edit(init: str, smoothing: float, source_units: str, target_units: str, **common: Any) -> None:
+    """An edit model, from lines of input<TAB>output.
+
+    DATA holds the pairs, or only the inputs if TARGET holds the outputs.
+    """
+    units = {"source_units": source_units, "target_units": target_units}
+    _fit(ta.EditModel(init=init, smoothing=smoothing, **units), **common)
+
+
+@_trains(iterations=5)
+@click.option("--null/--no-null", default=True, help="Let target words come from no source word.")
+def ibm1(null: bool, **common: Any) -> None:
+    """IBM Model 1, t(target word | source word), from a parallel corpus.
+
+    DATA holds lines of "source ||| target" or source<TAB>target, or only the sources if TARGET
+    holds the targets.
+    """
+    _fit(ta.IBMModel1(null=null), **common)
+
+
+def _fit(
+    model: Any, data: str, target: str | None, output: str, device: str, verbose: bool, **fit: Any
+) -> None:
+    if output == "-":
+        raise InputError("a model cannot go to standard output: give -o a file name")
+    for path in filter(None, (data, target)):
+        if os.path.exists(path) and os.path.exists(output) and os.path.samefile(path, output):
+            raise InputError(f"the model would overwrite its data, {path}: give -o another name")
+    units = {"source_units": model.source_units, "target_units": model.target_units}
+    # Blank lines would teach an edit model that empty pairs are common. Model 1 ignores them.
+    corpus = ta.read_corpus(data, target, keep_blank=model.kind != "edit", **units)
+    with _reporting(verbose or sys.stderr.isatty()):
+        try:
+            model.to(device).fit(corpus, **fit)
+        except InputError as error:
+            raise InputError(f"{display_name(data)}: {error}") from None
+    model.save(output)
+
+
+@contextmanager
+def _reporting(wanted: bool) -> Iterator[None]:
+    """Show the library's log above its progress bars."""
+    if not wanted:
+        yield
+        return
+    from tqdm.contrib.logging import logging_redirect_tqdm
+
+    logger = logging.getLogger("torchalign")
+    logger.setLevel(logging.INFO)
+    try:
+        with logging_redirect_tqdm([logger]):
+            yield
+    finally:
+        logger.setLevel(logging.NOTSET)

@@ -1,0 +1,1 @@
+"""Reading files, vocabularies, encoded corpora and batches."""

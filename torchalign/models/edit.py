@@ -1,0 +1,212 @@
+"""A conditional edit transducer, after Ristad and Yianilos (1998) and Oncina and Sebban (2006)."""
+
+import math
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchalign.data.batches import batches, pad
+from torchalign.data.corpus import Corpus, Pairs
+from torchalign.errors import InputError, choose
+from torchalign.kernels import kernel
+from torchalign.kernels.batch import Batch
+from torchalign.lattice.alignment import Alignment
+from torchalign.lattice.lattice import Lattice
+from torchalign.models.base import PairModel
+from torchalign.training import em
+
+INITS = ("copy", "uniform")
+MAX_ENTRIES = 1 << 26
+UNSEEN = 1e-9
+"""The probability of writing a symbol that no training target had."""
+
+
+class EditModel(PairModel):
+    """Learns P(target | source) as a sum over all edit scripts.
+
+    Before each source symbol, and once more at the end, the model inserts any number of symbols
+    with p(y | ε) and stops with p(ε | ε). Each source symbol x then becomes y with p(y | x), or is
+    deleted with p(ε | x). The empty string stands for ε.
+
+    Args:
+        init: ``"copy"`` starts from a preference for leaving symbols alone, ``"uniform"`` from none.
+        smoothing: added to every count, so that no edit is impossible.
+        source_units: how strings are split: ``"char"``, or ``"word"`` at white space. Token lists
+            are taken as they are; if a token is longer than a character, this becomes ``"word"``.
+        target_units: likewise.
+
+    >>> import torchalign as ta
+    >>> model = ta.EditModel().fit([("cat", "kat"), ("cot", "kot"), ("coat", "kot")])
+    >>> round(model.prob("k", given="c"), 2)
+    0.99
+    >>> print(model.align([("coat", "kot")])[0])
+    c o a t
+    k o - t
+    S = D =
+    """
+
+    kind = "edit"
+
+    def __init__(
+        self,
+        *,
+        init: str = "copy",
+        smoothing: float = 0.01,
+        source_units: str = "char",
+        target_units: str = "char",
+    ) -> None:
+        super().__init__(source_units, target_units)
+        if not 0 <= smoothing < math.inf:
+            raise InputError(f"smoothing must be finite and not negative, got {smoothing}")
+        self.init, self.smoothing = choose("init", init, INITS), float(smoothing)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        names = "init", "smoothing", "source_units", "target_units"
+        return {name: getattr(self, name) for name in names}
+
+    @property
+    def table(self) -> Tensor:
+        """p(y | x), with a row for each of `source_symbols` and a column for each target."""
+        self._require_fit()
+        return self._parameters["table"]
+
+    def fit(
+        self, pairs: Pairs, iterations: int = 20, *, hard: bool = False, tolerance: float = 1e-6
+    ) -> Self:
+        """Train from the start on (source, target) pairs of strings or token lists.
+
+        Args:
+            iterations: the most iterations of EM.
+            hard: count only each pair's best path. `history` then holds those paths' probability.
+            tolerance: stop once the log-likelihood changes by less than this fraction of itself.
+        """
+        schedule = em.Schedule(iterations, tolerance)
+        corpus = self._training_corpus(pairs, schedule)
+        self._start(corpus, {"table": self._initial_table(corpus)})
+        if any(len(symbol) > 1 for symbol in self.source_symbols):
+            self.source_units = "word"
+        if any(len(symbol) > 1 for symbol in self.target_symbols):
+            self.target_units = "word"
+        self._events = len(corpus.target.ids) + len(corpus)  # each target also has to end
+        scores = self.table.log()
+
+        def maximize(counts: list[Tensor]) -> None:
+            smoothed = counts[0] + self.smoothing
+            totals = smoothed.sum(1, keepdim=True)
+            self._parameters["table"] = (smoothed / totals).where(totals > 0, self.table)
+            torch.log(self.table, out=scores)
+
+        expect = partial(self._expect, scores, hard)
+        steps = em.Steps(lambda: [torch.zeros_like(scores)], expect, maximize)
+        data = list(batches(corpus, self._tables.BATCH_CELLS, self.device))
+        self.history = em.run(steps, data, schedule, self._events)
+        return self
+
+    def score(self, pairs: Pairs) -> Tensor:
+        """[pairs]: log P(target | source), summed over all alignments.
+
+        Symbols that training never saw raise a warning. Such a source symbol becomes any target
+        symbol with equal probability, and such a target symbol has a probability of 1e-9.
+        """
+        corpus, scores = self._encode(pairs), self._scores()
+        result = scores.new_empty(len(corpus))
+        for batch in self._batches(corpus, self._tables.BATCH_CELLS, "scoring"):
+            value = self._lattice(scores, batch).log_partition()
+            result[batch.indices] = value + (batch.source_lengths + 1) * scores[0, 0]
+        return result
+
+    def align(self, pairs: Pairs) -> list[Alignment]:
+        """The likeliest edit script of each pair. Its cost is minus its log-probability.
+
+        Without smoothing a pair may be impossible: it has an infinite cost and no operations.
+        """
+        corpus, scores, found = self._encode(pairs), self._scores(), {}
+        for batch in self._batches(corpus, self._tables.BATCH_CELLS, "aligning"):
+            best = self._lattice(scores, batch).best()
+            costs = 0.0 - best.score - (batch.source_lengths + 1) * scores[0, 0]
+            columns = batch.indices.tolist(), costs.tolist(), best.steps.tolist()
+            for index, cost, steps in zip(*columns, strict=True):
+                symbols = corpus.source.symbols(index), corpus.target.symbols(index)
+                found[index] = Alignment.from_steps(cost, steps, *symbols)
+        return [found[index] for index in range(len(corpus))]
+
+    def costs(self, pairs: Pairs) -> dict[str, Tensor]:
+        """The learned table, as keyword arguments for `soft_edit_distance` on one padded batch.
+
+        Costs are minus log-probabilities, and a source symbol's include the stop before it. Only
+        the final stop is left out: the distance is ``log p(ε | ε) - score``.
+
+        >>> import torchalign as ta
+        >>> model = ta.EditModel().fit([("cat", "kat"), ("cot", "kot")])
+        >>> near, far = ta.soft_edit_distance(**model.costs([("cat", "kat"), ("cat", "tak")]))
+        >>> bool(near < far)
+        True
+        """
+        corpus, scores = self._in_own_ids(self._encode(pairs)), self._scores()
+        batch = pad(corpus, np.arange(len(corpus)), self.device)
+        pair, delete, insert = self._tables.gather(-scores, batch)
+        return {
+            "substitute": pair - scores[0, 0],
+            "delete": delete[:, :, 0] - scores[0, 0],
+            "insert": insert[:, 0],
+            "source_lengths": batch.source_lengths,
+            "target_lengths": batch.target_lengths,
+        }
+
+    def _initial_table(self, corpus: Corpus) -> Tensor:
+        source, target = corpus.source.vocabulary, corpus.target.vocabulary
+        if len(source) * len(target) > MAX_ENTRIES:
+            raise InputError(
+                f"{len(source):,} source and {len(target):,} target symbols need a table of more "
+                f"than {MAX_ENTRIES:,} entries. For words, use the sparse IBM Model 1"
+            )
+        table = torch.ones(len(source), len(target), dtype=self._dtype, device=self.device)
+        if self.init == "copy":
+            same = target.lookup(source.symbols)[:, None].to(self.device)
+            table += 9 * len(target) * (same == torch.arange(len(target), device=self.device))
+        return table / table.sum(1, keepdim=True)
+
+    def _expect(self, scores: Tensor, hard: bool, batch: Batch, counts: list[Tensor]) -> Tensor:
+        found = self._lattice(scores, batch, 0.0 if hard else 1.0).marginals()
+        moves = [found.pair, found.delete[:, :, None], found.insert[:, None]]
+        self._tables.scatter_add(counts[0], batch, moves)
+        # Every path stops once for each source symbol and once at the end.
+        stops = batch.source_lengths.sum() + len(batch.indices)
+        counts[0][0, 0] += stops
+        return found.log_partition.sum() + stops * scores[0, 0]
+
+    def _lattice(self, scores: Tensor, batch: Batch, temperature: float = 1.0) -> Lattice:
+        pair, delete, insert = self._tables.gather(scores, batch)
+        return Lattice(
+            pair,
+            delete[:, :, 0],
+            insert[:, 0],
+            source_lengths=batch.source_lengths,
+            target_lengths=batch.target_lengths,
+            temperature=temperature,
+        )
+
+    def _scores(self) -> Tensor:
+        """Log-probabilities, with a last row and column for unseen symbols."""
+        table = torch.nn.functional.pad(self.table, (0, 0, 0, 1), value=1 / self.table.shape[1])
+        return torch.nn.functional.pad(table, (0, 1), value=UNSEEN).log()
+
+    def _row(self, given: str) -> tuple[Tensor, Tensor]:
+        index, width = self._vocabulary("source").ids.get(given), self.table.shape[1]
+        row = self.table.new_full((width,), 1 / width) if index is None else self.table[index]
+        return torch.arange(width, device=self.device), row
+
+    @property
+    def _tables(self) -> Any:
+        return kernel("tables", self.device)
+
+    def _check(self) -> None:
+        super()._check()
+        if self.table.shape != (len(self.source_symbols), len(self.target_symbols)):
+            raise ValueError("its table does not match its vocabularies")
+        if not self.table.is_floating_point() or not ((self.table >= 0) & (self.table <= 1)).all():
+            raise ValueError("its table does not hold probabilities")

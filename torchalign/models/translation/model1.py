@@ -1,0 +1,152 @@
+"""IBM Model 1 (Brown et al., 1993)."""
+
+import math
+import warnings
+from collections.abc import Iterator
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchalign.data.batches import batches
+from torchalign.data.corpus import Corpus, Pairs
+from torchalign.errors import InputError
+from torchalign.kernels import kernel
+from torchalign.kernels.batch import Batch
+from torchalign.models.base import PairModel
+from torchalign.models.translation.table import TranslationTable
+from torchalign.training import em
+
+UNSEEN = 1e-9
+"""The probability of a target word that met none of its pair's source words in training."""
+
+
+class IBMModel1(PairModel):
+    """Learns t(target word | source word) from sentence pairs, without regard to word order.
+
+    Sentences are lists of tokens, or strings, which are split at ASCII white space. The table
+    holds only the pairs of words that meet in training; all others have a probability of 0.
+
+    Args:
+        null: give every source sentence a NULL word, ``""``, for target words that translate none.
+
+    >>> import torchalign as ta
+    >>> pairs = [("dangerous dog", "chien méchant"), ("small dog", "petit chien")]
+    >>> model = ta.IBMModel1(null=False).fit(pairs, iterations=2)
+    >>> round(model.prob("chien", given="dog"), 3)
+    0.6
+    >>> model.align(pairs)
+    [[(0, 1), (1, 0)], [(0, 0), (1, 1)]]
+    """
+
+    kind = "ibm1"
+
+    def __init__(self, *, null: bool = True) -> None:
+        super().__init__("word", "word")
+        self.null = bool(null)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return {"null": self.null}
+
+    @property
+    def table(self) -> Tensor:
+        """A sparse [source words, target words] copy of t, in the order of `source_symbols`."""
+        table = self._table
+        indices = torch.stack([table.sources, table.targets])
+        size = len(self.source_symbols), len(self.target_symbols)
+        return torch.sparse_coo_tensor(
+            indices, table.probs, size, check_invariants=False
+        ).coalesce()
+
+    def fit(self, pairs: Pairs, iterations: int = 5, *, tolerance: float = 1e-6) -> Self:
+        """Train from a uniform table on (source, target) pairs of sentences.
+
+        Args:
+            iterations: the most iterations of EM.
+            tolerance: stop once the log-likelihood changes by less than this fraction of itself.
+        """
+        schedule = em.Schedule(iterations, tolerance)
+        corpus = self._training_corpus(pairs, schedule)
+        events = self._explicable_words(corpus)
+        data = list(batches(corpus, self._kernels.BATCH_CELLS, self.device))
+        keys = self._kernels.cooccurrences(data, self.null)
+        probs = torch.full_like(keys, 1 / (len(corpus.target.vocabulary) - 1), dtype=self._dtype)
+        self._start(corpus, {"keys": keys, "probs": probs})
+        self._events = events
+        steps = em.Steps(
+            lambda: [torch.zeros_like(probs)],
+            lambda batch, counts: self._kernels.expect(keys, probs, batch, self.null, counts[0]),
+            lambda counts: self._table.normalise(counts[0], len(self.source_symbols)),
+        )
+        self.history = em.run(steps, data, schedule, events)
+        return self
+
+    def score(self, pairs: Pairs) -> Tensor:
+        """[pairs]: log P(target | source, the target's length).
+
+        A target word that met none of the source's words in training has a probability of 1e-9.
+        """
+        corpus = self._encode(pairs)
+        result = self._table.probs.new_empty(len(corpus))
+        for batch, likelihoods, _ in self._decode(corpus, "scoring"):
+            logs = likelihoods.log().where(likelihoods > 0, math.log(UNSEEN))
+            result[batch.indices] = logs.where(batch.target != 0, 0).sum(1)
+        return result
+
+    def align(self, pairs: Pairs) -> list[list[tuple[int, int]]]:
+        """For each pair, the sorted links (i, j) from each target word j to its best source word i.
+
+        A word that NULL explains best, or that nothing explains, has no link. Among equally good
+        source words the one nearest the diagonal wins.
+        """
+        corpus = self._encode(pairs)
+        found: dict[int, list[tuple[int, int]]] = {}
+        for batch, _, links in self._decode(corpus, "aligning"):
+            sources, targets = links.sort(stable=True)
+            linked = sources >= 0
+            flat = list(zip(sources[linked].tolist(), targets[linked].tolist(), strict=True))
+            stops = linked.sum(1).cumsum(0).tolist()
+            for index, start, stop in zip(batch.indices.tolist(), [0, *stops], stops, strict=False):
+                found[index] = flat[start:stop]
+        return [found[index] for index in range(len(corpus))]
+
+    def _explicable_words(self, corpus: Corpus) -> int:
+        """How many target words training can use. Without NULL, an empty source explains none."""
+        lengths = corpus.target.lengths
+        lost = (corpus.source.lengths == 0) & (lengths > 0) & (not self.null)
+        if not lengths[~lost].any():
+            raise InputError("there is nothing to train on: no pair has words on both sides")
+        if lost.any():
+            first = ", ".join(map(str, np.flatnonzero(lost)[:8] + 1)) + ", ..." * int(
+                lost.sum() > 8
+            )
+            warnings.warn(
+                f"without NULL, pairs with an empty source are left out ({lost.sum():,}); "
+                f"counting from 1, they are {first}",
+                stacklevel=3,
+            )
+        return int(lengths[~lost].sum())
+
+    def _decode(self, corpus: Corpus, description: str) -> Iterator[tuple[Batch, Tensor, Tensor]]:
+        for batch in self._batches(corpus, self._kernels.BATCH_CELLS, description):
+            likelihoods, links = self._kernels.decode(*self._table, batch, self.null)
+            yield batch, likelihoods, links
+
+    def _row(self, given: str) -> tuple[Tensor, Tensor]:
+        index = int(self._vocabulary("source").lookup([given]))
+        return self._table.row(index, len(self.target_symbols))
+
+    @property
+    def _table(self) -> TranslationTable:
+        self._require_fit()
+        return TranslationTable(self._parameters["keys"], self._parameters["probs"])
+
+    @property
+    def _kernels(self) -> Any:
+        return kernel("model1", self.device)
+
+    def _check(self) -> None:
+        super()._check()
+        self._table.check(len(self.source_symbols), len(self.target_symbols))

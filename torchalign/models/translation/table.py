@@ -1,0 +1,54 @@
+"""A sparse table of t(target word | source word)."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchalign.kernels.batch import SOURCE_BITS
+
+
+class TranslationTable(NamedTuple):
+    """One entry for each pair of words that met in training, sorted by target and then source."""
+
+    keys: Tensor
+    """int64."""
+    probs: Tensor
+
+    @property
+    def sources(self) -> Tensor:
+        return self.keys & (1 << SOURCE_BITS) - 1
+
+    @property
+    def targets(self) -> Tensor:
+        return self.keys >> SOURCE_BITS
+
+    def row(self, source: int, target_words: int) -> tuple[Tensor, Tensor]:
+        """The target words that a source word met, and their probabilities."""
+        targets = torch.arange(target_words, device=self.keys.device)
+        wanted = targets << SOURCE_BITS | source
+        slots = torch.searchsorted(self.keys, wanted).clamp(max=len(self.keys) - 1)
+        found = self.keys[slots] == wanted
+        return targets[found], self.probs[slots[found]]
+
+    def normalise(self, counts: Tensor, source_words: int) -> None:
+        """Set each source word's probabilities in proportion to its counts."""
+        sources = self.sources
+        totals = counts.new_zeros(source_words).index_add_(0, sources, counts)
+        torch.div(counts, totals.where(totals > 0, 1).index_select(0, sources), out=self.probs)
+
+    def check(self, source_words: int, target_words: int) -> None:
+        """Raise a ValueError unless this is a table for vocabularies of these sizes."""
+        keys, probs = self
+        if (
+            keys.dtype != torch.int64
+            or keys.dim() != 1
+            or keys.shape != probs.shape
+            or not len(keys)
+        ):
+            raise ValueError("its table needs one probability for each key")
+        inside = keys[0] >= 0 and keys[-1] >> SOURCE_BITS < target_words
+        if not inside or self.sources.max() >= source_words or (keys[1:] <= keys[:-1]).any():
+            raise ValueError("its table's keys are out of order or outside its vocabularies")
+        if not probs.is_floating_point() or not 0 <= probs.min() <= probs.max() <= 1:
+            raise ValueError("its table does not hold probabilities")

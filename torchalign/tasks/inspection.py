@@ -1,0 +1,64 @@
+"""What a model has learned, as text and as a picture."""
+
+import io
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from torchalign.data.output import replacing
+from torchalign.errors import InputError, suggestion
+from torchalign.lattice.alignment import visible
+from torchalign.lattice.plot import heat_map, new_axes
+from torchalign.models.base import PairModel
+from torchalign.models.edit import EditModel
+
+OVERVIEW_SYMBOLS = 30
+
+
+def describe(model: PairModel, symbols: Sequence[str], top: int) -> Iterator[str]:
+    """Lines with the top entries of some source symbols or, given none, an overview."""
+    if not symbols:
+        yield f"kind: {model.kind}"
+        yield from (f"{name}: {value}" for name, value in model.settings.items())
+        yield f"source symbols: {len(model.source_symbols) - 1}"
+        yield f"target symbols: {len(model.target_symbols) - 1}"
+        yield "perplexity by iteration: " + " ".join(f"{x:.5g}" for x in model.perplexities)
+        yield ""
+    for symbol in _chosen(model, symbols):
+        entries = (f"{_label(model, x)} {prob:.4f}" for x, prob in model.top(symbol, top))
+        yield "\t".join([_label(model, symbol), *entries])
+
+
+def draw(model: PairModel, symbols: Sequence[str], top: int, path: str) -> None:
+    """Draw the entries that `describe` lists, in the format that the path's ending names."""
+    rows = _chosen(model, symbols)
+    columns = list(dict.fromkeys(x for row in rows for x, _ in model.top(row, top)))
+    if isinstance(model, EditModel):
+        columns.sort()
+    probs = [[model.prob(column, given=row) for column in columns] for row in rows]
+    axes = new_axes(len(rows), len(columns))
+    labels = ([_label(model, x) for x in side] for side in (rows, columns))
+    heat_map(axes, probs, *labels, legend="P(target | source)", logarithmic=True)
+    picture = io.BytesIO()
+    axes.figure.savefig(picture, format=Path(path).suffix[1:] or "png")
+    with replacing(path) as file:
+        file.write(picture.getvalue())
+
+
+def _chosen(model: PairModel, symbols: Sequence[str]) -> list[str]:
+    """The symbols asked for, or else the commonest."""
+    if not symbols:
+        order = model.source_counts.argsort(descending=True, stable=True)[:OVERVIEW_SYMBOLS]
+        common = [model.source_symbols[k] for k in order.tolist()]
+        common = [symbol for symbol in common if model.top(symbol, 1)]
+        return sorted(common) if isinstance(model, EditModel) else common
+    known = set(model.source_symbols)
+    chosen = ["" if x not in known and x == _label(model, "") else x for x in symbols]
+    for symbol in chosen:
+        if symbol not in known:
+            hint = suggestion(symbol, model.source_symbols)
+            raise InputError(f"the model has no source symbol {symbol!r}. {hint}".strip())
+    return chosen
+
+
+def _label(model: PairModel, symbol: str) -> str:
+    return visible(symbol) or ("<eps>" if isinstance(model, EditModel) else "<null>")

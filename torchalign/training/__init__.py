@@ -1,0 +1,1 @@
+"""The EM loop, and model files."""

@@ -1,0 +1,66 @@
+"""Model files: one safetensors file, with the format version, kind and settings as its metadata."""
+
+import json
+import os
+from typing import Any, NamedTuple
+
+import safetensors.torch
+from safetensors import SafetensorError, safe_open
+from torch import Tensor
+
+from torchalign.data.output import replacing
+from torchalign.data.text import PathLike
+from torchalign.errors import InputError
+
+FORMAT_VERSION = 1
+
+
+class Saved(NamedTuple):
+    kind: str
+    settings: dict[str, Any]
+    tensors: dict[str, Tensor]
+
+
+def write(path: PathLike, saved: Saved) -> None:
+    """Write a model. Whatever was at the path stays whole until the new file is."""
+    metadata = {
+        "format_version": str(FORMAT_VERSION),
+        "kind": saved.kind,
+        "settings": json.dumps(saved.settings, sort_keys=True),
+    }
+    tensors = {name: x.detach().cpu().contiguous() for name, x in saved.tensors.items()}
+    content = memoryview(safetensors.torch.save(tensors, metadata))
+    # safetensors writes the metadata in a random order, but equal models should be equal files.
+    size = int.from_bytes(content[:8], "little")
+    header = json.loads(bytes(content[8 : 8 + size]))
+    ordered = json.dumps(header, sort_keys=True, separators=(",", ":")).encode().ljust(size)
+    with replacing(path) as file:
+        file.writelines([len(ordered).to_bytes(8, "little"), ordered, content[8 + size :]])
+
+
+def read(path: PathLike) -> Saved:
+    """Read a model onto the CPU."""
+    name = os.fspath(path)
+    try:
+        with open(name, "rb"), safe_open(name, "pt") as file:  # open() names a failure best
+            metadata = file.metadata() or {}
+            _check_version(name, metadata)
+            # A copy, since the tensors are mapped from a file that may be overwritten.
+            tensors = {key: file.get_tensor(key).clone() for key in file.keys()}  # noqa: SIM118
+        return Saved(metadata["kind"], json.loads(metadata["settings"]), tensors)
+    except OSError as error:
+        raise InputError(f"cannot read the model {name}: {error.strerror or error}") from None
+    except (SafetensorError, json.JSONDecodeError) as error:
+        cause = f"is truncated, damaged or not a model file ({error})"
+        raise InputError(f"{name} {cause if os.path.getsize(name) else 'is empty'}") from None
+
+
+def _check_version(name: str, metadata: dict[str, str]) -> None:
+    version = metadata.get("format_version", "")
+    if version.isdecimal() and int(version) > FORMAT_VERSION:
+        raise InputError(
+            f"{name} has format version {version}, which is newer than the version "
+            f"{FORMAT_VERSION} that this torchalign reads: upgrade torchalign"
+        )
+    if not version.isdecimal() or not {"kind", "settings"} <= metadata.keys():
+        raise InputError(f"{name} is a safetensors file, but not a torchalign model")
