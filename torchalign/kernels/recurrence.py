@@ -10,7 +10,6 @@ At T = 0 the sum is a maximum, and a tie goes to the move listed first.
 """
 
 from collections.abc import Sequence
-from functools import lru_cache
 from itertools import cycle
 from typing import NamedTuple
 
@@ -18,6 +17,8 @@ import torch
 from torch import Tensor
 
 Step = tuple[int, int]
+
+_COLDEST = {dtype: 4 * torch.finfo(dtype).tiny for dtype in (torch.float32, torch.float64)}
 
 
 class Move(NamedTuple):
@@ -64,6 +65,14 @@ class Recurrence(NamedTuple):
         return [k for k, move in enumerate(self.moves) if move.state == state]
 
 
+class Signature(NamedTuple):
+    """A problem's size, and the shape, dtype and device of each of its tensors."""
+
+    size: tuple[int, int]
+    scores: tuple[tuple[torch.Size, torch.dtype, torch.device], ...]
+    lengths: tuple[tuple[torch.Size, torch.dtype, torch.device], ...]
+
+
 class Problem(NamedTuple):
     """A padded batch of lattices."""
 
@@ -81,11 +90,9 @@ class Problem(NamedTuple):
     costs: bool = False
     """The tensors hold costs: they are negated on the way in, and values on the way out."""
 
-    def check(self) -> None:
-        """Refuse tensors that would send a kernel out of bounds."""
+    def signature(self) -> Signature:
         lengths = self.source_lengths, self.target_lengths
-        _check(
-            self.recurrence.spans,
+        return Signature(
             self.size,
             tuple([(x.shape, x.dtype, x.device) for x in self.scores]),
             tuple([(x.shape, x.dtype, x.device) for x in lengths if x is not None]),
@@ -109,14 +116,9 @@ class Problem(NamedTuple):
         return source, target
 
 
-_COLDEST = {dtype: 4 * torch.finfo(dtype).tiny for dtype in (torch.float32, torch.float64)}
-_Description = tuple[tuple[torch.Size, torch.dtype, torch.device], ...]
-
-
-@lru_cache(maxsize=1024)
-def _check(
-    spans: tuple[Step, ...], size: Step, scores: _Description, lengths: _Description
-) -> None:
+def check_signature(recurrence: Recurrence, signature: Signature) -> None:
+    """Refuse tensors that would send a kernel out of bounds."""
+    spans, (size, scores, lengths) = recurrence.spans, signature
     (batch, *_), dtype, device = scores[0]
     if dtype not in _COLDEST or len(scores) not in (len(spans), 2 * len(spans)) or min(size) < 0:
         raise ValueError(f"expected {len(spans)} float32 or float64 tensors, got {scores}")

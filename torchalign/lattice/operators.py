@@ -30,22 +30,20 @@ class Settings(NamedTuple):
 
 def value(scores: list[Tensor], settings: Settings) -> Tensor:
     """The soft best value of each pair, [B]. It keeps no weights unless a gradient needs them."""
-    if needs_gradient(scores):
+    if not needs_gradient(scores):
+        return torch.ops.torchalign.total(scores, *settings)
+    if torch.compiler.is_compiling() or type(scores[0]) is not Tensor or scores[0].is_meta:
         return marginals(scores, settings, [False] * len(scores))[0]
-    return torch.ops.torchalign.total(scores, *settings)
+    return _Value.apply(settings, *scores)
 
 
 def marginals(
     scores: list[Tensor], settings: Settings, wanted: list[bool]
 ) -> tuple[Tensor, list[Tensor]]:
     """The values, and their gradients for the scores that are wanted or require one."""
-    if not needs_gradient(scores):
-        return torch.ops.torchalign.marginals(scores, *settings, wanted)
-    wanted = [want or x.requires_grad for want, x in zip(wanted, scores, strict=True)]
-    if torch.compiler.is_compiling():
-        return torch.ops.torchalign.marginals(scores, *settings, wanted)
-    total, *gradients = _Marginals.apply(settings, wanted, *scores)
-    return total, gradients
+    if torch.is_grad_enabled():
+        wanted = [want or x.requires_grad for want, x in zip(wanted, scores, strict=True)]
+    return torch.ops.torchalign.marginals(scores, *settings, wanted)
 
 
 def trace(scores: list[Tensor], settings: Settings, noise: Tensor | None) -> list[Tensor]:
@@ -66,7 +64,7 @@ def check_lengths(name: str, lengths: Tensor | None, size: int) -> None:
     """On a GPU this would wait for the device, so there the kernels clamp lengths instead."""
     if lengths is not None and lengths.is_cpu and len(lengths):
         array = lengths.numpy()
-        if array.min() < 0 or array.max() > size:
+        if array.view(f"u{array.itemsize}").max() > size:  # negative ones wrap around
             index = ((array < 0) | (array > size)).argmax()
             raise ValueError(
                 f"{name}[{index}] is {array[index]}, but must lie between 0 and the padded "
@@ -152,7 +150,7 @@ def _save(ctx: Any, inputs: Sequence[Any], output: tuple[Tensor, list[Tensor]]) 
     ctx.set_materialize_grads(False)
 
 
-def _gradients(ctx: Any, of_value: Tensor | None, of_marginals: Sequence[Any]) -> list[Any]:
+def _marginals_backward(ctx: Any, of_value: Tensor | None, of_marginals: list[Any]) -> Any:
     source_lengths, target_lengths, *saved = ctx.saved_tensors
     settings = Settings(source_lengths, target_lengths, *ctx.rest)
     scores, held = saved[: len(ctx.wanted)], saved[len(ctx.wanted) :]
@@ -171,11 +169,7 @@ def _gradients(ctx: Any, of_value: Tensor | None, of_marginals: Sequence[Any]) -
         else:
             terms = [torch.zeros_like(x) for x in scores]
         results = [x if y is None else x + y for x, y in zip(terms, results, strict=True)]
-    return results
-
-
-def _marginals_backward(ctx: Any, of_value: Tensor | None, of_marginals: list[Any]) -> Any:
-    return _gradients(ctx, of_value, of_marginals), *[None] * (len(Settings._fields) + 1)
+    return results, *[None] * (len(settings) + 1)
 
 
 def _curvature_backward(ctx: Any, of_terms: list[Tensor]) -> Any:
@@ -186,19 +180,33 @@ torch.library.register_autograd("torchalign::marginals", _marginals_backward, se
 torch.library.register_autograd("torchalign::curvature", _curvature_backward)
 
 
-class _Marginals(torch.autograd.Function):
-    """The operator's derivative for eager code, which the registered one would slow by a tenth."""
+class _Value(torch.autograd.Function):
+    """`value` in eager code. Nobody else sees its marginals, so they can become the gradients.
+
+    That saves a tensor of the input's size, and the dispatcher's time. A second backward pass, or
+    one that is itself differentiated, computes them again.
+    """
 
     @staticmethod
-    def forward(ctx: Any, settings: Settings, wanted: list[bool], *scores: Tensor) -> Any:
-        if type(scores[0]) is Tensor and not scores[0].is_meta:
-            lattice = kernel("lattice", scores[0].device)
-            output = lattice.marginals(_problem(scores, settings), wanted)
+    def forward(ctx: Any, settings: Settings, *scores: Tensor) -> Tensor:
+        lattice = kernel("lattice", scores[0].device)
+        total, ctx.held = lattice.marginals(_problem(scores, settings), ctx.needs_input_grad[1:])
+        ctx.rest = settings[2:]
+        ctx.save_for_backward(settings.source_lengths, settings.target_lengths, *scores)
+        return total
+
+    @staticmethod
+    def backward(ctx: Any, of_value: Tensor) -> Any:
+        weights, wanted = of_value.view(-1, 1, 1), ctx.needs_input_grad[1:]
+        held, ctx.held = ctx.held, None
+        if held is None or torch.is_grad_enabled():
+            source_lengths, target_lengths, *scores = ctx.saved_tensors
+            settings = Settings(source_lengths, target_lengths, *ctx.rest)
+            held = [weights * x for x in marginals(scores, settings, list(wanted))[1]]
         else:
-            output = torch.ops.torchalign.marginals(scores, *settings, wanted)
-        _save(ctx, (scores, *settings, wanted), output)
-        return output[0], *output[1]
-
-    @staticmethod
-    def backward(ctx: Any, of_value: Tensor | None, *of_marginals: Tensor | None) -> Any:
-        return None, None, *_gradients(ctx, of_value, of_marginals)
+            try:
+                held = [x.mul_(weights) for x in held]
+            except RuntimeError:  # batched gradients do not fit in place
+                held = [weights * x for x in held]
+        gradients = iter(held)
+        return None, *[next(gradients) if want else None for want in wanted]

@@ -29,7 +29,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from torchalign.kernels.cpu import jit, simd
-from torchalign.kernels.cpu.layout import BLOCK_BYTES, CELL, COLUMN, DIAGONAL, FRAME, PLACE
+from torchalign.kernels.cpu.layout import CELL, COLUMN, DIAGONAL, FRAME, PLACE, UNWANTED
 from torchalign.kernels.cpu.memory import addresses, read_record
 from torchalign.kernels.cpu.simd import I32, I64, Pointer, Value
 from torchalign.kernels.recurrence import Move, Recurrence
@@ -57,7 +57,7 @@ class _Loops:
     def __init__(self, builder: ir.IRBuilder, variant: Variant, arguments: Sequence[Any]) -> None:
         work, frame, diagonals, places, first, last, start, stop, temperature = arguments
         self.builder, self.variant, self.recurrence = builder, variant, variant.recurrence
-        self.width = BLOCK_BYTES // variant.itemsize
+        self.width = simd.register_bytes() // variant.itemsize
         self.channels = range(variant.channels)
         self.depth = self.recurrence.reach + 1
         element = ir.FloatType() if variant.itemsize == 4 else ir.DoubleType()
@@ -101,26 +101,42 @@ class _Loops:
         with self._loop(self.start, self.stop) as counter:
             d = self.stop - 1 - counter + self.start
             run = self._diagonal(d)
-            leaving = [self._ring(k, d + sum(move.step), move.step[0]) for k, move in moves]
-            entering = [self._ring(k, d) for k, _ in moves]
-            places = self.places[: len(recurrence.spans)]
-            gradients = [self._operand(place, "gradient", d, run) for place in places]
-            older = self._diagonal(final.where(final < d + self.depth, d + self.depth))
-            self._fill([part for ring in entering for part in ring], run["high"], older["high"], 0)
-            with self._loop(run["low"], run["high"], self.width) as p:
-                edges = {}
-                for state in range(recurrence.states):
-                    parts = [_load(leaving[k], p) for k, move in moves if move.origin == state]
-                    if state in recurrence.ends:
-                        parts.append(self._release_exit(recurrence.ends.index(state), d, run, p))
-                    flow = _flush([reduce(add, part) for part in zip(*parts, strict=True)])
-                    for k in recurrence.into(state):
-                        edges[k] = _multiply(flow, _load(self._plane(k, run), p))
-                for k, edge in edges.items():
-                    _store(entering[k], p, edge)
-                for index, (place, gradient) in enumerate(zip(places, gradients, strict=True)):
-                    total = reduce(add, [edges[k][-1] for k, move in moves if index in move.scores])
-                    gradient[p] = total + gradient[p].zero_where(place["kind"].equals(CELL))
+            edges = [self._ring(k, d) for k, _ in moves]
+            older = self._diagonal(final.minimum(d + self.depth))
+            self._fill([part for ring in edges for part in ring], run["high"], older["high"], 0)
+            for state in range(recurrence.states):
+                if recurrence.local or state not in recurrence.ends:
+                    self._share(state, edges, d, run, state in recurrence.ends)
+                    continue
+                with self.builder.if_else((d >= self.frame["first_end"]).value) as branches:
+                    for branch, ending in zip(branches, (True, False), strict=True):
+                        with branch:
+                            self._share(state, edges, d, run, ending)
+            for index, place in enumerate(self.places[: len(recurrence.spans)]):
+                with self.builder.if_then((place["gradient"] > UNWANTED).value):
+                    gradient = self._operand(place, "gradient", d, run)
+                    readers = [edges[k][-1] for k, move in moves if index in move.scores]
+                    with self._loop(run["low"], run["high"], self.width) as p:
+                        before = gradient[p].zero_where(place["kind"].equals(CELL))
+                        gradient[p] = reduce(add, _load(readers, p)) + before
+
+    def _share(
+        self, state: int, edges: list[list[Pointer]], d: Value, run: dict[str, Value], ending: bool
+    ) -> None:
+        """Gather the flow through a state's nodes, and divide it among the moves that enter."""
+        recurrence = self.recurrence
+        leaving = [
+            self._ring(k, d + sum(move.step), move.step[0])
+            for k, move in enumerate(recurrence.moves)
+            if move.origin == state
+        ]
+        with self._loop(run["low"], run["high"], self.width) as p:
+            parts = [_load(ring, p) for ring in leaving]
+            if ending:
+                parts.append(self._release_exit(recurrence.ends.index(state), d, run, p))
+            flow = _flush([reduce(add, part) for part in zip(*parts, strict=True)])
+            for k in recurrence.into(state):
+                _store(edges[k], p, _multiply(flow, _load(self._plane(k, run), p)))
 
     def _candidate(self, move: Move, tensors: list[Pointer], d: Value) -> Candidate:
         count = len(self.recurrence.spans)

@@ -3,7 +3,7 @@
 A group of L pairs is swept together. Row i of its pair l has the *position* p = i L + l, and node
 (i, j) lies on the diagonal d = i + j. An anti-diagonal is then a flat run of positions, in which a
 move of (di, dj) reads diagonal d - di - dj shifted by di L: always a contiguous slice. Runs are
-rounded out to whole *blocks*, a block being one vector of positions.
+rounded out to whole *blocks*, a block being one cache line of positions.
 
 The workspace holds three kinds of buffer:
 
@@ -23,51 +23,52 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torchalign.kernels.cpu.jit import helper, inline
-from torchalign.kernels.cpu.memory import end, fill, unsigned, view
+from torchalign.kernels.cpu.memory import end, fill, itemsize, unsigned, view
 
 BLOCK_BYTES = 64
+TILE_BYTES = 32
 
 CELL, ROW, COLUMN = range(3)
 NEVER = 2**31 - 1
+UNWANTED = -(2**62)
 
 
 def _record(*fields: str) -> np.dtype:
     return np.dtype([(field, np.int64) for field in fields])
 
 
-# One call. Its threads share it, and take their groups and workspaces from the two counters.
+# One call, which its threads share. An address is 0 for what is absent.
 JOB = np.dtype(
     [
+        ("temperature", np.float64),
         *_record(
-            "next_group",
-            "next_thread",
+            "sign",  # -1 for costs
+            "operands",
+            "memory",
+            "values",
+            "source_lengths",
+            "target_lengths",
+            "order",
+            "samples",  # the number of paths to trace for each pair
+            "noise",
+            "paths",
+            "last_nodes",
+            # The remaining fields come from the plan.
             "batch",
             "height",  # the padded N
             "width",
             "lanes",
             "band",  # or -1
             "local",
-            "sign",  # -1 for costs
             "channels",
             "depth",  # the diagonals in a ring
             "states",
             "move_count",
             "end_count",
             "operand_count",
-            "samples",  # the paths to trace for each pair
-            # Addresses. Those that may be absent are then 0.
             "forward",
             "backward",
             "moves",
-            "operands",
-            "source_lengths",
-            "target_lengths",
-            "order",
-            "values",
-            "noise",
-            "paths",
-            "last_nodes",
-            "memory",
             # Each thread's share of the memory. Offsets count elements from its start.
             "thread_bytes",
             "elements",
@@ -79,10 +80,13 @@ JOB = np.dtype(
             "terms",
             "planes",
             "window",  # in diagonals
+            # Threads take their workspaces and their groups from these counters.
+            "next_thread",
+            "next_group",
         ).descr,
-        ("temperature", np.float64),
     ]
 )
+NEXT_THREAD, NEXT_GROUP = JOB.itemsize - 16, JOB.itemsize - 8
 
 MOVE = _record("source_step", "target_step", "origin", "state", "end")  # end: an end state, or -1
 
@@ -122,12 +126,8 @@ LANE = _record("n", "m", "index")
 # A diagonal's positions are low <= p < high, and position p lies at origin + p in a plane.
 DIAGONAL = _record("low", "high", "origin")
 
-# Where an operand's scores and gradient lie just now.
+# Where an operand's scores and gradient lie just now. The gradient may be UNWANTED.
 PLACE = _record("scores", "gradient", "kind")
-
-# One position in a per-cell tensor: its entry on diagonal d, for first <= d <= last, lies d
-# elements after the address.
-LINE = _record("address", "first", "last")
 
 
 class Group(NamedTuple):
@@ -138,7 +138,12 @@ class Group(NamedTuple):
     lanes: NDArray
     diagonals: NDArray
     places: NDArray
-    lines: NDArray
+    pairs: NDArray
+    """The lanes' indices in the batch, repeated for more than a block."""
+    line_addresses: NDArray
+    """For each line of a tile, where its entry on diagonal 0 would be; then how far to prefetch."""
+    line_bounds: NDArray
+    """int32: the lines' first diagonals, then those after their last."""
     first: NDArray
     """int32: each position's first diagonal."""
     last: NDArray
@@ -147,7 +152,7 @@ class Group(NamedTuple):
 def table_bytes(lanes: int, diagonals: int, operands: int, strip: int) -> int:
     """The memory that ``carve`` takes after the workspace itself."""
     records = lanes * LANE.itemsize + diagonals * DIAGONAL.itemsize + operands * PLACE.itemsize
-    return FRAME.itemsize + records + BLOCK_BYTES * LINE.itemsize + 8 * strip
+    return FRAME.itemsize + records + 3 * 8 * TILE_BYTES + 8 * strip
 
 
 @inline
@@ -160,15 +165,17 @@ def carve(job: Any, address: int, dtype: np.dtype) -> Group:
     lanes = view(end(frame), job.lanes, LANE)
     diagonals = view(end(lanes), job.height + job.width + 1, DIAGONAL)
     places = view(end(diagonals), job.operand_count, PLACE)
-    lines = view(end(places), BLOCK_BYTES, LINE)
-    return Group(work, frame[0], lanes, diagonals, places, lines, first, last)
+    pairs = view(end(places), TILE_BYTES, np.int64)
+    addresses = view(end(pairs), TILE_BYTES, np.int64)
+    bounds = view(end(addresses), TILE_BYTES, np.int32)
+    return Group(work, frame[0], lanes, diagonals, places, pairs, addresses, bounds, first, last)
 
 
 @helper
 def mark_rows(group: Group, band: int) -> None:
     """Find each position's first and last diagonal."""
     frame, first, last = group.frame, group.first, group.last
-    positions = frame.blocks * (BLOCK_BYTES // group.work.itemsize)
+    positions = frame.blocks * (BLOCK_BYTES // itemsize(group.work))
     fill(first, 0, positions, NEVER)
     fill(last, 0, positions, -1)
     for lane in range(frame.lanes):
@@ -188,7 +195,7 @@ def mark_rows(group: Group, band: int) -> None:
 def mark_diagonals(group: Group) -> int:
     """Find each diagonal's run of blocks, and return their total size. Runs never move back."""
     frame, diagonals = group.frame, group.diagonals
-    width = BLOCK_BYTES // group.work.itemsize
+    width = BLOCK_BYTES // itemsize(group.work)
     count = frame.rows + frame.columns + 1
     d = 0
     for block in range(frame.blocks):

@@ -33,6 +33,12 @@ def view(typing: Any, address: Any, count: Any, dtype: Any) -> Any:
 
 
 @intrinsic
+def itemsize(typing: Any, array: Any) -> Any:
+    """``array.itemsize`` as a constant, which lets the compiler unroll loops and avoid division."""
+    return types.int64(array), lambda *_: I64(array.dtype.bitwidth // 8)
+
+
+@intrinsic
 def take_ticket(typing: Any, address: Any) -> Any:
     """Add one to the int64 at an address, atomically, and return its old value."""
 

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba.core import cgutils
+from numba.core.registry import cpu_target
 
 I32, I64 = ir.IntType(32), ir.IntType(64)
 
@@ -71,7 +72,7 @@ class Value:
     def __lshift__(self, other: int) -> Value:
         return self._apply("shl", other)
 
-    def __rshift__(self, other: int) -> Value:
+    def __rshift__(self, other: Value | int) -> Value:
         return self._apply("lshr", other)
 
     def __and__(self, other: Value | int) -> Value:
@@ -102,6 +103,16 @@ class Value:
     def where(self, mask: Value, other: Value | float) -> Value:
         """This value where the mask is set, and the other elsewhere."""
         return self._wrap(self.builder.select(mask.value, self.value, self.like(other).value))
+
+    def minimum(self, other: Value | int) -> Value:
+        return self.where(self < other, other)
+
+    def maximum(self, other: Value | int) -> Value:
+        return self.where(self > other, other)
+
+    def reduce(self, operation: str) -> Value:
+        name = f"llvm.vector.reduce.{operation}.v{self.width}{self.element.intrinsic_name}"
+        return self._wrap(_call(self.builder, name, self.element, [self.value]))
 
     def zero_where(self, mask: Value) -> Value:
         return self.like(0).where(mask, self)
@@ -153,6 +164,11 @@ class Pointer:
         arguments = [value.value, self._typed(), I32(1), mask.value]
         _call(self.builder, self._masked("store"), ir.VoidType(), arguments)
 
+    def prefetch(self) -> None:
+        """Start to read this address into cache. It need not be valid."""
+        address = self.builder.bitcast(self.address, cgutils.voidptr_t)
+        _call(self.builder, "llvm.prefetch.p0", ir.VoidType(), [address, I32(0), I32(3), I32(1)])
+
     def _typed(self) -> ir.Value:
         return self.builder.bitcast(self.address, self.type.as_pointer())
 
@@ -163,6 +179,16 @@ class Pointer:
 def _call(builder: ir.IRBuilder, name: str, result: ir.Type, arguments: list[Any]) -> ir.Value:
     signature = ir.FunctionType(result, [argument.type for argument in arguments])
     return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), arguments)
+
+
+def lane_numbers(builder: ir.IRBuilder, element: ir.Type, width: int) -> Value:
+    return Value(builder, ir.Constant(ir.VectorType(element, width), list(range(width))))
+
+
+@cache
+def register_bytes() -> int:
+    """The size of vector to compute on. Wider than the registers, the inner loops spill."""
+    return 64 if "+avx512f" in cpu_target.target_context.codegen().magic_tuple()[2] else 32
 
 
 def transpose(rows: list[Value]) -> list[Value]:

@@ -14,7 +14,7 @@ from torchalign.kernels.cpu import exits, layout, packing
 from torchalign.kernels.cpu.cells import call
 from torchalign.kernels.cpu.jit import callback, helper
 from torchalign.kernels.cpu.layout import BLOCK_BYTES, CELL, JOB, MOVE, OPERAND, Group
-from torchalign.kernels.cpu.memory import fill, take_ticket, view
+from torchalign.kernels.cpu.memory import fill, itemsize, take_ticket, view
 
 
 @cache
@@ -24,10 +24,11 @@ def compiled(itemsize: int) -> Any:
 
     def sweep(address: int) -> None:
         job = view(address, 1, JOB)[0]
-        group = layout.carve(job, job.memory + take_ticket(address + 8) * job.thread_bytes, dtype)
+        thread = take_ticket(address + layout.NEXT_THREAD)
+        group = layout.carve(job, job.memory + thread * job.thread_bytes, dtype)
         values = view(job.values, job.batch, dtype)
         while True:
-            first = take_ticket(address) * job.lanes
+            first = take_ticket(address + layout.NEXT_GROUP) * job.lanes
             if first >= job.batch:
                 break
             _arrange(job, group, first)
@@ -58,9 +59,11 @@ def _arrange(job: Any, group: Group, first: int) -> None:
             pair.m = min(max(_lookup(job.target_lengths, pair.index, job.width), 0), job.width)
             frame.rows, frame.columns = max(frame.rows, pair.n), max(frame.columns, pair.m)
             frame.first_end = min(frame.first_end, pair.n + pair.m)
+    for k in range(len(group.pairs)):
+        group.pairs[k] = group.lanes[k & job.lanes - 1].index
     frame.lanes, frame.strip, frame.planes = job.lanes, job.strip, job.planes
     frame.rings, frame.terms = job.rings, job.terms
-    frame.blocks = -(-(frame.rows + 1) * job.lanes // (BLOCK_BYTES // group.work.itemsize))
+    frame.blocks = -(-(frame.rows + 1) * job.lanes // (BLOCK_BYTES // itemsize(group.work)))
     layout.mark_rows(group, job.band)
     frame.plane = layout.mark_diagonals(group)
 
@@ -109,15 +112,16 @@ def _backward(job: Any, group: Group) -> None:
     frame.exits = job.flows
     _reset(job, group, job.rings, job.move_count * job.depth, 0.0)
     for k in range(len(operands)):
+        group.places[k].gradient = layout.UNWANTED
         if operands[k].gradient:
             packing.clear_gradient(group, operands[k], job.band >= 0)
-        if operands[k].kind != CELL:
+        if operands[k].gradient and operands[k].kind != CELL:
             group.places[k].gradient = operands[k].buffer + job.strip
             _clear(job, group, group.places[k].gradient, 0.0)
     for stop in range(frame.rows + frame.columns + 1, 1, -job.window):
         start = max(stop - job.window, 1)
         for k in range(len(operands)):
-            if operands[k].kind == CELL:
+            if operands[k].kind == CELL and operands[k].gradient:
                 group.places[k].gradient = _window(group, operands[k], start)
         call(job.backward, group, start, stop, job.temperature)
         for k in range(len(operands)):
@@ -153,5 +157,5 @@ def _reset(job: Any, group: Group, offset: int, count: int, value: float) -> Non
 @helper
 def _clear(job: Any, group: Group, strip: int, value: float) -> None:
     used = (max(group.frame.rows, group.frame.columns) + 1) * job.lanes
-    width = BLOCK_BYTES // group.work.itemsize
+    width = BLOCK_BYTES // itemsize(group.work)
     fill(group.work, strip - job.margin, strip + -(-used // width) * width + job.margin, value)

@@ -13,13 +13,13 @@ from torch import Tensor
 
 from torchalign.kernels.cpu import threads
 from torchalign.kernels.cpu.jit import helper, kernel
-from torchalign.kernels.cpu.lattice import move_table
-from torchalign.kernels.recurrence import Problem, Trace
+from torchalign.kernels.cpu.plan import move_table
+from torchalign.kernels.recurrence import Problem, Trace, check_signature
 
 
 def topk(problem: Problem, k: int) -> tuple[Tensor, Trace]:
     """The values [B, K] of the best paths, best first and infinite once they run out."""
-    problem.check()
+    check_signature(problem.recurrence, problem.signature())
     recurrence, (height, width) = problem.recurrence, problem.size
     sign = -1 if problem.costs else 1
     scores = [x.detach().numpy() for x in problem.scores]

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchalign.kernels.recurrence import Problem, Trace
+from torchalign.kernels.recurrence import Problem, Trace, check_signature
 
 
 class Diagonal(NamedTuple):
@@ -32,7 +32,7 @@ class Grid:
     """A problem's diagonals, and its scores along them."""
 
     def __init__(self, problem: Problem) -> None:
-        problem.check()
+        check_signature(problem.recurrence, problem.signature())
         self.recurrence, self.size = problem.recurrence, problem.size
         self.n, self.m = (x[:, None] for x in problem.lengths())
         self.count = sum(problem.size) + 1

@@ -1,0 +1,51 @@
+"""Timing that the benchmarks share."""
+
+import os
+import platform
+import statistics
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+SHAPES = [(256, 32, 32), (64, 128, 128), (8, 512, 512)]
+
+
+def one_thread() -> None:
+    """Call before torch or Numba is imported. Child processes inherit it."""
+    for name in "OMP", "MKL", "OPENBLAS", "NUMBA":
+        os.environ[f"{name}_NUM_THREADS"] = "1"
+
+
+def seconds(task: Callable[[], object], least: float = 0.1) -> float:
+    """The mean time of a task, repeated for at least so long."""
+    start, count = time.perf_counter(), 0
+    while (elapsed := time.perf_counter() - start) < least or not count:
+        task()
+        count += 1
+    return elapsed / count
+
+
+def race(tasks: dict[str, Callable[[], object]], rounds: int = 15) -> dict[str, float]:
+    """Each task's median time. They take turns, so that a busy spell slows them all alike."""
+    for task in tasks.values():
+        task()
+    times = [[seconds(task) for task in tasks.values()] for _ in range(rounds)]
+    return dict(zip(tasks, map(statistics.median, zip(*times, strict=True)), strict=True))
+
+
+def data(name: str) -> Path:
+    if "TORCHALIGN_DATA" not in os.environ:
+        sys.exit("Set TORCHALIGN_DATA to the data folder that docs/benchmarks.md describes.")
+    return Path(os.environ["TORCHALIGN_DATA"], name)
+
+
+def table(*columns: str) -> None:
+    """Begin a Markdown table."""
+    print(f"\n{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}\n")
+    row(*columns)
+    row(*["---"] * len(columns))
+
+
+def row(*cells: object) -> None:
+    print("|", " | ".join(map(str, cells)), "|", flush=True)
