@@ -12,8 +12,8 @@ from maxwell.sed import StochasticEditDistance
 import torchalign as ta
 
 ITERATIONS = 10
-SAMPLE = 100
-"""maxwell gets every hundredth pair."""
+SAMPLE = 20
+"""maxwell gets every twentieth pair."""
 
 if __name__ == "__main__":
     lines = measuring.data("spelling/codespell-train.tsv").read_text("utf-8").splitlines()
@@ -24,7 +24,7 @@ if __name__ == "__main__":
         "maxwell": lambda: peer.em(sources, targets, 1),
         "torchalign": lambda: ta.EditModel().fit(pairs, ITERATIONS, tolerance=0),
     }
-    times = measuring.race(tasks, rounds=9)
+    times = measuring.race(tasks, rounds=5)
     theirs, ours = len(sources) / times["maxwell"], ITERATIONS * len(pairs) / times["torchalign"]
     measuring.table("pairs/s", "maxwell", "torchalign, from strings", "ratio")
     measuring.row(

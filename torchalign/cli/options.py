@@ -21,7 +21,7 @@ def computes(command: Callable[..., None]) -> Callable[..., None]:
     )
     @wraps(command)
     def run(device: str, threads: int | None, **options: Any) -> None:
-        # Commands make millions of objects that live to the end, so collecting them only takes time.
+        # Commands make millions of objects that live to the end: collecting only takes time.
         if gc.isenabled():
             gc.disable()
             click.get_current_context().call_on_close(_resume_collection)

@@ -1,8 +1,9 @@
 """Pairs of sequences, encoded once."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Set, Sized
 from dataclasses import dataclass
 from itertools import islice
+from typing import Any
 
 from torchalign.data.pairs import BARS, TAB, read_pairs
 from torchalign.data.sequences import Encoder, Sequences, Text
@@ -64,14 +65,17 @@ def encode(pairs: Pairs, source_units: str, target_units: str) -> Corpus:
     rest, done = iter(pairs), 0
     with progress("reading", None, "pairs") as bar:
         while block := list(islice(rest, BLOCK_PAIRS)):
-            for index, pair in enumerate(block, done):
-                if isinstance(pair, str) or not hasattr(pair, "__len__") or len(pair) != 2:
-                    raise TypeError(
-                        f"expected (source, target) pairs, but item {index} is {pair!r:.60}"
-                    )
+            if {*map(type, block)} != {tuple} or {*map(len, block)} != {2}:
+                _check_pairs(block, done)
             sources, targets = zip(*block, strict=True)
             source.add(sources)
             target.add(targets)
             done += len(block)
             bar.update(len(block))
     return Corpus(source.finish(), target.finish())
+
+
+def _check_pairs(items: list[Any], first: int) -> None:
+    for index, item in enumerate(items, first):
+        if isinstance(item, str | Mapping | Set) or not isinstance(item, Sized) or len(item) != 2:
+            raise TypeError(f"expected (source, target) pairs, but item {index} is {item!r:.60}")

@@ -68,7 +68,8 @@ class Encoder:
             if not issubclass(kind, str):
                 ids, lengths = self._tokens(run)
             else:
-                run = [x if x.isascii() else unicodedata.normalize("NFC", x) for x in run]
+                if not all(map(str.isascii, run)):
+                    run = [unicodedata.normalize("NFC", text) for text in run]
                 ids, lengths = self._words(run) if self.units == "word" else self._characters(run)
             self._blocks.append(ids)
             self._lengths.append(np.asarray(lengths, np.int64))

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from numpy.typing import NDArray
 from torch import Tensor
 
 SOURCE_BITS = 32
@@ -20,3 +21,14 @@ class Batch(NamedTuple):
     source_lengths: Tensor
     """int64 [B]."""
     target_lengths: Tensor
+
+    def arrays(self) -> tuple[NDArray, NDArray, NDArray, NDArray]:
+        """The ids and the lengths of a batch on the CPU, made safe to index with."""
+        source, target = self.source.numpy(), self.target.numpy()
+        n = self.source_lengths.numpy().clip(0, source.shape[1])
+        m = self.target_lengths.numpy().clip(0, target.shape[1])
+        if len({len(x) for x in (source, target, n, m)}) > 1:
+            raise ValueError("the tensors of a batch differ in length")
+        if min(source.min(initial=0), target.min(initial=0)) < 0:
+            raise ValueError("a symbol has a negative id")
+        return source, target, n, m

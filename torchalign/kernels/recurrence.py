@@ -18,7 +18,7 @@ from torch import Tensor
 
 Step = tuple[int, int]
 
-_COLDEST = {dtype: 4 * torch.finfo(dtype).tiny for dtype in (torch.float32, torch.float64)}
+_COLDEST = {dtype: torch.finfo(dtype).tiny ** 0.5 for dtype in (torch.float32, torch.float64)}
 
 
 class Move(NamedTuple):
@@ -99,7 +99,7 @@ class Problem(NamedTuple):
         )
 
     def usable_temperature(self) -> float:
-        """The temperature, raised if need be to where 1 / T is finite."""
+        """The temperature, raised if need be so that scores divided by it stay finite."""
         return self.temperature and max(self.temperature, _COLDEST[self.scores[0].dtype])
 
     def lengths(self) -> tuple[Tensor, Tensor]:

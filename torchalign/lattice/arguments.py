@@ -144,7 +144,7 @@ def _temperature(value: Any) -> float:
 
 
 def _number(name: str, value: Any) -> float:
-    if not isinstance(value, float | int | numbers.Real):
+    if not isinstance(value, (float, int, numbers.Real)):
         raise TypeError(f"{name} must be a number or a tensor, got {type(value).__name__}")
     return float(value)
 

@@ -1,6 +1,7 @@
 """A conditional edit transducer, after Ristad and Yianilos (1998) and Oncina and Sebban (2006)."""
 
 import math
+from collections.abc import Iterator
 from functools import partial
 from typing import Any, Self
 
@@ -32,7 +33,7 @@ class EditModel(PairModel):
     deleted with p(ε | x). The empty string stands for ε.
 
     Args:
-        init: ``"copy"`` starts from a preference for leaving symbols alone, ``"uniform"`` from none.
+        init: ``"copy"`` starts with a preference for keeping symbols, ``"uniform"`` with none.
         smoothing: added to every count, so that no edit is impossible.
         source_units: how strings are split: ``"char"``, or ``"word"`` at white space. Token lists
             are taken as they are; if a token is longer than a character, this becomes ``"word"``.
@@ -92,17 +93,9 @@ class EditModel(PairModel):
         if any(len(symbol) > 1 for symbol in self.target_symbols):
             self.target_units = "word"
         self._events = len(corpus.target.ids) + len(corpus)  # each target also has to end
-        scores = self.table.log()
-
-        def maximize(counts: list[Tensor]) -> None:
-            smoothed = counts[0] + self.smoothing
-            totals = smoothed.sum(1, keepdim=True)
-            self._parameters["table"] = (smoothed / totals).where(totals > 0, self.table)
-            torch.log(self.table, out=scores)
-
-        expect = partial(self._expect, scores, hard)
-        steps = em.Steps(lambda: [torch.zeros_like(scores)], expect, maximize)
-        data = list(batches(corpus, self._tables.BATCH_CELLS, self.device))
+        expect = partial(self._expect, hard)
+        steps = em.Steps(lambda: [torch.zeros_like(self.table)], expect, self._maximize)
+        data = list(batches(corpus, self._kernels.BATCH_CELLS, self.device))
         self.history = em.run(steps, data, schedule, self._events)
         return self
 
@@ -112,11 +105,10 @@ class EditModel(PairModel):
         Symbols that training never saw raise a warning. Such a source symbol becomes any target
         symbol with equal probability, and such a target symbol has a probability of 1e-9.
         """
-        corpus, scores = self._encode(pairs), self._scores()
-        result = scores.new_empty(len(corpus))
-        for batch in self._batches(corpus, self._tables.BATCH_CELLS, "scoring"):
-            value = self._lattice(scores, batch).log_partition()
-            result[batch.indices] = value + (batch.source_lengths + 1) * scores[0, 0]
+        corpus = self._encode(pairs)
+        result = self.table.new_empty(len(corpus))
+        for batch, lattice in self._lattices(corpus, "scoring"):
+            result[batch.indices] = lattice.log_partition() + self._stops(batch)
         return result
 
     def align(self, pairs: Pairs) -> list[Alignment]:
@@ -124,10 +116,10 @@ class EditModel(PairModel):
 
         Without smoothing a pair may be impossible: it has an infinite cost and no operations.
         """
-        corpus, scores, found = self._encode(pairs), self._scores(), {}
-        for batch in self._batches(corpus, self._tables.BATCH_CELLS, "aligning"):
-            best = self._lattice(scores, batch).best()
-            costs = 0.0 - best.score - (batch.source_lengths + 1) * scores[0, 0]
+        corpus, found = self._encode(pairs), {}
+        for batch, lattice in self._lattices(corpus, "aligning"):
+            best = lattice.best()
+            costs = 0.0 - best.score - self._stops(batch)
             columns = batch.indices.tolist(), costs.tolist(), best.steps.tolist()
             for index, cost, steps in zip(*columns, strict=True):
                 symbols = corpus.source.symbols(index), corpus.target.symbols(index)
@@ -146,13 +138,13 @@ class EditModel(PairModel):
         >>> bool(near < far)
         True
         """
-        corpus, scores = self._in_own_ids(self._encode(pairs)), self._scores()
+        corpus, stop = self._in_own_ids(self._encode(pairs)), self.table[0, 0].log()
         batch = pad(corpus, np.arange(len(corpus)), self.device)
-        pair, delete, insert = self._tables.gather(-scores, batch)
+        pair, delete, insert = self._kernels.scores(self._with_unseen(), batch)
         return {
-            "substitute": pair - scores[0, 0],
-            "delete": delete[:, :, 0] - scores[0, 0],
-            "insert": insert[:, 0],
+            "substitute": -pair - stop,
+            "delete": -delete[:, :, 0] - stop,
+            "insert": -insert[:, 0],
             "source_lengths": batch.source_lengths,
             "target_lengths": batch.target_lengths,
         }
@@ -170,30 +162,33 @@ class EditModel(PairModel):
             table += 9 * len(target) * (same == torch.arange(len(target), device=self.device))
         return table / table.sum(1, keepdim=True)
 
-    def _expect(self, scores: Tensor, hard: bool, batch: Batch, counts: list[Tensor]) -> Tensor:
-        found = self._lattice(scores, batch, 0.0 if hard else 1.0).marginals()
-        moves = [found.pair, found.delete[:, :, None], found.insert[:, None]]
-        self._tables.scatter_add(counts[0], batch, moves)
+    def _expect(self, hard: bool, batch: Batch, counts: list[Tensor]) -> Tensor:
         # Every path stops once for each source symbol and once at the end.
-        stops = batch.source_lengths.sum() + len(batch.indices)
-        counts[0][0, 0] += stops
-        return found.log_partition.sum() + stops * scores[0, 0]
+        counts[0][0, 0] += (batch.source_lengths + 1).sum()
+        return self._kernels.expect(self.table, batch, hard, counts[0]) + self._stops(batch).sum()
 
-    def _lattice(self, scores: Tensor, batch: Batch, temperature: float = 1.0) -> Lattice:
-        pair, delete, insert = self._tables.gather(scores, batch)
-        return Lattice(
-            pair,
-            delete[:, :, 0],
-            insert[:, 0],
-            source_lengths=batch.source_lengths,
-            target_lengths=batch.target_lengths,
-            temperature=temperature,
-        )
+    def _maximize(self, counts: list[Tensor]) -> None:
+        smoothed = counts[0] + self.smoothing
+        totals = smoothed.sum(1, keepdim=True)
+        self._parameters["table"] = (smoothed / totals).where(totals > 0, self.table)
 
-    def _scores(self) -> Tensor:
-        """Log-probabilities, with a last row and column for unseen symbols."""
+    def _stops(self, batch: Batch) -> Tensor:
+        return (batch.source_lengths + 1) * self.table[0, 0].log()
+
+    def _lattices(self, corpus: Corpus, description: str) -> Iterator[tuple[Batch, Lattice]]:
+        table = self._with_unseen()
+        for batch in self._batches(corpus, self._kernels.BATCH_CELLS, description):
+            pair, delete, insert = self._kernels.scores(table, batch)
+            n, m = batch.source_lengths, batch.target_lengths
+            yield (
+                batch,
+                Lattice(pair, delete[:, :, 0], insert[:, 0], source_lengths=n, target_lengths=m),
+            )
+
+    def _with_unseen(self) -> Tensor:
+        """The table, with a last row and column for unseen symbols."""
         table = torch.nn.functional.pad(self.table, (0, 0, 0, 1), value=1 / self.table.shape[1])
-        return torch.nn.functional.pad(table, (0, 1), value=UNSEEN).log()
+        return torch.nn.functional.pad(table, (0, 1), value=UNSEEN)
 
     def _row(self, given: str) -> tuple[Tensor, Tensor]:
         index, width = self._vocabulary("source").ids.get(given), self.table.shape[1]
@@ -201,8 +196,8 @@ class EditModel(PairModel):
         return torch.arange(width, device=self.device), row
 
     @property
-    def _tables(self) -> Any:
-        return kernel("tables", self.device)
+    def _kernels(self) -> Any:
+        return kernel("edit", self.device)
 
     def _check(self) -> None:
         super()._check()

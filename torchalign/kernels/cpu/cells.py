@@ -5,6 +5,7 @@ Forward, each state takes the soft maximum of its moves and keeps their softmax 
     value[state] = T log sum_k exp(candidate_k / T)
     weight_k     = exp((candidate_k - value[state]) / T)
 
+For T > 0 it does so on the probabilities of ``wide``, at one exponential for each score.
 Backward, probability flows from the ends along those weights, with no further exponential::
 
     flow[state] = exit[state] + the sum of edge_k over the moves that leave the state
@@ -28,16 +29,24 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from torchalign.kernels.cpu import jit, simd
-from torchalign.kernels.cpu.layout import CELL, COLUMN, DIAGONAL, FRAME, PLACE, UNWANTED
+from torchalign.kernels.cpu import jit, simd, wide
+from torchalign.kernels.cpu.layout import (
+    BLOCK_BYTES,
+    CELL,
+    COLUMN,
+    DIAGONAL,
+    FRAME,
+    PLACE,
+    UNWANTED,
+)
 from torchalign.kernels.cpu.memory import addresses, read_record
 from torchalign.kernels.cpu.simd import I32, I64, Pointer, Value
 from torchalign.kernels.recurrence import Move, Recurrence
 
 Channels = list[Value]
 """A quantity, followed by its tangent when there is one."""
-Candidate = list[list[Pointer]]
-"""For each channel, the buffers whose sum it is."""
+Parts = list[Pointer]
+"""The buffers of a quantity's channels. In a soft forward sweep its mantissas follow."""
 
 
 class Variant(NamedTuple):
@@ -46,6 +55,7 @@ class Variant(NamedTuple):
     recurrence: Recurrence
     itemsize: int
     soft: bool
+    """The forward sweep at T > 0."""
     banded: bool
     weights: bool
     channels: int
@@ -72,24 +82,27 @@ class _Loops:
             for k in range(len(self.recurrence.spans) * variant.channels)
         ]
         t = Value(builder, temperature)
-        self.temperature, self.coldness, self.scale = (
+        self.coldness, self.scale = (
             x.cast("fptrunc", element).spread(self.width)
-            for x in (t, t.like(1) / t, t.like(1 / math.log(2)) / t)
+            for x in (t.like(1) / t, t.like(1 / math.log(2)) / t)
         )
         # Otherwise nodes beyond a pair's lengths may hold anything, as no path returns from them.
         self.masked = variant.banded or self.recurrence.local
 
     def forward(self) -> None:
         recurrence = self.recurrence
+        if self.variant.soft:
+            with self.builder.if_then(self.start.equals(1).value):
+                self._split_strips()
         with self._loop(self.start, self.stop) as d:
             run = self._diagonal(d)
-            tensors = [self._operand(place, "scores", d, run) for place in self.places]
-            older = self._diagonal((d - self.depth).zero_where(d < self.depth))
+            scores = [self._scores(index, d, run) for index in range(len(recurrence.spans))]
+            older = self._diagonal((d - self.depth).maximum(0))
             for state in range(recurrence.states):
                 values, moves = self._ring(state, d), recurrence.into(state)
                 # The ring still holds an older diagonal, whose run began earlier.
                 self._fill(values[:1], older["low"], run["low"], -math.inf)
-                candidates = [self._candidate(recurrence.moves[k], tensors, d) for k in moves]
+                candidates = [self._candidate(recurrence.moves[k], scores, d) for k in moves]
                 self._choose(candidates, values, moves, run, d if self.masked else None)
                 if state in recurrence.ends:
                     self._record_exit(recurrence.ends.index(state), values, d, run)
@@ -114,14 +127,14 @@ class _Loops:
                             self._share(state, edges, d, run, ending)
             for index, place in enumerate(self.places[: len(recurrence.spans)]):
                 with self.builder.if_then((place["gradient"] > UNWANTED).value):
-                    gradient = self._operand(place, "gradient", d, run)
+                    gradient = self.work + self._offset(place, "gradient", d, run)
                     readers = [edges[k][-1] for k, move in moves if index in move.scores]
                     with self._loop(run["low"], run["high"], self.width) as p:
                         before = gradient[p].zero_where(place["kind"].equals(CELL))
                         gradient[p] = reduce(add, _load(readers, p)) + before
 
     def _share(
-        self, state: int, edges: list[list[Pointer]], d: Value, run: dict[str, Value], ending: bool
+        self, state: int, edges: list[Parts], d: Value, run: dict[str, Value], ending: bool
     ) -> None:
         """Gather the flow through a state's nodes, and divide it among the moves that enter."""
         recurrence = self.recurrence
@@ -138,97 +151,79 @@ class _Loops:
             for k in recurrence.into(state):
                 _store(edges[k], p, _multiply(flow, _load(self._plane(k, run), p)))
 
-    def _candidate(self, move: Move, tensors: list[Pointer], d: Value) -> Candidate:
-        count = len(self.recurrence.spans)
-        addends = [[tensors[c * count + index] for index in move.scores] for c in self.channels]
+    def _split_strips(self) -> None:
+        """Turn the scores that rows or columns share into exponents and mantissas."""
+        stop = (self.frame["rows"].maximum(self.frame["columns"]) + 1) * self.frame["lanes"]
+        margin = BLOCK_BYTES // self.variant.itemsize
+        for place in self.places[: len(self.recurrence.spans)]:
+            with self.builder.if_then((place["kind"] > CELL).value):
+                scores = self.work + place["scores"]
+                self._split(scores, scores + self.frame["strip"], stop.like(-margin), stop + margin)
+
+    def _split(self, scores: Pointer, mantissas: Pointer, start: Value, stop: Value) -> None:
+        with self._loop(start, stop, self.width) as p:
+            scores[p], mantissas[p] = wide.split(scores[p] * self.scale)
+
+    def _scores(self, index: int, d: Value, run: dict[str, Value]) -> Parts:
+        places = self.places[index :: len(self.recurrence.spans)]
+        parts = [self.work + self._offset(place, "scores", d, run) for place in places]
+        if self.variant.soft:
+            cell = places[0]["kind"].equals(CELL)
+            shared = self._offset(places[0], "scores", d, run) + self.frame["strip"]
+            scratch = self.frame["mantissas"] + self.frame["strip"] * index
+            parts.append(self.work + scratch.where(cell, shared))
+            with self.builder.if_then(cell.value):
+                self._split(parts[0], parts[-1], run["low"], run["high"])
+        return parts
+
+    def _candidate(self, move: Move, scores: list[Parts], d: Value) -> list[Parts]:
+        factors = [scores[index] for index in move.scores]
         if move.origin is not None:
-            origin = self._ring(move.origin, d + self.depth - sum(move.step), -move.step[0])
-            addends = [[*scores, strip] for scores, strip in zip(addends, origin, strict=True)]
-        return addends
+            factors.append(self._ring(move.origin, d + self.depth - sum(move.step), -move.step[0]))
+        return factors
 
     def _choose(
         self,
-        candidates: list[Candidate],
-        result: list[Pointer],
+        candidates: list[list[Parts]],
+        result: Parts,
         planes: Sequence[int],
         run: dict[str, Value],
         d: Value | None = None,
     ) -> None:
         """The soft maximum of the candidates along a run. Their weights go to the planes.
 
-        Given the diagonal, nodes outside a pair's lengths or band are forbidden. The exponentials
-        and the logarithm have a loop each: in one loop their chain of dependencies is too long
-        for the processor to overlap two blocks.
+        Given the diagonal, nodes outside a pair's lengths or band are forbidden.
         """
         stores = [self._plane(k, run) for k in planes] if self.variant.weights else []
-        soft = self.variant.soft and len(candidates) > 1
-        scratch = [self._strips("terms", k)[0] for k in range(len(candidates))]
         with self._loop(run["low"], run["high"], self.width) as p:
-            best, terms = self._maximum([reduce(add, _load(x[0], p)) for x in candidates], soft)
+
+            def combine(part: int, operator: Any) -> list[Value]:
+                return [reduce(operator, [x[part][p] for x in factors]) for factors in candidates]
+
+            if self.variant.soft:
+                best, mantissa, weights = wide.total(combine(0, add), combine(-1, mul))
+                value = [best, mantissa]
+            else:
+                best, weights = _maximum(combine(0, add))
+                value = [best]
+            stored = [[weight] for weight in weights]
+            if self.variant.channels == 2:
+                tangents = combine(1, add)
+                value.insert(1, reduce(add, map(mul, weights, tangents)))
+                for parts, tangent in zip(stored, tangents, strict=True):
+                    parts.append(parts[0] * (tangent - value[1]) * self.coldness)
             if d is not None:
                 here = d.cast("trunc", I32)
-                best = best.where((self.first[p] <= here) & (self.last[p] >= here), -math.inf)
-            result[0][p] = best
-            if soft:
-                _store(scratch, p, terms)
-            else:
-                self._weigh(candidates, terms, result, stores, p)
-        if soft:
-            with self._loop(run["low"], run["high"], self.width) as p:
-                terms = _load(scratch, p)
-                total = reduce(add, terms)
-                result[0][p] = simd.log(total, len(terms)).fma(self.temperature, result[0][p])
-                share = total.like(1) / total
-                self._weigh(candidates, [term * share for term in terms], result, stores, p)
+                value[0] = best.where((self.first[p] <= here) & (self.last[p] >= here), -math.inf)
+            _store(result, p, value)
+            for store, parts in zip(stores, stored, strict=False):
+                _store(store, p, parts)
 
-    def _maximum(self, candidates: list[Value], soft: bool) -> tuple[Value, list[Value]]:
-        """The best candidate, and exp((candidate - best) / T) for each."""
-        # A knockout finds the maximum. Its term is 1, so only the losers need an exponential.
-        best, wins, losers = candidates[0], [], []
-        for candidate in candidates[1:]:
-            wins.append(candidate > best)
-            losers.append(best.where(best < candidate, candidate))
-            best = candidate.where(wins[-1], best)
-        if soft:
-            lowest = float(best.info.min)
-            finite = best.like(lowest).where(best < lowest, best)
-            losers = [simd.exp2(loser - finite, self.scale) for loser in losers]
-        else:
-            losers = [best.like(0)] * len(losers)
-            for candidate in candidates[1:]:
-                best = best.where(candidate.equals(candidate), candidate)  # NaN must show
-        term, terms = best.like(1), []
-        for won, loser in zip(wins[::-1], losers[::-1], strict=True):
-            terms.append(term.where(won, loser))
-            term = loser.where(won, term)
-        return best, [term, *terms[::-1]]
-
-    def _weigh(
-        self,
-        candidates: list[Candidate],
-        weights: list[Value],
-        result: list[Pointer],
-        stores: list[list[Pointer]],
-        p: Value,
-    ) -> None:
-        """Store the weights and, if there are tangents, the tangents of weights and result."""
-        parts = [[weight] for weight in weights]
-        if self.variant.channels == 2:
-            tangents = [reduce(add, _load(candidate[1], p)) for candidate in candidates]
-            result[1][p] = mean = reduce(add, map(mul, weights, tangents))
-            for part, tangent in zip(parts, tangents, strict=True):
-                part.append(part[0] * (tangent - mean) * self.coldness)
-        for store, part in zip(stores, parts, strict=False):
-            _store(store, p, part)
-
-    def _record_exit(
-        self, end: int, values: list[Pointer], d: Value, run: dict[str, Value]
-    ) -> None:
+    def _record_exit(self, end: int, values: Parts, d: Value, run: dict[str, Value]) -> None:
         """Keep each row's last value or, for local paths, the soft maximum along the row."""
         exits = self._strips("exits", end)
         if self.recurrence.local:
-            candidates = [[[strip] for strip in strips] for strips in (exits, values)]
-            self._choose(candidates, exits, self._exit_planes(end), run)
+            self._choose([[exits], [values]], exits, self._exit_planes(end), run)
             return
         with (
             self.builder.if_then((d >= self.frame["first_end"]).value, likely=False),
@@ -257,8 +252,8 @@ class _Loops:
 
     def _strips(self, field: str, index: Value | int) -> list[Pointer]:
         strip = self.frame["strip"]
-        first = self.work + self.frame[field] + strip * index * len(self.channels)
-        return [first + strip * c for c in self.channels]
+        first = self.work + self.frame[field] + strip * index * self.frame["parts"]
+        return [first + strip * c for c in range(self.variant.channels + self.variant.soft)]
 
     def _ring(self, index: int, d: Value, rows: int = 0) -> list[Pointer]:
         strips = self._strips("rings", d % self.depth + index * self.depth)
@@ -270,13 +265,13 @@ class _Loops:
             first + self.frame["plane"] * (index * len(self.channels) + c) for c in self.channels
         ]
 
-    def _operand(
+    def _offset(
         self, place: dict[str, Value], field: str, d: Value, run: dict[str, Value]
-    ) -> Pointer:
-        column = ((self.frame["columns"] - d) * self.frame["lanes"]).where(
-            place["kind"].equals(COLUMN), 0
-        )
-        return self.work + place[field] + run["origin"].where(place["kind"].equals(CELL), column)
+    ) -> Value:
+        """Where position 0 of a diagonal lies in an operand's buffer."""
+        column = (self.frame["columns"] - d) * self.frame["lanes"]
+        shared = column.where(place["kind"].equals(COLUMN), 0)
+        return place[field] + run["origin"].where(place["kind"].equals(CELL), shared)
 
     def _fill(self, strips: list[Pointer], start: Value, stop: Value, value: float) -> None:
         with self._loop(start, stop, self.width) as p:
@@ -290,6 +285,18 @@ class _Loops:
             _,
         ):
             yield Value(self.builder, index)
+
+
+def _maximum(candidates: list[Value]) -> tuple[Value, list[Value]]:
+    """The best candidate, and a weight of 1 for the first that equals it."""
+    best = candidates[0]
+    for candidate in candidates[1:]:
+        best = best.maximum(candidate).where(candidate.equals(candidate), candidate)  # NaN shows
+    left, weights = best.like(1), []
+    for candidate in candidates[:-1]:
+        weights.append(left.where(candidate.equals(best), 0))
+        left = left - weights[-1]
+    return best, [*weights, left]
 
 
 def _load(pointers: list[Pointer], p: Value) -> Channels:
@@ -306,7 +313,7 @@ def _multiply(a: Channels, b: Channels) -> Channels:
 
 
 def _flush(flow: Channels) -> Channels:
-    gone = flow[0] < simd.negligible(flow[0])
+    gone = flow[0] < 2.0 ** -wide.span(flow[0])
     return [part.zero_where(gone) for part in flow]
 
 

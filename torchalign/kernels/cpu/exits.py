@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from torchalign.kernels.cpu.jit import helper
+from torchalign.kernels.cpu.jit import helper, inline
 from torchalign.kernels.cpu.layout import MOVE, Group
 from torchalign.kernels.cpu.memory import view
 
 
-@helper
+@inline
 def close(job: Any, group: Group, lane: int) -> float:
     """The soft maximum over a pair's exits. Their probabilities go to the flows."""
     work, n, t = group.work, group.lanes[lane].n, job.temperature
@@ -22,17 +22,17 @@ def close(job: Any, group: Group, lane: int) -> float:
             at = _exit(job, end, i, lane)
             if work[job.exits + at] > best or math.isnan(work[job.exits + at]):
                 best, winner = work[job.exits + at], at
-    if best == -math.inf:
+    if t == 0 and winner >= 0:
+        work[job.flows + winner] = 1
+    if t == 0 or best == -math.inf:
         return best
-    if t == 0 or (job.end_count == 1 and not job.local):
-        if winner >= 0:
-            work[job.flows + winner] = 1
-        return best
-    total, tangent = (math.exp(-best / t) if job.local else 0.0), 0.0
+    # From here on the exits are exponents and mantissas.
+    mantissas, empty = job.exits + job.channels * job.strip, _power(-best) if job.local else 0.0
+    total, tangent = empty, 0.0
     for i in range(top, n + 1):
         for end in range(job.end_count):
             at = _exit(job, end, i, lane)
-            work[job.flows + at] = term = math.exp((work[job.exits + at] - best) / t)
+            work[job.flows + at] = term = work[mantissas + at] * _power(work[job.exits + at] - best)
             total += term
             if job.channels == 2:
                 tangent += term * work[job.exits + at + job.strip]
@@ -43,12 +43,18 @@ def close(job: Any, group: Group, lane: int) -> float:
             if job.channels == 2:
                 change = work[job.exits + at + job.strip] - tangent / total
                 work[job.flows + at + job.strip] = work[job.flows + at] * change / t
-    return best + t * math.log(total)
+    return (best + math.log2(total)) / work.dtype.type(1 / math.log(2) / t)  # as the loops round it
+
+
+@helper
+def _power(exponent: float) -> float:
+    """2 to a whole power of at most 0."""
+    return 1 / (1 << int(-exponent)) if exponent > -63 else 0.0
 
 
 @helper
 def _exit(job: Any, end: int, i: int, lane: int) -> int:
-    return end * job.channels * job.strip + i * job.lanes + lane
+    return end * job.parts * job.strip + i * job.lanes + lane
 
 
 @helper

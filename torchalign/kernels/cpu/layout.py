@@ -27,6 +27,7 @@ from torchalign.kernels.cpu.memory import end, fill, itemsize, unsigned, view
 
 BLOCK_BYTES = 64
 TILE_BYTES = 32
+MAX_LANES = 32
 
 CELL, ROW, COLUMN = range(3)
 NEVER = 2**31 - 1
@@ -61,6 +62,7 @@ JOB = np.dtype(
             "band",  # or -1
             "local",
             "channels",
+            "parts",  # the strips of one value: its channels and, at T > 0, its mantissas
             "depth",  # the diagonals in a ring
             "states",
             "move_count",
@@ -77,7 +79,7 @@ JOB = np.dtype(
             "exits",
             "flows",  # the exits' probabilities
             "rings",
-            "terms",
+            "mantissas",
             "planes",
             "window",  # in diagonals
             # Threads take their workspaces and their groups from these counters.
@@ -102,7 +104,7 @@ OPERAND = _record(
     "source_span",
     "target_span",
     "kind",
-    "buffer",  # the offset of its window, or of its strip; the gradient's strip comes next
+    "buffer",  # the offset of its window, or of two strips: scores, and mantissas or gradients
 )
 
 # One group.
@@ -115,7 +117,8 @@ FRAME = _record(
     "strip",  # the distance between strips
     "exits",  # the offset of position 0 in the first exit strip
     "rings",
-    "terms",  # scratch for the forward sweep
+    "mantissas",  # a strip for each per-cell operand
+    "parts",
     "plane",  # the distance between planes
     "planes",
 )
@@ -139,7 +142,7 @@ class Group(NamedTuple):
     diagonals: NDArray
     places: NDArray
     pairs: NDArray
-    """The lanes' indices in the batch, repeated for more than a block."""
+    """The lanes' indices in the batch, repeated up to MAX_LANES."""
     line_addresses: NDArray
     """For each line of a tile, where its entry on diagonal 0 would be; then how far to prefetch."""
     line_bounds: NDArray
@@ -152,7 +155,7 @@ class Group(NamedTuple):
 def table_bytes(lanes: int, diagonals: int, operands: int, strip: int) -> int:
     """The memory that ``carve`` takes after the workspace itself."""
     records = lanes * LANE.itemsize + diagonals * DIAGONAL.itemsize + operands * PLACE.itemsize
-    return FRAME.itemsize + records + 3 * 8 * TILE_BYTES + 8 * strip
+    return FRAME.itemsize + records + 8 * (MAX_LANES + 2 * TILE_BYTES) + 8 * strip
 
 
 @inline
@@ -165,7 +168,7 @@ def carve(job: Any, address: int, dtype: np.dtype) -> Group:
     lanes = view(end(frame), job.lanes, LANE)
     diagonals = view(end(lanes), job.height + job.width + 1, DIAGONAL)
     places = view(end(diagonals), job.operand_count, PLACE)
-    pairs = view(end(places), TILE_BYTES, np.int64)
+    pairs = view(end(places), MAX_LANES, np.int64)
     addresses = view(end(pairs), TILE_BYTES, np.int64)
     bounds = view(end(addresses), TILE_BYTES, np.int32)
     return Group(work, frame[0], lanes, diagonals, places, pairs, addresses, bounds, first, last)

@@ -70,13 +70,7 @@ def decode(keys: Tensor, probs: Tensor, batch: Batch, null: bool) -> tuple[Tenso
 
 
 def _invert(batch: Batch, null: bool) -> _Index:
-    source, target = batch.source.numpy(), batch.target.numpy()
-    n = batch.source_lengths.numpy().clip(0, source.shape[1])
-    m = batch.target_lengths.numpy().clip(0, target.shape[1])
-    if len({len(x) for x in (source, target, n, m)}) > 1:
-        raise ValueError("the tensors of a batch differ in length")
-    if min(source.min(initial=0), target.min(initial=0)) < 0:
-        raise ValueError("a word has a negative id")
+    source, target, n, m = batch.arrays()
     starts = np.zeros(int(target.max(initial=0)) + 3, np.int64)
     pairs, positions = np.empty((2, m.sum()), np.int32)
     _sort_tokens(target, m, starts, pairs, positions)

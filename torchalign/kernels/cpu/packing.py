@@ -224,13 +224,19 @@ def copy_strip(group: Group, operand: Any, offset: int, sign: int) -> None:
 
 @helper
 def clear_gradient(group: Group, operand: Any, banded: bool) -> None:
-    """Zero the gradients of the group's pairs, unless the sweep is going to write every entry."""
-    entries = operand.height * operand.width
+    """Zero what the sweep will not write of the gradients of the group's pairs."""
+    height, width = operand.height, operand.width
     for pair in group.lanes:
-        rows, columns = pair.n + 1 - operand.source_span, pair.m + 1 - operand.target_span
-        # Node (0, 0) is never swept.
-        spans = operand.source_span + operand.target_span > 0 or operand.kind != CELL
-        covered = spans and not banded and rows >= operand.height and columns >= operand.width
-        if pair.index >= 0 and not covered:
-            address = operand.gradient + pair.index * entries * itemsize(group.work)
-            fill(view(address, entries, group.work.dtype), 0, entries, 0.0)
+        if pair.index < 0:
+            break
+        address = operand.gradient + pair.index * height * width * itemsize(group.work)
+        gradient = view(address, height * width, group.work.dtype)
+        rows = min(max(pair.n + 1 - operand.source_span, 0), height)
+        columns = min(max(pair.m + 1 - operand.target_span, 0), width)
+        # Node (0, 0) is never swept, and short rows are cleared sooner all at once.
+        partly = operand.kind == CELL and (banded or operand.source_span + operand.target_span == 0)
+        if partly or columns < width < 64 or rows == 0 or columns == 0:
+            rows = 0
+        for row in range(rows if columns < width else 0):
+            fill(gradient, row * width + columns, (row + 1) * width, 0.0)
+        fill(gradient, rows * width, height * width, 0.0)

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torchalign.kernels.cpu import cells, layout, sweep
-from torchalign.kernels.cpu.layout import BLOCK_BYTES, CELL, COLUMN, JOB, OPERAND, ROW
+from torchalign.kernels.cpu.layout import BLOCK_BYTES, CELL, COLUMN, JOB, MAX_LANES, OPERAND, ROW
 from torchalign.kernels.recurrence import Recurrence, Signature, check_signature
 
 RUN_BYTES = 1024
@@ -45,20 +45,23 @@ def plan(
     threads = max(1, min(threads, batch, 1 + batch * height * width // CELLS_PER_THREAD))
     block = BLOCK_BYTES // dtype.itemsize
     channels = len(signature.scores) // len(recurrence.spans)
+    parts = channels + soft
     moves, ends, depth = len(recurrence.moves), len(recurrence.ends), recurrence.reach + 1
     band = None if band is None else min(band, max(size))
     across = min(size) + 1 if band is None else min(*size, 2 * band + 1) + 1
     lanes = 1
-    while 2 * lanes <= min(block, batch / threads) and lanes * across * dtype.itemsize < RUN_BYTES:
+    while (
+        2 * lanes <= min(MAX_LANES, batch / threads) and lanes * across * dtype.itemsize < RUN_BYTES
+    ):
         lanes *= 2
 
-    margin = round_up(depth * lanes, block)
+    margin = round_up(depth * lanes, block) + block
     strip = round_up((max(size) + 1) * lanes, block) + 2 * margin
     run = round_up((min(size) + 1) * lanes, block) + block
     window = min(max(32, WINDOW_BYTES // (run * dtype.itemsize) // 16 * 16), height + width + 1)
-    exits, flows, rings = (margin + k * ends * channels * strip for k in range(3))
-    terms = rings + moves * depth * channels * strip
-    offset = terms - margin + max(moves, 2) * channels * strip
+    exits, flows, rings = (margin + k * ends * parts * strip for k in range(3))
+    mantissas = rings + moves * depth * parts * strip
+    offset = mantissas - margin + len(recurrence.spans) * strip
     operands, kinds = [], []
     for ((_, rows, columns), _, _), (a, b) in zip(
         signature.scores, recurrence.spans * channels, strict=True
@@ -77,7 +80,7 @@ def plan(
     thread_bytes = round_up(elements * dtype.itemsize + tables, 4096)
 
     loops = cells.Variant(recurrence, dtype.itemsize, soft, band is not None, planes > 0, channels)
-    reverse = loops._replace(soft=True, banded=False)
+    reverse = loops._replace(soft=False, banded=False)
     job = _pack(
         JOB,
         batch=batch,
@@ -87,6 +90,7 @@ def plan(
         band=-1 if band is None else band,
         local=recurrence.local,
         channels=channels,
+        parts=parts,
         depth=depth,
         states=recurrence.states,
         move_count=moves,
@@ -102,7 +106,7 @@ def plan(
         exits=exits,
         flows=flows,
         rings=rings,
-        terms=terms,
+        mantissas=mantissas,
         planes=offset,
         window=window,
     )

@@ -1,14 +1,12 @@
 """Explicit SIMD for Numba intrinsics: Python operators that emit LLVM vector instructions.
 
-Numba vectorises neither ``exp`` and ``log`` nor transposes. LLVM maps the vectors built here onto
+Numba vectorises neither ``exp`` nor transposes. LLVM maps the vectors built here onto
 whatever registers the machine has, so nothing in this module belongs to one instruction set.
 """
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
-from fractions import Fraction
 from functools import cache
 from typing import Any
 
@@ -78,6 +76,9 @@ class Value:
     def __and__(self, other: Value | int) -> Value:
         return self._apply("and_", other)
 
+    def __or__(self, other: Value | int) -> Value:
+        return self._apply("or_", other)
+
     def __lt__(self, other: Value | float) -> Value:
         return self._compare("<", other)
 
@@ -93,8 +94,8 @@ class Value:
     def equals(self, other: Value | float) -> Value:
         return self._compare("==", other)
 
-    def __abs__(self) -> Value:
-        return self._call("fabs")
+    def floor(self) -> Value:
+        return self._call("floor")
 
     def fma(self, factor: Value | float, addend: Value | float) -> Value:
         """``self * factor + addend``, fused where the machine can."""
@@ -104,11 +105,12 @@ class Value:
         """This value where the mask is set, and the other elsewhere."""
         return self._wrap(self.builder.select(mask.value, self.value, self.like(other).value))
 
-    def minimum(self, other: Value | int) -> Value:
-        return self.where(self < other, other)
+    def minimum(self, other: Value | float) -> Value:
+        return self.like(other).where(self > other, self)
 
-    def maximum(self, other: Value | int) -> Value:
-        return self.where(self > other, other)
+    def maximum(self, other: Value | float) -> Value:
+        """The larger, or this value if either is NaN."""
+        return self.like(other).where(self < other, self)
 
     def reduce(self, operation: str) -> Value:
         name = f"llvm.vector.reduce.{operation}.v{self.width}{self.element.intrinsic_name}"
@@ -213,74 +215,3 @@ def transpose(rows: list[Value]) -> list[Value]:
         for h in (0, half)
         for upper, lower in zip(top, bottom, strict=True)
     ]
-
-
-def negligible(x: Value) -> float:
-    """Probabilities below this become 0, so that no product of two is a slow subnormal number."""
-    return 2.0 ** (x.info.minexp // 2 + 2)
-
-
-def exp2(x: Value, scale: Value) -> Value:
-    """``2 ** (x * scale)`` for x <= 0: exactly 1 at 0, and exactly 0 where negligible."""
-    info = x.info
-    # Adding this rounds to an integer, and leaves that integer's float exponent in the low bits.
-    magic = 1.5 * 2.0**info.nmant + info.maxexp - 1
-    shifted = x.fma(scale, magic)
-    fraction = x.fma(scale, x.like(magic) - shifted)
-    power = (shifted.cast("bitcast", ir.IntType(info.bits)) << info.nmant).cast(
-        "bitcast", x.element
-    )
-    result = (_polynomial(fraction, _exp2_series(info.bits)) * fraction).fma(power, power)
-    return result.zero_where(shifted < magic + math.log2(negligible(x)))
-
-
-def log(x: Value, limit: int) -> Value:
-    """The natural logarithm of 1 <= x <= limit: exactly 0 at 1."""
-    info = x.info
-    if limit > 3:
-        bits = x.cast("bitcast", ir.IntType(info.bits))
-        exponent = (bits >> info.nmant) - (info.maxexp - 1)
-        mantissa = (bits - (exponent << info.nmant)).cast("bitcast", x.element)
-        whole = exponent.cast("trunc", I32).cast("sitofp", x.element)
-        return whole.fma(math.log(2), log(mantissa, 2)).where(x.equals(x), x)
-    z = (x - 1) / (x + 1)
-    return _polynomial(z * z, _atanh_series(info.bits, limit)) * z
-
-
-def _polynomial(x: Value, coefficients: Sequence[float]) -> Value:
-    """Horner's rule on the even and odd terms apart, which halves the chain of dependencies."""
-    square = x * x
-    halves = []
-    for part in (coefficients[0::2], coefficients[1::2]):
-        total = x.like(part[-1])
-        for coefficient in part[-2::-1]:
-            total = total.fma(square, coefficient)
-        halves.append(total)
-    return halves[1].fma(x, halves[0])
-
-
-@cache
-def _exp2_series(bits: int) -> list[float]:
-    """(2 ** f - 1) / f for |f| <= 1/2."""
-    taylor = [Fraction(math.log(2)) ** k / math.factorial(k) for k in range(1, 20)]
-    return _economise(taylor, Fraction(-1, 2), Fraction(1, 2), bits)
-
-
-@cache
-def _atanh_series(bits: int, limit: int) -> list[float]:
-    """log(x) / z as a series in z ** 2, where z = (x - 1) / (x + 1)."""
-    taylor = [Fraction(2, 2 * k + 1) for k in range(32)]
-    return _economise(taylor, Fraction(0), Fraction(limit - 1, limit + 1) ** 2, bits)
-
-
-def _economise(series: list[Fraction], low: Fraction, high: Fraction, bits: int) -> list[float]:
-    """Shorten a series by Chebyshev economisation, for as long as rounding hides the change."""
-    line = np.array([-(high + low), 2], dtype=object) / (high - low)
-    chebyshev = [np.array([Fraction(1)]), line]
-    while len(chebyshev) < len(series):
-        chebyshev.append(2 * np.convolve(chebyshev[-1], line) - [*chebyshev[-2], 0, 0])
-    terms = np.array(series)
-    tolerance = 2 * float(np.finfo(f"float{bits}").eps)
-    while abs(error := terms[-1] / chebyshev[len(terms) - 1][-1]) < tolerance:
-        terms = (terms - error * chebyshev[len(terms) - 1])[:-1]
-    return [float(term) for term in terms]

@@ -62,7 +62,7 @@ def _arrange(job: Any, group: Group, first: int) -> None:
     for k in range(len(group.pairs)):
         group.pairs[k] = group.lanes[k & job.lanes - 1].index
     frame.lanes, frame.strip, frame.planes = job.lanes, job.strip, job.planes
-    frame.rings, frame.terms = job.rings, job.terms
+    frame.rings, frame.mantissas, frame.parts = job.rings, job.mantissas, job.parts
     frame.blocks = -(-(frame.rows + 1) * job.lanes // (BLOCK_BYTES // itemsize(group.work)))
     layout.mark_rows(group, job.band)
     frame.plane = layout.mark_diagonals(group)
@@ -85,7 +85,7 @@ def _forward(job: Any, group: Group) -> None:
         moves = view(job.moves, job.move_count, MOVE)
         for end in range(job.end_count):
             if moves[end].end == 0:  # a pair of empty sequences ends where it begins
-                first = job.exits + end * job.channels * job.strip
+                first = job.exits + end * job.parts * job.strip
                 fill(work, first, first + job.lanes, 0.0)
     for k in range(len(operands)):
         operand, place = operands[k], group.places[k]
@@ -147,11 +147,11 @@ def _blank(job: Any, operand: int) -> float:
 
 @helper
 def _reset(job: Any, group: Group, offset: int, count: int, value: float) -> None:
-    """Fill strips with a value, and those of their tangents with zero."""
+    """Fill strips with a value and zero tangents. Forward, at ``-inf``, there are mantissas too."""
     for k in range(count):
-        for channel in range(job.channels):
-            strip = offset + (k * job.channels + channel) * job.strip
-            _clear(job, group, strip, 0.0 if channel else value)
+        for part in range(job.parts if value else job.channels):
+            number = value if part == 0 else 0.0 if part < job.channels else 1.0
+            _clear(job, group, offset + (k * job.parts + part) * job.strip, number)
 
 
 @helper

@@ -30,8 +30,9 @@ def team(kernel: Any, address: int, count: int) -> None:
     Torch's OpenMP threads spin for a while after each of its operators. Borrowing them starts the
     work within microseconds, where threads of our own would have to fight them for the cores.
     """
-    # OpenMP's threads do not survive a fork, and it would wait for them for ever.
-    if count > 1 and os.getpid() == _PROCESS and (parallel := _openmp()):
+    if count == 1:
+        kernel.ctypes(address)
+    elif os.getpid() == _PROCESS and (parallel := _openmp()):  # its threads do not survive a fork
         parallel(kernel.address, address, count, 0)
     else:
         each(lambda _: kernel.ctypes(address), count)
