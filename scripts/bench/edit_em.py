@@ -1,6 +1,8 @@
 """EM for the edit model on the codespell pairs, on one thread, against maxwell."""
 
 import os
+from collections.abc import Callable
+from unittest import mock
 
 import measuring
 
@@ -10,6 +12,8 @@ os.environ["TQDM_DISABLE"] = "1"
 from maxwell.sed import StochasticEditDistance
 
 import torchalign as ta
+from torchalign.kernels.cpu import edit as fused
+from torchalign.kernels.reference import edit as general
 
 ITERATIONS = 10
 SAMPLE = 20
@@ -20,13 +24,20 @@ if __name__ == "__main__":
     pairs = [tuple(line.split("\t")) for line in lines]
     sources, targets = zip(*pairs[::SAMPLE], strict=True)
     peer = StochasticEditDistance.build_sed(set("".join(sources)), set("".join(targets)))
+
+    def fit(expect: Callable[..., object]) -> None:
+        with mock.patch.object(fused, "expect", expect):
+            ta.EditModel().fit(pairs, ITERATIONS, tolerance=0)
+
     tasks = {
         "maxwell": lambda: peer.em(sources, targets, 1),
-        "torchalign": lambda: ta.EditModel().fit(pairs, ITERATIONS, tolerance=0),
+        "torchalign": lambda: fit(fused.expect),
+        "torchalign, general sweep only": lambda: fit(general.expect),
     }
     times = measuring.race(tasks, rounds=5)
-    theirs, ours = len(sources) / times["maxwell"], ITERATIONS * len(pairs) / times["torchalign"]
-    measuring.table("pairs/s", "maxwell", "torchalign, from strings", "ratio")
-    measuring.row(
-        f"{len(pairs):,} pairs", f"{theirs:.0f}", f"{ours:,.0f}", f"{ours / theirs:,.0f}×"
-    )
+    theirs = len(sources) / times.pop("maxwell")
+    measuring.table("edit-model EM", "pairs/s", "ratio")
+    measuring.row("maxwell", f"{theirs:.0f}", "")
+    for name, seconds in times.items():
+        ours = ITERATIONS * len(pairs) / seconds
+        measuring.row(name, f"{ours:,.0f}", f"{ours / theirs:,.0f}×")

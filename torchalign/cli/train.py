@@ -124,18 +124,22 @@ def _fit(
     model.save(output)
 
 
+class _Reporter(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        from tqdm import tqdm
+
+        tqdm.write(record.getMessage(), file=sys.stderr)  # above the progress bar
+
+
 @contextmanager
 def _reporting(wanted: bool) -> Iterator[None]:
-    """Show the library's log above its progress bars."""
-    if not wanted:
-        yield
-        return
-    from tqdm.contrib.logging import logging_redirect_tqdm
-
-    logger = logging.getLogger("torchalign")
-    logger.setLevel(logging.INFO)
+    """Show the library's log."""
+    logger, handler = logging.getLogger("torchalign"), _Reporter()
+    if wanted:
+        logger.setLevel(logging.INFO)
+        logger.addHandler(handler)
     try:
-        with logging_redirect_tqdm([logger]):
-            yield
+        yield
     finally:
         logger.setLevel(logging.NOTSET)
+        logger.removeHandler(handler)

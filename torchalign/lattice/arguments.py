@@ -3,13 +3,14 @@
 import math
 import numbers
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchalign.kernels.recurrence import Step
-from torchalign.lattice.operators import Settings
+from torchalign.lattice.operators import Settings, is_plain
 
 Scores = Tensor | float
 Lengths = Tensor | Sequence[int] | None
@@ -52,6 +53,8 @@ def per_pair(name: str, scores: Any, like: Tensor) -> Tensor:
     """A number, a 0-d tensor or a [B] tensor as [B, 1, 1]."""
     batch = like.shape[0]
     if not isinstance(scores, Tensor):
+        if is_plain(like) and like.is_cpu:
+            return _constant(_number(name, scores), batch, like.dtype)
         return like.new_full((batch, 1, 1), _number(name, scores))
     if scores.dim() == 0:
         scores = scores.to(like.device)
@@ -134,6 +137,12 @@ def count(name: str, value: Any, least: int) -> int:
     if value < least:
         raise ValueError(f"{name} must be at least {least}, got {value}")
     return int(value)
+
+
+@lru_cache(maxsize=256)
+def _constant(value: float, batch: int, dtype: torch.dtype) -> Tensor:
+    with torch.inference_mode(False):  # it may next be used where gradients are recorded
+        return torch.tensor(value, dtype=dtype, device="cpu").expand(batch, 1, 1)
 
 
 def _temperature(value: Any) -> float:

@@ -32,9 +32,9 @@ def value(scores: list[Tensor], settings: Settings) -> Tensor:
     """The soft best value of each pair, [B]. It keeps no weights unless a gradient needs them."""
     if not needs_gradient(scores):
         return torch.ops.torchalign.total(scores, *settings)
-    if torch.compiler.is_compiling() or type(scores[0]) is not Tensor or scores[0].is_meta:
-        return marginals(scores, settings, [False] * len(scores))[0]
-    return _Value.apply(settings, *scores)
+    if is_plain(scores[0]):
+        return _Value.apply(settings, *scores)
+    return marginals(scores, settings, [False] * len(scores))[0]
 
 
 def marginals(
@@ -54,6 +54,11 @@ def trace(scores: list[Tensor], settings: Settings, noise: Tensor | None) -> lis
 def topk(scores: list[Tensor], settings: Settings, k: int) -> list[Tensor]:
     """The values [B, K] of the best paths, their steps and their start."""
     return torch.ops.torchalign.topk([x.detach() for x in scores], *settings, k)
+
+
+def is_plain(tensor: Tensor) -> bool:
+    """Whether this is eager code on real data, where a short cut is seen by nobody."""
+    return not torch.compiler.is_compiling() and type(tensor) is Tensor and not tensor.is_meta
 
 
 def needs_gradient(tensors: Sequence[Tensor]) -> bool:
@@ -197,16 +202,20 @@ class _Value(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, of_value: Tensor) -> Any:
-        weights, wanted = of_value.view(-1, 1, 1), ctx.needs_input_grad[1:]
-        held, ctx.held = ctx.held, None
+        wanted, held, ctx.held = ctx.needs_input_grad[1:], ctx.held, None
         if held is None or torch.is_grad_enabled():
             source_lengths, target_lengths, *scores = ctx.saved_tensors
             settings = Settings(source_lengths, target_lengths, *ctx.rest)
-            held = [weights * x for x in marginals(scores, settings, list(wanted))[1]]
+            held = [
+                of_value.view(-1, 1, 1) * x for x in marginals(scores, settings, list(wanted))[1]
+            ]
         else:
             try:
-                held = [x.mul_(weights) for x in held]
-            except RuntimeError:  # batched gradients do not fit in place
-                held = [weights * x for x in held]
+                summed = (
+                    of_value.is_cpu and of_value.stride(0) == 0 and of_value.tolist()[:1] == [1]
+                )
+                held = held if summed else [x.mul_(of_value.view(-1, 1, 1)) for x in held]
+            except RuntimeError:  # a batch of gradients, as from a vectorised Jacobian
+                held = [of_value.view(-1, 1, 1) * x for x in held]
         gradients = iter(held)
         return None, *[next(gradients) if want else None for want in wanted]

@@ -3,8 +3,8 @@
     forward[i, j] = forward[i-1, j-1] p(y|x) + forward[i-1, j] p(ε|x) + forward[i, j-1] p(y|ε)
 
 A word's lattice fits in the first level of cache and far inside the range of a float64, so it needs
-no exponential and no tensor of scores. That is three times as fast as the general sweep, which takes
-the pairs that are too long or too unlikely for this, and hard EM.
+no exponential and no tensor of scores. The general sweep takes hard EM, and the pairs that are too
+long or too unlikely for this.
 """
 
 import math

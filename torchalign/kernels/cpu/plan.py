@@ -10,7 +10,7 @@ from torchalign.kernels.cpu import cells, layout, sweep
 from torchalign.kernels.cpu.layout import BLOCK_BYTES, CELL, COLUMN, JOB, MAX_LANES, OPERAND, ROW
 from torchalign.kernels.recurrence import Recurrence, Signature, check_signature
 
-RUN_BYTES = 1024
+RUN_BYTES = 2048
 """Pairs are interleaved until a diagonal is this long: rounding it to blocks then costs little."""
 WINDOW_BYTES = 512 * 1024
 """Smaller windows read the rows of a tensor in pieces too short for the prefetcher."""

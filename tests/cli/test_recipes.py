@@ -1,0 +1,54 @@
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import torchalign as ta
+
+ROOT = Path(__file__).parents[2]
+RECIPE = 'kind = "edit"\ndata = "typos.tsv"\noutput = "model"\n'
+
+
+def test_the_command_line_overrides_a_recipe(run, monkeypatch):
+    monkeypatch.setenv("UNITS", "word")
+    Path("r.toml").write_text(RECIPE + 'iterations = 2\nsmoothing = 1\ntarget-units = "$UNITS"')
+    run("train --config r.toml")
+    model = ta.load("model")
+    assert (len(model.history), model.smoothing, model.target_units) == (2, 1, "word")
+    run("train --config=r.toml --iterations 1 -o other")
+    assert (len(ta.load("other").history), ta.load("other").smoothing) == (1, 1)
+
+
+@pytest.mark.parametrize(
+    ("recipe", "message"),
+    [
+        (RECIPE + "iteratoins = 2", "r.toml: unknown key 'iteratoins'. Did you mean 'iterations'?"),
+        (RECIPE.replace("kind", "knid"), "Did you mean 'kind'?"),
+        (RECIPE.replace("edit", "ibm"), "Did you mean 'ibm1'?"),
+        (RECIPE + "null = true", "unknown key 'null'"),
+        (RECIPE + "iterations = 2.5", "iterations must be a whole number"),
+        (RECIPE + 'hard = "no"', "hard must be true or false"),
+        (RECIPE + "smoothing = -1", "r.toml: smoothing: -1.0 is not in the range"),
+        (RECIPE + "iterations", "r.toml is not valid TOML"),
+        (RECIPE.replace("typos", "$NOWHERE/typos"), "environment variable NOWHERE"),
+        ('data = "typos.tsv"', "needs a key 'kind'"),
+        ('kind = "edit"\noutput = "model"', "Missing argument 'DATA'"),
+    ],
+)
+def test_bad_recipes_are_named(run, recipe, message):
+    Path("r.toml").write_text(recipe)
+    assert message in run("train --config r.toml", fails=True).stderr
+
+
+@pytest.mark.parametrize("recipe", sorted((ROOT / "configs").glob("*.toml")), ids=lambda x: x.stem)
+def test_every_recipe_runs(run, request, recipe):
+    shutil.copytree(ROOT / "configs", "configs")
+    if "TORCHALIGN_DATA" in recipe.read_text():
+        request.getfixturevalue("data")
+    elif "prepare_data" in recipe.read_text():
+        subprocess.run([sys.executable, ROOT / "scripts/prepare_data.py"], check=True)
+    run(f"train --config configs/{recipe.name} --iterations 2")
+    first, second = ta.load(f"checkpoints/{recipe.stem}.safetensors").perplexities
+    assert second < first

@@ -1,0 +1,95 @@
+"""Saving and loading, for every kind of model."""
+
+import json
+from pathlib import Path
+
+import pytest
+import safetensors.torch
+import torch
+from safetensors import safe_open
+
+import torchalign as ta
+from torchalign.models.loading import KINDS
+from torchalign.training.files import FORMAT_VERSION
+
+SAVED = Path(__file__).parent / "saved"
+PAIRS = [("a b", "x é"), ("b", 'é "\\')]
+
+
+@pytest.fixture(params=KINDS)
+def path(request, tmp_path):
+    KINDS[request.param]().fit(PAIRS).save(tmp_path / "model")
+    return tmp_path / "model"
+
+
+def rewrite(path, change):
+    with safe_open(path, "pt") as file:
+        metadata = file.metadata()
+    tensors = safetensors.torch.load(path.read_bytes())
+    change(metadata, tensors)
+    safetensors.torch.save_file(tensors, path, metadata)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_model_comes_back_whole_and_saves_to_the_same_bytes(kind, tmp_path):
+    model = KINDS[kind]().fit(PAIRS)
+    model.save(tmp_path / "new" / "first")
+    loaded = ta.load(tmp_path / "new" / "first")
+    assert (repr(loaded), loaded.perplexities) == (repr(model), model.perplexities)
+    assert torch.equal(loaded.score(PAIRS), model.score(PAIRS))
+    assert loaded.align(PAIRS) == model.align(PAIRS)
+    loaded.save(tmp_path / "second")
+    assert (tmp_path / "second").read_bytes() == (tmp_path / "new" / "first").read_bytes()
+
+
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+def test_files_of_every_format_version_open(version):
+    """They hold the textbook examples, after one and two iterations."""
+    edit = ta.load(SAVED / f"edit-{version}.safetensors")
+    assert (edit.init, edit.smoothing, len(edit.history)) == ("uniform", 0, 1)
+    assert [edit.prob("b", given="a"), edit.prob("", given="")] == pytest.approx([3 / 10, 5 / 6])
+    assert edit.align([("a", "b")])[0].links == [(0, 0)]
+    ibm1 = ta.load(SAVED / f"ibm1-{version}.safetensors")
+    assert (ibm1.null, len(ibm1.history)) == (False, 2)
+    assert ibm1.prob("méchant", given="dangerous") == pytest.approx(4 / 7)
+    assert ibm1.align([("small dog", "petit chien")]) == [[(0, 0), (1, 1)]]
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda meta, _: meta.update(format_version="99"), "version 99, which is newer.*upgrade"),
+        (lambda meta, _: meta.update(kind="parser"), "kind 'parser'.*upgrade"),
+        (lambda meta, _: meta.clear(), "not a torchalign model"),
+        (lambda meta, _: meta.update(settings=json.dumps({"x": 1})), "is damaged"),
+        (lambda _, tensors: tensors.pop("history"), "is damaged: it lacks 'history'"),
+        (lambda _, x: x.update(target_symbols=torch.tensor(list(b'[""]')).byte()), "is damaged"),
+        (lambda _, x: x.get("probs", x.get("table")).neg_(), "does not hold probabilities"),
+    ],
+)
+def test_foreign_and_damaged_files_are_named(path, change, message):
+    rewrite(path, change)
+    with pytest.raises(ta.InputError, match=message):
+        ta.load(path)
+
+
+def test_short_and_missing_files_are_named(path):
+    content = path.read_bytes()
+    for size, message in (len(content) - 1, "truncated"), (40, "truncated"), (0, "is empty"):
+        path.write_bytes(content[:size])
+        with pytest.raises(ta.InputError, match=message):
+            ta.load(path)
+    with pytest.raises(ta.InputError, match="No such file"):
+        ta.load(path.with_name("absent"))
+
+
+def test_a_failed_save_leaves_the_old_model(path, monkeypatch):
+    def fail(_):
+        raise OSError(28, "No space left on device")
+
+    before = path.read_bytes()
+    monkeypatch.setattr("os.fsync", fail)
+    with pytest.raises(ta.InputError, match=r"cannot write .*model: No space left"):
+        ta.IBMModel1().fit([("c", "d")]).save(path)
+    assert path.read_bytes() == before
+    assert list(path.parent.iterdir()) == [path]
