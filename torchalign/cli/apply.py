@@ -64,9 +64,9 @@ def _edit_lines(alignments: list[Any], style: str | None) -> Iterator[str]:
 @options.output
 @options.computes
 def score(model: str, data: str, target: str | None, output: str | None, device: str) -> None:
-    """Write log P(target | source) for each pair, a line for each line.
+    """Write log P(target | source) for each pair.
 
-    DATA and TARGET are read as they were in training. The logarithm is natural.
+    There is a line for each line of DATA, which is read as in training. The logarithm is natural.
     """
     loaded = ta.load(model, device)
     scores = loaded.score(_read(loaded, data, target))

@@ -22,7 +22,7 @@ class Corpus:
         return len(self.source.offsets) - 1
 
     def __repr__(self) -> str:
-        return f"<Corpus of {len(self):,} pairs>"
+        return f"Corpus(pairs={len(self)})"
 
 
 Pairs = Corpus | Iterable[tuple[Text, Text]]
@@ -51,7 +51,7 @@ def read_corpus(
     ...     path = pathlib.Path(folder, "corpus.txt")
     ...     _ = path.write_text("the dog ||| le chien")
     ...     ta.read_corpus(path)
-    <Corpus of 1 pairs>
+    Corpus(pairs=1)
     """
     pairs = read_pairs(path, target_path, BARS if source_units == target_units == "word" else TAB)
     return encode(pairs if keep_blank else filter(any, pairs), source_units, target_units)

@@ -80,10 +80,10 @@ def heat_map(
     for axis, name, labels in (axes.yaxis, "source", rows), (axes.xaxis, "target", columns):
         axis.set_label_text(name)
         if labels is not None and len(labels) <= MAX_LABELS:
-            upright = axis is axes.yaxis or all(len(label) <= 2 for label in labels)
             # Without parse_math, a label between dollar signs would be read as a formula.
-            axis.set_ticks(
-                range(len(labels)), labels, parse_math=False, rotation=0 if upright else 90
-            )
+            axis.set_ticks(range(len(labels)), labels, parse_math=False)
     axes.tick_params(top=True, labeltop=True, bottom=False, labelbottom=False)
     axes.xaxis.set_label_position("top")
+    if columns is not None and len(columns) <= MAX_LABELS:
+        for label in axes.get_xticklabels():
+            label.set_rotation(90 if len(label.get_text()) > 2 else 0)

@@ -23,6 +23,8 @@ def describe(model: PairModel, symbols: Sequence[str], top: int) -> Iterator[str
         yield f"target symbols: {len(model.target_symbols) - 1}"
         yield "perplexity by iteration: " + " ".join(f"{x:.5g}" for x in model.perplexities)
         yield ""
+        if len(model.source_symbols) > OVERVIEW_SYMBOLS:
+            yield "The commonest source symbols; name others to see them:"
     for symbol in _chosen(model, symbols):
         entries = (f"{_label(model, x)} {prob:.4f}" for x, prob in model.top(symbol, top))
         yield "\t".join([_label(model, symbol), *entries])
