@@ -130,3 +130,14 @@ def test_progress_shows_on_a_terminal(monkeypatch):
         patch.setattr(sys, "stderr", terminal)
         with progress("training", 1, "pairs") as bar:
             assert not bar.disable
+
+
+@pytest.mark.parametrize(
+    ("text", "warning"),
+    [
+        ('"kat"\t"cat"\n"a"\t"a"\n', "line 1: the quotes are read as text"),
+        ("kat\tcat\nkoat\t\n\tcot\n", "an empty side (2) are learned as insertions or deletions"),
+    ],
+)
+def test_likely_slips_of_a_spreadsheet_are_pointed_out(run, text, warning):
+    assert run("train edit - -o model", stdin=text).stderr.count(warning) == 1

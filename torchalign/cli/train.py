@@ -3,6 +3,7 @@
 import logging
 import os
 import sys
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -116,12 +117,26 @@ def _fit(
     units = {"source_units": model.source_units, "target_units": model.target_units}
     # Blank lines would teach an edit model that empty pairs are common. Model 1 ignores them.
     corpus = ta.read_corpus(data, target, keep_blank=model.kind != "edit", **units)
+    if model.kind == "edit":
+        _warn_of_empty_sides(corpus, display_name(data))
     with _reporting(verbose or sys.stderr.isatty()):
         try:
             model.to(device).fit(corpus, **fit)
         except InputError as error:
             raise InputError(f"{display_name(data)}: {error}") from None
     model.save(output)
+
+
+def _warn_of_empty_sides(corpus: Any, name: str) -> None:
+    """They are valid pairs, but more often a cell that was left empty."""
+    lonely = ((corpus.source.lengths == 0) | (corpus.target.lengths == 0)).nonzero()[0]
+    if len(lonely):
+        text = "".join(corpus.source.symbols(lonely[0]) + corpus.target.symbols(lonely[0]))
+        warnings.warn(
+            f"{name}: pairs with an empty side ({len(lonely):,}) are learned as insertions or "
+            f"deletions alone; the first is {text[:60]!r}",
+            stacklevel=2,
+        )
 
 
 class _Reporter(logging.Handler):

@@ -1,5 +1,7 @@
 """Files of pairs: ``source ||| target``, two columns, or two files."""
 
+import re
+import warnings
 from collections.abc import Iterator
 from itertools import zip_longest
 
@@ -8,6 +10,7 @@ from torchalign.errors import InputError
 
 BARS, TAB = "|||", "\t"
 _NAMES = {BARS: "'|||'", TAB: "tab"}
+_QUOTED = re.compile(r'"\S[^\t]*"\t"\S[^\t]*"\s*')
 
 
 def read_pairs(
@@ -26,7 +29,11 @@ def _one_file(path: PathLike, prefer: str) -> Iterator[tuple[str, str]]:
         if not line or line.isspace():
             yield "", ""
             continue
-        separator = separator or next((x for x in (prefer, BARS, TAB) if x in line), None)
+        if separator is None:
+            separator = next((x for x in (prefer, BARS, TAB) if x in line), None)
+            if separator == TAB and _QUOTED.fullmatch(line):
+                message = f"{display_name(path)}, line {number}: the quotes are read as text"
+                warnings.warn(f"{message}; save the file without quoting", stacklevel=2)
         fields = line.split(separator) if separator else [line]
         # Spreadsheets write empty columns at the end.
         if len(fields) != 2 and (
