@@ -58,7 +58,7 @@ def test_evaluate_links(run):
         ("train edit absent.tsv -o new", "cannot read absent.tsv: No such file"),
         ("train ibm1 bad -o new", "bad, line 2: expected a source"),
         ("train ibm1 blank -o new", "blank: there is nothing to train on"),
-        ("train edit typos.tsv -o typos.tsv", "would overwrite its data"),
+        ("train edit typos.tsv -o typos.tsv", "would overwrite its input"),
         ("train edit typos.tsv -o .", "it is a folder"),
         ("train edit typos.tsv -o bad/new", "not a writable folder"),
         ("train edit typos.tsv -o new --device cuda:99", "cannot use --device cuda:99"),
@@ -141,3 +141,18 @@ def test_progress_shows_on_a_terminal(monkeypatch):
 )
 def test_likely_slips_of_a_spreadsheet_are_pointed_out(run, text, warning):
     assert run("train edit - -o model", stdin=text).stderr.count(warning) == 1
+
+
+@pytest.mark.parametrize(
+    "command", ["score m typos.tsv -o m", "align m typos.tsv -o ./typos.tsv", "inspect m --plot m"]
+)
+def test_no_command_overwrites_its_input(run, command):
+    run("train edit typos.tsv -o m")
+    before = Path("m").read_bytes(), Path("typos.tsv").read_bytes()
+    assert "would overwrite its input" in run(command, fails=True).stderr
+    assert (Path("m").read_bytes(), Path("typos.tsv").read_bytes()) == before
+
+
+def test_inspect_takes_symbols_as_it_shows_them(run):
+    run("train edit - -o m", stdin="a b\ta b")
+    assert run("inspect m ␣ --top 1").stdout.startswith("␣\t␣ ")

@@ -52,3 +52,9 @@ def test_every_recipe_runs(run, request, recipe):
     run(f"train --config configs/{recipe.name} --iterations 2")
     first, second = ta.load(f"checkpoints/{recipe.stem}.safetensors").perplexities
     assert second < first
+
+
+def test_a_variable_is_not_needed_once_it_is_overridden(run):
+    Path("r.toml").write_text(RECIPE.replace("typos", "$NOWHERE/typos"))
+    assert run("train --config r.toml typos.tsv").output == ""
+    assert "--smoothing" in run("train --config r.toml --help").stdout

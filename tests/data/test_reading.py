@@ -139,3 +139,13 @@ def test_batches_are_full_and_of_like_lengths():
     lengths = np.tile([3, 19], 50)
     groups = list(by_length(lengths, lengths, 800))
     assert [lengths[group].tolist() for group in groups] == [[3] * 50, *[[19, 19]] * 25]
+
+
+def test_a_corpus_must_be_in_the_models_units(tmp_path):
+    (tmp_path / "pairs").write_text("cat\tkat\n")
+    corpus = ta.read_corpus(tmp_path / "pairs")
+    assert list(corpus) == [(["cat"], ["kat"])]
+    with pytest.raises(ta.InputError, match="give read_corpus source_units='char'"):
+        ta.EditModel().fit(corpus)
+    with pytest.raises(TypeError, match="read_corpus"):
+        ta.EditModel().fit(tmp_path / "pairs")

@@ -120,6 +120,7 @@ def test_each_pair_may_have_its_own_temperature():
     assert_close(together, torch.cat(alone))
 
 
+@pytest.mark.large
 def test_a_tiny_temperature_keeps_gradients_right():
     cost = (1000 * torch.rand(1, 512, 512)).requires_grad_()
     ta.soft_dtw(cost, temperature=0.001).backward()
@@ -155,6 +156,7 @@ def test_empty_sequences_and_batches():
     assert lattice.entropy().shape == (0,)
 
 
+@pytest.mark.large
 def test_length_has_no_cap():
     cost = torch.ones(1, 5000, 3)
     assert ta.soft_edit_distance(cost, temperature=0) == 5000
@@ -246,3 +248,21 @@ def test_samples_follow_their_generator():
     assert torch.equal(a, b)
     assert not torch.equal(a, c)
     assert torch.equal(torch.get_rng_state(), state)
+
+
+@pytest.mark.large
+def test_small_differences_of_large_sums_survive_float32():
+    cost = 1000 * torch.rand(1, 200, 200)
+    temperature = torch.tensor(0.01, requires_grad=True)
+    value = ta.soft_edit_distance(cost, 500, 500, temperature=temperature)
+    value.backward()
+    lattice = ta.Lattice(-cost, -500, -500, temperature=0.01)
+    exact = ta.Lattice(-cost.double(), -500, -500, temperature=0.01)
+    assert value.dtype == torch.float32
+    assert_close(temperature.grad, -exact.entropy()[0].float(), rtol=0, atol=1e-5)
+    assert_close(lattice.log_prob(lattice.best()), exact.log_prob(lattice.best()).float())
+
+
+def test_forward_mode_is_refused():
+    with pytest.raises(NotImplementedError, match="no forward-mode derivative"):
+        torch.func.jvp(ta.soft_edit_distance, (COST,), (torch.ones_like(COST),))

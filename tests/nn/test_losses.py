@@ -130,6 +130,7 @@ def test_zero_infinity():
     assert not x.grad[0].any()
 
 
+@pytest.mark.large
 def test_the_neural_edit_model_sums_to_one_over_all_targets():
     longest, logits = 7, torch.randn(1, 3, 8, 5, dtype=torch.float64)
     logits[:, :, 5:, 2:4] = -math.inf  # no insertion from the fifth symbol on: at most 7 in all
@@ -138,3 +139,10 @@ def test_the_neural_edit_model_sums_to_one_over_all_targets():
     loss = ta.nn.NeuralEditLoss(reduction="none")
     losses = loss(logits.expand(len(texts), -1, -1, -1), targets, None, [len(x) for x in texts])
     assert (-losses).exp().sum().item() == pytest.approx(1, abs=1e-12)
+
+
+@pytest.mark.large
+def test_soft_dtw_keeps_small_distances_in_a_wide_range():
+    series = torch.linspace(0, 1000, 300).view(1, -1, 1)
+    loss = ta.nn.SoftDTWLoss(temperature=0)(series + 0.01, series)
+    assert_close(loss, (series + 0.01 - series).square().sum())

@@ -11,7 +11,7 @@ from torchalign.data.links import format_links
 from torchalign.errors import InputError
 
 
-@click.command()
+@click.command(cls=options.Command)
 @click.argument("model")
 @click.argument("data")
 @click.argument("target", required=False)
@@ -57,7 +57,7 @@ def _edit_lines(alignments: list[Any], style: str | None) -> Iterator[str]:
             yield "\t".join(map(" ".join, alignment.rows())) if alignment.operations else ""
 
 
-@click.command()
+@click.command(cls=options.Command)
 @click.argument("model")
 @click.argument("data")
 @click.argument("target", required=False)
@@ -73,7 +73,7 @@ def score(model: str, data: str, target: str | None, output: str | None, device:
     options.write_lines((f"{value:.6f}" for value in scores.tolist()), output)
 
 
-@click.command()
+@click.command(cls=options.Command)
 @click.argument("model")
 @click.argument("symbols", nargs=-1, metavar="[SYMBOL]...")
 @click.option("--top", type=click.IntRange(1), default=5, help="Entries to show for each symbol.")
@@ -94,6 +94,8 @@ def inspect(
     """
     from torchalign.tasks import inspection
 
+    if plot == "-":
+        raise InputError("a picture cannot go to standard output: give --plot a file name")
     loaded = ta.load(model, device)
     if plot is not None:
         inspection.draw(loaded, symbols, top, plot)

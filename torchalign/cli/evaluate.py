@@ -11,7 +11,7 @@ def evaluate() -> None:
     """Measure output against a gold standard."""
 
 
-@evaluate.command()
+@evaluate.command(cls=options.Command)
 @click.argument("gold")
 @click.argument("predicted")
 @click.option(

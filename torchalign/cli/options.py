@@ -1,15 +1,36 @@
 """Options and output that commands share."""
 
 import gc
+import os
 import sys
 from collections.abc import Callable, Iterable
 from functools import wraps
+from itertools import product
 from typing import Any
 
 import click
 
 from torchalign.data.output import check_writable, replacing
 from torchalign.errors import InputError
+
+
+class Command(click.Command):
+    """Refuses to write over one of its own arguments."""
+
+    def invoke(self, ctx: click.Context) -> Any:
+        read, written = [], []
+        for parameter in self.params:
+            value = ctx.params.get(parameter.name or "")
+            paths = value if isinstance(value, tuple) else [value]
+            files = [x for x in paths if isinstance(x, str) and x != "-" and os.path.isfile(x)]
+            if parameter.callback is writable:
+                written += files
+            elif isinstance(parameter, click.Argument) and parameter.name != "symbols":
+                read += files
+        for path, result in product(read, written):
+            if os.path.samefile(path, result):
+                raise InputError(f"the result would overwrite its input, {path}: name another file")
+        return super().invoke(ctx)
 
 
 def computes(command: Callable[..., None]) -> Callable[..., None]:

@@ -4,6 +4,7 @@ import os
 import re
 import tomllib
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import click
@@ -34,7 +35,9 @@ def read_recipe(path: str, commands: Mapping[str, click.Command]) -> tuple[str, 
     for key, value in recipe.items():
         name = key.replace("-", "_")
         if name in parameters:
-            defaults[name] = _checked(f"{path}: {key}", parameters[name], value)
+            check = partial(_checked, f"{path}: {key}", parameters[name], value)
+            # A variable is needed only if no flag overrides its key, which click finds out.
+            defaults[name] = check if "$" in str(value) else check()
         elif key != "kind":
             raise InputError(
                 f"{path}: unknown key {key!r}. {suggestion(name, ['kind', *parameters])}"

@@ -1,7 +1,6 @@
 """``torchalign train``."""
 
 import logging
-import os
 import sys
 import warnings
 from collections.abc import Callable, Iterator
@@ -44,7 +43,7 @@ def train() -> None:
 def _trains(iterations: int) -> Callable[[Callable[..., None]], click.Command]:
     """Make a function into the command for one kind, with what all kinds take."""
     decorators: list[Any] = [
-        train.command(),
+        train.command(cls=options.Command),
         click.argument("data"),
         click.argument("target", required=False),
         click.option(
@@ -111,9 +110,6 @@ def _fit(
 ) -> None:
     if output == "-":
         raise InputError("a model cannot go to standard output: give -o a file name")
-    for path in filter(None, (data, target)):
-        if os.path.exists(path) and os.path.exists(output) and os.path.samefile(path, output):
-            raise InputError(f"the model would overwrite its data, {path}: give -o another name")
     units = {"source_units": model.source_units, "target_units": model.target_units}
     # Blank lines would teach an edit model that empty pairs are common. Model 1 ignores them.
     corpus = ta.read_corpus(data, target, keep_blank=model.kind != "edit", **units)

@@ -1,6 +1,7 @@
 """Pairs of sequences, encoded once."""
 
-from collections.abc import Iterable, Mapping, Set, Sized
+import os
+from collections.abc import Iterable, Iterator, Mapping, Set, Sized
 from dataclasses import dataclass
 from itertools import islice
 from typing import Any
@@ -8,6 +9,7 @@ from typing import Any
 from torchalign.data.pairs import BARS, TAB, read_pairs
 from torchalign.data.sequences import Encoder, Sequences, Text
 from torchalign.data.text import PathLike
+from torchalign.errors import InputError
 from torchalign.progress import progress
 
 BLOCK_PAIRS = 2048
@@ -17,6 +19,11 @@ BLOCK_PAIRS = 2048
 class Corpus:
     source: Sequences
     target: Sequences
+    units: tuple[str, str]
+    """How the strings of each side were split."""
+
+    def __iter__(self) -> Iterator[tuple[list[str], list[str]]]:
+        return ((self.source.symbols(k), self.target.symbols(k)) for k in range(len(self)))
 
     def __len__(self) -> int:
         return len(self.source.offsets) - 1
@@ -41,7 +48,8 @@ def read_corpus(
     Args:
         path: lines of ``source ||| target`` or ``source<TAB>target``; ``-`` is standard input.
         target_path: the targets, if ``path`` holds only the sources.
-        source_units: ``"word"`` splits at ASCII white space, and ``"char"`` into characters.
+        source_units: ``"word"`` splits at ASCII white space, and ``"char"`` into characters. They
+            must be the model's units.
         target_units: likewise.
         keep_blank: read a blank line as a pair of empty sequences, so that results keep the
             file's line numbers.
@@ -59,7 +67,14 @@ def read_corpus(
 
 def encode(pairs: Pairs, source_units: str, target_units: str) -> Corpus:
     """Encode pairs of strings or of token lists. A corpus is returned as it is."""
+    if isinstance(pairs, str | os.PathLike):
+        raise TypeError("expected (source, target) pairs; for a file, pass ta.read_corpus(path)")
     if isinstance(pairs, Corpus):
+        if pairs.units != (source_units, target_units):
+            raise InputError(
+                f"the corpus was split into the units {pairs.units}, which are not the model's: "
+                f"give read_corpus source_units={source_units!r}, target_units={target_units!r}"
+            )
         return pairs
     source, target = Encoder(source_units), Encoder(target_units)
     rest, done = iter(pairs), 0
@@ -72,7 +87,7 @@ def encode(pairs: Pairs, source_units: str, target_units: str) -> Corpus:
             target.add(targets)
             done += len(block)
             bar.update(len(block))
-    return Corpus(source.finish(), target.finish())
+    return Corpus(source.finish(), target.finish(), (source_units, target_units))
 
 
 def _check_pairs(items: list[Any], first: int) -> None:

@@ -37,7 +37,7 @@ def replacing(path: PathLike) -> Iterator[BinaryIO]:
 def check_writable(path: PathLike) -> None:
     """Fail now, if a result could not be written after the work."""
     target = Path(path).absolute()
-    if target.is_dir():
+    if target.is_dir() or os.fspath(path).endswith(os.sep):
         raise InputError(f"cannot write {os.fspath(path)}: it is a folder")
     if target.exists() and not target.is_file():
         return

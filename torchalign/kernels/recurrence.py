@@ -132,6 +132,14 @@ def check_signature(recurrence: Recurrence, signature: Signature) -> None:
         raise ValueError(f"lengths must be int64 [{batch}] on {device}, got {lengths}")
 
 
+def constant(rows: Sequence[Sequence[int]], like: Tensor) -> Tensor:
+    """A small table like another tensor. On a GPU a copy would wait, so it is filled instead."""
+    if like.is_cpu:
+        return like.new_tensor(rows)
+    entries = [like.new_full((), x) for row in rows for x in row]
+    return torch.stack(entries).view(len(rows), -1)
+
+
 class Trace(NamedTuple):
     """K paths for each pair, walked from the end."""
 

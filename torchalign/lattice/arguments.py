@@ -8,9 +8,10 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
 
 from torchalign.kernels.recurrence import Step
-from torchalign.lattice.operators import Settings, is_plain
+from torchalign.lattice.operators import Settings, check_lengths, is_plain, needs_gradient
 
 Scores = Tensor | float
 Lengths = Tensor | Sequence[int] | None
@@ -57,7 +58,7 @@ def per_pair(name: str, scores: Any, like: Tensor) -> Tensor:
             return _constant(_number(name, scores), batch, like.dtype)
         return like.new_full((batch, 1, 1), _number(name, scores))
     if scores.dim() == 0:
-        scores = scores.to(like.device)
+        scores = _moved(scores, like.device)
     elif scores.shape != (batch,):
         raise ValueError(
             f"{name} must be a number or [{batch}], got the shape {list(scores.shape)}"
@@ -65,19 +66,24 @@ def per_pair(name: str, scores: Any, like: Tensor) -> Tensor:
     return _convert(name, scores, like.dtype, like.device).reshape(-1, 1, 1).expand(batch, 1, 1)
 
 
-def lengths(name: str, values: Lengths, like: Tensor) -> Tensor | None:
-    """Lengths as int64 [B] on the scores' device. The operators check their range."""
+def lengths(name: str, values: Lengths, like: Tensor, size: int) -> Tensor | None:
+    """Lengths as int64 [B] on the scores' device. Their range is checked if they are on the CPU."""
     if values is None:
         return None
+    if isinstance(values, int):
+        raise TypeError(f"{name} must have a length for each pair, got the number {values}")
     if not isinstance(values, Tensor):
-        values = torch.tensor(values) if len(values) else torch.zeros(0, dtype=torch.int64)
+        values = torch.tensor(values, dtype=None if len(values) else torch.int64, device="cpu")
     if values.shape != like.shape[:1]:
         raise ValueError(f"{name} must have the shape [{like.shape[0]}], got {list(values.shape)}")
     if values.dtype == torch.int64 and values.device == like.device:
         return values
     if values.is_floating_point() or values.is_complex() or values.dtype == torch.bool:
         raise TypeError(f"{name} must hold integers, got {values.dtype}")
-    return values.to(like.device, torch.int64)
+    values = values.long()
+    if is_plain(values) and not like.is_cpu:  # otherwise the operators check it
+        check_lengths(name, values, size)
+    return _moved(values, like.device)
 
 
 def settings(
@@ -100,20 +106,27 @@ def settings(
     if isinstance(temperature, Tensor):
         scale = per_pair("temperature", temperature, like)
         if temperature.is_cpu and not torch.compiler.is_compiling():
-            values = [_temperature(x) for x in temperature.detach().reshape(-1).tolist()]
+            values = [checked_temperature(x) for x in temperature.detach().reshape(-1).tolist()]
             if temperature.dim() == 0 and not (temperature.requires_grad and values[0]):
                 scale, temperature = None, values[0]
     result = Settings(
-        lengths("source_lengths", source_lengths, like),
-        lengths("target_lengths", target_lengths, like),
+        lengths("source_lengths", source_lengths, like, size[0]),
+        lengths("target_lengths", target_lengths, like, size[1]),
         recurrence,
         size[0],
         size[1],
-        _temperature(temperature) if scale is None else 1.0,
+        checked_temperature(temperature) if scale is None else 1.0,
         band,
         costs,
     )
+    if scale is not None and needs_gradient([scale]):
+        scale = precise(scale)  # and with it the sweep, since its gradient is minus the entropy
     return result, None if scale is None else scale.clamp(min=1e-15)
+
+
+def precise(x: Tensor) -> Tensor:
+    """For a small difference of two large sums, which float32 would lose."""
+    return x if x.is_mps else x.double()
 
 
 def divided(scores: list[Tensor], scale: Tensor | None) -> list[Tensor]:
@@ -123,11 +136,11 @@ def divided(scores: list[Tensor], scale: Tensor | None) -> list[Tensor]:
     return [(x.nan_to_num(0, 0, 0) / scale).where(x.isfinite(), x) for x in scores]
 
 
-def multiplied(value: Tensor, scale: Tensor | None) -> Tensor:
+def multiplied(value: Tensor, scale: Tensor | None, dtype: torch.dtype) -> Tensor:
     """Undo ``divided`` on the values [B]."""
     if scale is None:
         return value
-    return (value.nan_to_num(0, 0, 0) * scale[:, 0, 0]).where(value.isfinite(), value)
+    return (value.nan_to_num(0, 0, 0) * scale[:, 0, 0]).where(value.isfinite(), value).to(dtype)
 
 
 def count(name: str, value: Any, least: int) -> int:
@@ -145,7 +158,12 @@ def _constant(value: float, batch: int, dtype: torch.dtype) -> Tensor:
         return torch.tensor(value, dtype=dtype, device="cpu").expand(batch, 1, 1)
 
 
-def _temperature(value: Any) -> float:
+def _moved(x: Tensor, device: torch.device) -> Tensor:
+    """A copy to a GPU need not wait for it. One to the host must, as it is read at once."""
+    return x.to(device, non_blocking=device.type == "cuda")
+
+
+def checked_temperature(value: Any) -> float:
     value = _number("temperature", value)
     if not 0 <= value < math.inf:
         raise ValueError(f"temperature must be finite and not negative, got {value}")
@@ -161,6 +179,11 @@ def _number(name: str, value: Any) -> float:
 def _convert(name: str, scores: Tensor, dtype: torch.dtype, device: torch.device) -> Tensor:
     if scores.device != device:
         raise ValueError(f"{name} is on {scores.device}, but the other scores are on {device}")
+    # Operators with no rule for it would give a tangent of zero.
+    if not torch.compiler.is_compiling() and unpack_dual(scores).tangent is not None:
+        raise NotImplementedError(
+            f"torchalign has no forward-mode derivative; {name} has a tangent"
+        )
     if scores.dtype == dtype:
         return scores
     if scores.is_complex():

@@ -137,7 +137,7 @@ class Lattice:
     def log_partition(self) -> Tensor:
         """[B]: ``T log sum(exp(path score / T))``, or ``-inf`` for a pair with no path."""
         value = operators.value(arguments.divided(self._scores, self._scale), self._settings)
-        return arguments.multiplied(value, self._scale)
+        return arguments.multiplied(value, self._scale, self._scores[0].dtype)
 
     def marginals(self) -> Marginals:
         """The probability of each move at each place: the gradient of `log_partition`.
@@ -153,15 +153,14 @@ class Lattice:
             shapes.append(() if self._per_cell[k] or (a and b) else (2 if a else 1,))
         wanted = [k < len(self._steps) for k in range(len(scores))]
         value, found = operators.marginals(spread, self._settings, wanted)
-        moves = {step: found[k].squeeze(shapes[k]) for k, step in enumerate(self._steps)}
-        return Marginals(moves, arguments.multiplied(value, self._scale))
+        dtype = self._scores[0].dtype
+        moves = {step: found[k].squeeze(shapes[k]).to(dtype) for k, step in enumerate(self._steps)}
+        return Marginals(moves, arguments.multiplied(value, self._scale, dtype))
 
     def entropy(self) -> Tensor:
         """[B]: the entropy of the distribution over paths, in nats; 0 for a pair with no path."""
         like, temperature = self._scores[0], self._settings.temperature
-        # This is a small difference of two large sums, which float32 would lose.
-        dtype = like.dtype if like.is_mps else torch.float64
-        scores = arguments.divided([x.to(dtype) for x in self._scores], self._scale)
+        scores = arguments.divided([arguments.precise(x) for x in self._scores], self._scale)
         value, found = operators.marginals(scores, self._settings, [True] * len(scores))
         entropy = value.nan_to_num(math.nan, math.inf, 0)
         for marginal, x in zip(found, scores, strict=True):
@@ -191,10 +190,10 @@ class Lattice:
         like, settings = self._scores[0], self._settings
         shape = like.shape[0], arguments.count("n", n, 1), settings.height + settings.width + 2
         dtype = like.dtype if like.is_mps else torch.float64
-        noise = torch.rand(shape, generator=generator, dtype=dtype, device=like.device)
+        noise = like.new_empty(shape, dtype=dtype).uniform_(generator=generator)
         scores = arguments.divided(self._scores, self._scale)
         value, steps, start = operators.trace(scores, settings, noise)
-        score = self._score(Paths(value, steps, start))
+        value, score = value.to(like.dtype), self._score(Paths(value, steps, start), self._scores)
         return Paths(score.where(value.isfinite()[:, None], value[:, None]), steps, start)
 
     def log_prob(self, paths: Paths) -> Tensor:
@@ -204,6 +203,8 @@ class Lattice:
         """
         if self._settings.temperature == 0:
             raise ValueError("log_prob needs a temperature above 0")
+        if not isinstance(paths, Paths):
+            raise TypeError(f"log_prob takes Paths, as from best(), got {type(paths).__name__}")
         steps, start, batch = paths.steps, paths.start, self._scores[0].shape[0]
         fits = steps.dim() in (3, 4) and steps.shape[0] == batch and steps.shape[-1] == 2
         if not fits or start.shape != (*steps.shape[:-2], 2):
@@ -213,12 +214,13 @@ class Lattice:
             )
         if steps.dim() == 3:
             return self.log_prob(Paths(paths.score[:, None], steps[:, None], start[:, None]))[:, 0]
-        score = self._score(paths)
+        scores = arguments.divided([arguments.precise(x) for x in self._scores], self._scale)
+        score = self._score(paths, scores)
         # Only its score tells the place of a missing path from the empty path.
         possible = (score != -math.inf) & (steps.flatten(2).any(2) | (paths.score != -math.inf))
-        difference = (score - self.log_partition()[:, None]).where(possible, 0)
-        temperature = self._settings.temperature if self._scale is None else self._scale[:, 0]
-        return (difference / temperature).where(possible, -math.inf)
+        difference = (score - operators.value(scores, self._settings)[:, None]).where(possible, 0)
+        result = (difference - difference.detach().clamp(min=0)) / self._settings.temperature
+        return result.where(possible, -math.inf).to(self._scores[0].dtype)
 
     def _size(self, index: int) -> Step:
         """One pair's lengths."""
@@ -229,10 +231,10 @@ class Lattice:
         found = Paths(score, steps, start)
         if not operators.needs_gradient(self._scores):
             return found
-        again = self._score(found).where(score.isfinite(), 0)
+        again = self._score(found, self._scores).where(score.isfinite(), 0)
         return Paths(score + (again - again.detach()), steps, start)
 
-    def _score(self, found: Paths) -> Tensor:
-        moves = dict(zip(self._steps, self._scores, strict=False))
-        gap_start = self._scores[len(moves)] if self._affine else None
+    def _score(self, found: Paths, scores: list[Tensor]) -> Tensor:
+        moves = dict(zip(self._steps, scores, strict=False))
+        gap_start = scores[len(moves)] if self._affine else None
         return paths.score(found, moves, gap_start, self._mode, self._settings)

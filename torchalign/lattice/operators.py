@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchalign.kernels import kernel
-from torchalign.kernels.recurrence import Problem, Trace
+from torchalign.kernels.recurrence import Problem, Trace, constant
 from torchalign.lattice.recurrences import recurrence
 
 
@@ -86,7 +86,7 @@ def _problem(scores: Sequence[Tensor], settings: Sequence[Any]) -> Problem:
 
 def _unwind(problem: Problem, trace: Trace) -> tuple[Tensor, Tensor]:
     """The steps of traced paths from first to last, and where they start."""
-    table = trace.moves.new_tensor([*(move.step for move in problem.recurrence.moves), (0, 0)])
+    table = constant([*(move.step for move in problem.recurrence.moves), (0, 0)], trace.moves)
     count = trace.moves.shape[-1]
     last = (trace.moves >= 0).sum(-1, keepdim=True) - 1
     order = (last - torch.arange(count, device=last.device)) % max(count, 1)

@@ -89,4 +89,5 @@ def _distance(
     settings, scale = arguments.settings(
         name, costs[0], size, source_lengths, target_lengths, temperature, band, costs=True
     )
-    return arguments.multiplied(operators.value(arguments.divided(costs, scale), settings), scale)
+    value = operators.value(arguments.divided(costs, scale), settings)
+    return arguments.multiplied(value, scale, costs[0].dtype)

@@ -117,7 +117,10 @@ class PairModel(Model):
         return self._parameters["source_counts"]
 
     def prob(self, target: str, given: str) -> float:
-        """The probability of a target symbol given a source symbol. ``""`` is the empty symbol."""
+        """The probability of a target symbol given a source symbol. ``""`` is the empty symbol.
+
+        It is 0 if the table has no such entry.
+        """
         ids, probs = self._row(given)
         return float(probs[ids == self._vocabulary("target").ids.get(target, -1)].sum())
 
@@ -177,7 +180,7 @@ class PairModel(Model):
                 listed = ", ".join(map(repr, unseen[:8])) + ", ..." * (len(unseen) > 8)
                 message = f"{name} symbols not seen in training ({len(unseen):,}): {listed}"
                 warnings.warn(message, stacklevel=4)
-        return Corpus(*sides)
+        return Corpus(sides[0], sides[1], corpus.units)
 
     def _batches(self, corpus: Corpus, cells: int, description: str) -> Iterator[Batch]:
         """Batches of new pairs in the model's ids, with progress."""

@@ -23,10 +23,16 @@ class Loss(torch.nn.Module):
     def _keep(self, **values: object) -> None:
         """Set attributes, such that tensors follow the module's device and parameters train."""
         for name, value in values.items():
+            if name == "temperature" and isinstance(value, int | float):
+                arguments.checked_temperature(value)
             if isinstance(value, Tensor) and not isinstance(value, torch.nn.Parameter):
                 self.register_buffer(name, value)
             else:
                 setattr(self, name, value)
+
+    def extra_repr(self) -> str:
+        public = {k: x for k, x in vars(self).items() if k[0] != "_" and k != "training"}
+        return ", ".join(f"{name}={value!r}" for name, value in public.items())
 
     def _reduce(self, losses: Tensor) -> Tensor:
         if self.zero_infinity:
@@ -51,7 +57,7 @@ def full_precision(x: Tensor) -> Tensor:
 def within(name: str, lengths: Lengths, like: Tensor, size: int) -> Tensor:
     """[B, size]: which places lie before each pair's length."""
     places = torch.arange(size, device=like.device)
-    checked = arguments.lengths(name, lengths, like)
+    checked = arguments.lengths(name, lengths, like, size)
     return (
         (places >= 0).expand(like.shape[0], size) if checked is None else places < checked[:, None]
     )

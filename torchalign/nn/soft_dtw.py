@@ -5,7 +5,7 @@ from contextlib import nullcontext
 import torch
 from torch import Tensor
 
-from torchalign.lattice.arguments import Lengths, Scores
+from torchalign.lattice.arguments import Lengths, Scores, precise
 from torchalign.lattice.soft import soft_dtw
 from torchalign.nn.loss import Loss, check_shape, full_precision, within
 
@@ -81,11 +81,12 @@ def _cleared(name: str, x: Tensor, lengths: Lengths) -> Tensor:
 
 def _squared_distances(x: Tensor, y: Tensor) -> Tensor:
     """|x|² + |y|² - 2 x·y, as one matrix product."""
-    # Far from the origin the three terms would cancel each other's digits.
+    # The three terms cancel each other's digits, the more the further from the origin they are.
+    dtype, x, y = x.dtype, precise(x), precise(y)
     centre = x.detach()[:, :1].sum(1, keepdim=True)
     x, y = x - centre, y - centre
     x_norms, y_norms = x.square().sum(2, keepdim=True), y.square().sum(2, keepdim=True)
     left = torch.cat([-2 * x, x_norms, torch.ones_like(x_norms)], 2)
     right = torch.cat([y, torch.ones_like(y_norms), y_norms], 2)
     with nullcontext() if x.is_meta else torch.autocast(x.device.type, enabled=False):
-        return left @ right.mT
+        return (left @ right.mT).to(dtype)

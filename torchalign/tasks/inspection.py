@@ -53,13 +53,13 @@ def _chosen(model: PairModel, symbols: Sequence[str]) -> list[str]:
         common = [model.source_symbols[k] for k in order.tolist()]
         common = [symbol for symbol in common if model.top(symbol, 1)]
         return sorted(common) if isinstance(model, EditModel) else common
-    known = set(model.source_symbols)
-    chosen = ["" if x not in known and x == _label(model, "") else x for x in symbols]
-    for symbol in chosen:
+    labelled = {_label(model, x): x for x in model.source_symbols}
+    known = labelled | {x: x for x in model.source_symbols}
+    for symbol in symbols:
         if symbol not in known:
-            hint = suggestion(symbol, model.source_symbols)
+            hint = suggestion(symbol, labelled)
             raise InputError(f"the model has no source symbol {symbol!r}. {hint}".strip())
-    return chosen
+    return [known[symbol] for symbol in symbols]
 
 
 def _label(model: PairModel, symbol: str) -> str:
