@@ -1,4 +1,5 @@
 import os
+from contextlib import nullcontext
 from pathlib import Path
 
 import pytest
@@ -6,7 +7,11 @@ import torch
 from hypothesis import HealthCheck, settings
 
 import torchalign as ta
-from torchalign.kernels import BACKENDS
+from torchalign.kernels import BACKENDS, interpreting, obstacle
+
+if not torch.cuda.is_available():
+    os.environ.setdefault("TRITON_INTERPRET", "1")
+TRITON_DEVICE = torch.device("cpu" if interpreting() else "cuda")
 
 settings.register_profile(
     "seeded",
@@ -24,9 +29,22 @@ def seed():
     torch.manual_seed(0)
 
 
-@pytest.fixture(params=BACKENDS)
+@pytest.fixture(
+    params=[
+        pytest.param(name, marks=[pytest.mark.slow] * (name == "cuda" and interpreting()))
+        for name in BACKENDS
+    ]
+)
 def backend(request):
-    with ta.backend(request.param):
+    """Each back end in turn. On a GPU, new tensors are made there."""
+    device = TRITON_DEVICE if request.param == "cuda" else torch.device("cpu")
+    if cause := obstacle(request.param, device):
+        pytest.skip(cause)
+    if request.param == "cuda" and request.node.get_closest_marker("large"):
+        pytest.skip("too large for the interpreter")
+    if device.type == "cuda" and not request.node.get_closest_marker("any_device"):
+        pytest.skip("written for CPU tensors")
+    with ta.backend(request.param), device if device.type == "cuda" else nullcontext():
         yield request.param
 
 

@@ -27,13 +27,14 @@ if __name__ == "__main__":
 
     def fit(expect: Callable[..., object]) -> None:
         with mock.patch.object(fused, "expect", expect):
-            ta.EditModel().fit(pairs, ITERATIONS, tolerance=0)
+            ta.EditModel().to(measuring.device()).fit(pairs, ITERATIONS, tolerance=0)
 
     tasks = {
         "maxwell": lambda: peer.em(sources, targets, 1),
         "torchalign": lambda: fit(fused.expect),
-        "torchalign, general sweep only": lambda: fit(general.expect),
     }
+    if measuring.device() == "cpu":
+        tasks["torchalign, general sweep only"] = lambda: fit(general.expect)
     times = measuring.race(tasks, rounds=5)
     theirs = len(sources) / times.pop("maxwell")
     measuring.table("edit-model EM", "pairs/s", "ratio")

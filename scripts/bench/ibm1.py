@@ -45,9 +45,13 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         model, links = f"{folder}/model.safetensors", f"{folder}/links.txt"
         train = "-m", "torchalign", "train", "ibm1", corpus, "-o", model
-        train += "--iterations", str(ITERATIONS), "--tolerance", "0"
+        train += "--iterations", str(ITERATIONS), "--tolerance", "0", "--device", measuring.device()
         run(*train)  # compiles the kernels, if nothing has yet
-        before, theirs, after = run(*train), run(__file__, corpus, f"{folder}/thot"), run(*train)
+        before, theirs, after = (
+            run(*train),
+            run(__file__, "thot", corpus, f"{folder}/thot"),
+            run(*train),
+        )
         ours = (before[0] + after[0]) / 2, max(before[1], after[1])
         measuring.table("train ibm1", "seconds", "peak MB")
         for name, (seconds, megabytes) in ("sil-thot", theirs), ("torchalign", ours):
@@ -59,7 +63,7 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    if sys.argv[1:]:
-        thot(*sys.argv[1:])
+    if sys.argv[1:2] == ["thot"]:
+        thot(*sys.argv[2:])
     else:
         main()

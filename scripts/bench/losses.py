@@ -33,9 +33,11 @@ def against_peers(shape: tuple[int, int, int]) -> None:
         "soft_dtw": ta.soft_dtw,
         "local, affine": local_affine,
     }
-    for peer in "pysdtw", "tslearn":
-        torch.testing.assert_close(ta.soft_dtw(cost), losses[peer](cost).float(), rtol=1e-4, atol=0)
-    times = measuring.race({name: step(loss, cost) for name, loss in losses.items()})
+    ours, peers = cost.detach().to(measuring.device()).requires_grad_(), ("pysdtw", "tslearn")
+    for peer in peers:
+        expected = losses[peer](cost).float()
+        torch.testing.assert_close(ta.soft_dtw(ours).cpu(), expected, rtol=1e-4, atol=0)
+    times = measuring.race({k: step(x, cost if k in peers else ours) for k, x in losses.items()})
     pysdtw, faster = times["pysdtw"], min(times["pysdtw"], times["tslearn"])
     speeds = [f"{cost.numel() / x / 1e6:.1f}" for x in times.values()]
     for k, peer in enumerate((pysdtw, faster, faster), 2):
@@ -44,11 +46,11 @@ def against_peers(shape: tuple[int, int, int]) -> None:
 
 
 def savings(shape: tuple[int, int, int]) -> None:
-    cost = torch.rand(shape, requires_grad=True)
+    cost = torch.rand(shape, device=measuring.device(), requires_grad=True)
     count, size, _ = shape
     # Evenly spaced lengths, shuffled: a small batch of random ones is far from its mean.
     spaced = (size / 4 + 3 * size / 4 * (torch.arange(count) + 0.5) / count).round().long()
-    n, m = spaced[torch.randperm(count)], spaced[torch.randperm(count)]
+    n, m = (spaced[torch.randperm(count)].to(cost.device) for _ in range(2))
     losses: dict[str, Loss] = {
         "full": ta.soft_edit_distance,
         "ragged": lambda x: ta.soft_edit_distance(x, source_lengths=n, target_lengths=m),

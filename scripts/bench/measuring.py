@@ -1,11 +1,13 @@
 """Timing that the benchmarks share."""
 
+import argparse
 import os
 import platform
 import statistics
 import sys
 import time
 from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 
 SHAPES = [(256, 32, 32), (64, 128, 128), (8, 512, 512)]
@@ -17,11 +19,21 @@ def one_thread() -> None:
         os.environ[f"{name}_NUM_THREADS"] = "1"
 
 
+@cache
+def device() -> str:
+    """What ``--device`` names."""
+    parser = argparse.ArgumentParser(description=sys.modules["__main__"].__doc__)
+    parser.add_argument("--device", default="cpu", help="for torchalign; peers stay on the CPU")
+    return parser.parse_args().device
+
+
 def seconds(task: Callable[[], object], least: float = 0.1) -> float:
     """The mean time of a task, repeated for at least so long."""
     start, count = time.perf_counter(), 0
     while (elapsed := time.perf_counter() - start) < least or not count:
         task()
+        if device() != "cpu":
+            sys.modules["torch"].accelerator.synchronize(device())
         count += 1
     return elapsed / count
 
@@ -42,7 +54,8 @@ def data(name: str) -> Path:
 
 def table(*columns: str) -> None:
     """Begin a Markdown table."""
-    print(f"\n{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}\n")
+    machine = f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}"
+    print(f"\n{machine}, torchalign on {device()}\n")
     row(*columns)
     row(*["---"] * len(columns))
 

@@ -33,6 +33,8 @@ def rate(pipes: list[Connection], shape: tuple[int, int, int]) -> float:
 
 
 if __name__ == "__main__":
+    if measuring.device() != "cpu":
+        raise SystemExit("This benchmark is about CPU threads.")
     context, pipes = multiprocessing.get_context("spawn"), []
     for threads in 2, 1, 1:
         near, far = context.Pipe()

@@ -63,6 +63,7 @@ def test_float32_agrees_with_float64_and_ignores_stale_memory(shape):
 
 
 @pytest.mark.parametrize("options", [{}, {"mode": "local", "gap_start": -2.0}])
+@pytest.mark.large
 def test_float32_stays_accurate_on_long_pairs(backend, options):
     pair = (
         torch.randn(4, 2000, 2000) if backend == "cpu" or not options else torch.randn(1, 500, 500)

@@ -13,6 +13,7 @@ from torch.testing import assert_close
 from tests.lattice.enumeration import VARIANTS, listed, random_case
 
 pytestmark = [
+    pytest.mark.any_device,
     pytest.mark.usefixtures("backend"),
     pytest.mark.parametrize("variant", VARIANTS.values(), ids=VARIANTS),
 ]
@@ -41,7 +42,10 @@ def build(variant, drawn):
 @settings(max_examples=12)
 @given(cases())
 def test_sums(variant, drawn):
-    case = build(variant, drawn)
+    check_sums(build(variant, drawn))
+
+
+def check_sums(case):
     lattice = case.lattice()
     value, entropy, marginals = (
         lattice.log_partition(),
@@ -59,7 +63,10 @@ def test_sums(variant, drawn):
 @settings(max_examples=12)
 @given(cases())
 def test_best_paths(variant, drawn):
-    case = build(variant, drawn)
+    check_best_paths(build(variant, drawn))
+
+
+def check_best_paths(case):
     lattice = case.lattice()
     best, top = lattice.best(), lattice.topk(6)
     log_probs = lattice.log_prob(top)
@@ -83,6 +90,13 @@ def test_best_paths(variant, drawn):
         assert listed(best, b) == listed(top, b, 0)
         for step, counts in case.counts(b, found[:1], [1][:count], marginals).items():
             assert torch.equal(marginals[step][b], counts[b])
+
+
+def test_pairs_that_cross_blocks_of_rows_and_of_columns(variant):
+    """They are thin, so that their paths can still be listed."""
+    case = random_case([(9, 2), (1, 17), (2, 1), (8, 1), (0, 3)], (9, 17), gaps="cell", **variant)
+    check_sums(case)
+    check_best_paths(case)
 
 
 @pytest.mark.parametrize("band", [None, 1])

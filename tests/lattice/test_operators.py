@@ -65,6 +65,7 @@ def everything(x, n, m):
         + overlap.entropy()
         + overlap.log_prob(overlap.topk(2))[:, 1]
         + chunks.best().score
+        + 0 * chunks.sample(2).score[:, 0]
     )
 
 
@@ -96,6 +97,7 @@ def test_compiles_once_as_a_whole_graph_for_all_shapes(function, compiler):
 
 
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+@pytest.mark.large
 def test_half_precision_accumulates_in_float32(backend, dtype):
     cost = (1000 * torch.rand(2, 200, 30)).to(dtype)  # the totals are beyond float16
     value, gradient = with_gradient(lambda x: ta.soft_edit_distance(x, 500, 500), cost)
@@ -164,18 +166,6 @@ def test_inference_mode_then_training(backend):
     cost.requires_grad_()
     again = ta.soft_edit_distance(cost, 0.123)
     assert_close((again, *torch.autograd.grad(again.sum(), cost)), (value, marginals.pair))
-
-
-def test_the_reference_never_reads_a_value_on_the_host():
-    from torchalign.kernels.recurrence import Problem
-    from torchalign.kernels.reference import lattice, topk
-    from torchalign.lattice.recurrences import recurrence
-
-    cost, lengths = torch.rand(2, 3, 4, device="meta"), torch.tensor([1, 2], device="meta")
-    problem = Problem(recurrence("dtw"), [cost], lengths, lengths, (3, 4), 1.0, band=1)
-    assert lattice.marginals(problem, [True])[1][0].shape == cost.shape
-    assert lattice.trace(problem, None)[1].moves.shape == (2, 1, 7)
-    assert topk.topk(problem, 2)[0].shape == (2, 2)
 
 
 def test_python_threads_do_not_share_a_workspace():

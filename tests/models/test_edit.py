@@ -79,6 +79,7 @@ def test_an_iteration_scores_and_alignments_equal_enumeration():
 
 
 @pytest.mark.parametrize("hard", [False, True])
+@pytest.mark.large
 def test_the_likelihood_never_falls(hard):
     history = ta.EditModel(smoothing=0).fit(random_pairs(60), 40, hard=hard, tolerance=0).history
     assert len(history) == 40
@@ -86,12 +87,14 @@ def test_the_likelihood_never_falls(hard):
     assert all(b >= a - 1e-12 * abs(a) for a, b in pairwise(history))
 
 
+@pytest.mark.large
 def test_training_stops_when_it_has_converged():
     history = ta.EditModel().fit(random_pairs(20), 500, tolerance=1e-3).history
     changes = [abs(b / a - 1) for a, b in pairwise(history)]
     assert min(changes[:-1]) > 1e-3 > changes[-1]
 
 
+@pytest.mark.large
 def test_all_targets_together_have_probability_one():
     model = ta.EditModel().fit([("ab", "ab"), ("ab", "b"), ("b", "ba")] * 9 + [("aab", "aab")] * 50)
     targets = ["".join(x) for size in range(11) for x in product("ab", repeat=size)]

@@ -74,6 +74,7 @@ def test_the_likelihood_never_falls(null):
     assert all(b >= a - 1e-12 * abs(a) for a, b in pairwise(history))
 
 
+@pytest.mark.large
 def test_batches_threads_and_back_ends_change_nothing(backend, threads, monkeypatch):
     pairs = random_pairs(4000, words=900, longest=20)
     with ta.backend("cpu"):
@@ -93,6 +94,7 @@ def test_repeated_words_link_along_the_diagonal():
     assert links == [[(0, 0), (1, 1), (2, 2), (3, 3)]]
 
 
+@pytest.mark.large
 def test_empty_sides_long_sentences_and_unseen_words():
     long = " ".join(["dog"] * 1100), " ".join(["chien"] * 1100)
     pairs = [("", ""), ("dog", ""), ("", "chien"), long, *DOGS]

@@ -7,6 +7,7 @@ import click
 
 from torchalign import __version__
 from torchalign.cli.apply import align, inspect, score
+from torchalign.cli.doctor import doctor
 from torchalign.cli.evaluate import evaluate
 from torchalign.cli.train import train
 
@@ -28,7 +29,7 @@ class _Main(click.Group):
 
 @click.group(
     cls=_Main,
-    commands=[train, align, score, inspect, evaluate],
+    commands=[train, align, score, inspect, evaluate, doctor],
     context_settings={"help_option_names": ["-h", "--help"], "show_default": True},
 )
 @click.version_option(__version__, prog_name="torchalign")

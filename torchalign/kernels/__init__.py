@@ -1,7 +1,9 @@
 """Tensors in, tensors out. Each back end has the same modules, with the same functions."""
 
 import importlib
+import importlib.util
 import os
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -10,14 +12,14 @@ from types import ModuleType
 
 import torch
 
-BACKENDS = ("reference", "cpu")
+BACKENDS = ("reference", "cpu", "cuda")
 
 _forced: ContextVar[str | None] = ContextVar("torchalign_backend", default=None)
 
 
 @contextmanager
 def backend(name: str) -> Iterator[None]:
-    """Force a back end, ``"reference"`` or ``"cpu"``, in this thread.
+    """Force a back end, ``"reference"``, ``"cpu"`` or ``"cuda"``, in this thread.
 
     Otherwise the environment variable ``TORCHALIGN_BACKEND`` decides, and failing that the
     tensors' device.
@@ -38,10 +40,26 @@ def backend_name(device: torch.device) -> str:
     """The back end that serves tensors on a device."""
     name = _forced.get() or os.environ.get("TORCHALIGN_BACKEND")
     if not name:
-        return "cpu" if device.type == "cpu" else "reference"
-    if _known(name, "TORCHALIGN_BACKEND") == "cpu" and device.type != "cpu":
-        raise ValueError(f"the cpu back end was forced, but the tensors are on {device}")
+        own = device.type
+        return own if own in BACKENDS and not obstacle(own, device) else "reference"
+    if cause := obstacle(_known(name, "TORCHALIGN_BACKEND"), device):
+        raise ValueError(f"the {name} back end was forced, but {cause}")
     return name
+
+
+def obstacle(name: str, device: torch.device) -> str | None:
+    """Why a back end cannot serve a device, if it cannot."""
+    if name == "cuda" and (cause := _triton_missing()):
+        return cause
+    interpreted = name == "cuda" and device.type == "cpu" and interpreting()
+    if name not in ("reference", device.type) and not interpreted:
+        return f"the tensors are on {device}"
+    return None
+
+
+def interpreting() -> bool:
+    """Whether Triton runs its kernels in Python."""
+    return os.environ.get("TRITON_INTERPRET", "").lower() in ("1", "true", "on", "yes", "y")
 
 
 def kernel(module: str, device: torch.device) -> ModuleType:
@@ -53,6 +71,19 @@ def kernel(module: str, device: torch.device) -> ModuleType:
 def load(module: str, backend: str) -> ModuleType:
     """A module of the named back end."""
     return importlib.import_module(f"torchalign.kernels.{backend}.{module}")
+
+
+@cache
+def _triton_missing() -> str | None:
+    if importlib.util.find_spec("triton") is None:
+        return "Triton is not installed"
+    try:
+        load("lattice", "cuda")
+    except Exception as error:
+        cause = f"its kernels do not load with this Triton ({type(error).__name__}: {error})"
+        warnings.warn(f"the cuda back end is not available: {cause}", stacklevel=2)
+        return cause
+    return None
 
 
 def _known(name: str, what: str) -> str:

@@ -22,13 +22,18 @@ class Batch(NamedTuple):
     """int64 [B]."""
     target_lengths: Tensor
 
+    def shape(self) -> tuple[int, int, int]:
+        """B, N and M."""
+        if len({len(x) for x in self}) > 1:
+            raise ValueError("the tensors of a batch differ in length")
+        return len(self.source), self.source.shape[1], self.target.shape[1]
+
     def arrays(self) -> tuple[NDArray, NDArray, NDArray, NDArray]:
         """The ids and the lengths of a batch on the CPU, made safe to index with."""
+        _, height, width = self.shape()
         source, target = self.source.numpy(), self.target.numpy()
-        n = self.source_lengths.numpy().clip(0, source.shape[1])
-        m = self.target_lengths.numpy().clip(0, target.shape[1])
-        if len({len(x) for x in (source, target, n, m)}) > 1:
-            raise ValueError("the tensors of a batch differ in length")
+        n = self.source_lengths.numpy().clip(0, height)
+        m = self.target_lengths.numpy().clip(0, width)
         if min(source.min(initial=0), target.min(initial=0)) < 0:
             raise ValueError("a symbol has a negative id")
         return source, target, n, m

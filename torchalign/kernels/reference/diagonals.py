@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchalign.kernels.recurrence import Problem, Trace, check_signature
+from torchalign.kernels.recurrence import Problem, Trace, check_signature, constant
 
 
 class Diagonal(NamedTuple):
@@ -102,7 +102,7 @@ class Grid:
         """
         recurrence = self.recurrence
         rows = [(*x.step, -1 if x.origin is None else x.origin) for x in recurrence.moves]
-        down, across, origins = self.n.new_tensor(rows).unbind(1)
+        down, across, origins = constant(rows, self.n).unbind(1)
         tops = torch.stack([self.diagonal(d).i[:, 0] for d in range(self.count)])
         found, place = place > 0, (place - 1).clamp(min=0)
         if recurrence.local:
@@ -110,7 +110,7 @@ class Grid:
             i, end = row // len(recurrence.ends), row % len(recurrence.ends)
         else:
             i, j, end = self.n * found, self.m * found, place
-        state = self.n.new_tensor(recurrence.ends)[end].where(found, -1)
+        state = constant([recurrence.ends], self.n)[0][end].where(found, -1)
         last = torch.stack([i, j], -1)
         path = last.new_empty(*i.shape, self.count - 1)
         for step in range(self.count - 1):

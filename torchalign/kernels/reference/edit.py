@@ -11,8 +11,8 @@ from torchalign.kernels.recurrence import Move, Problem, Recurrence
 
 BATCH_CELLS = 1 << 22
 
-_STEPS = (1, 1), (1, 0), (0, 1)
-_EDITS = Recurrence(tuple(Move(step, (k,)) for k, step in enumerate(_STEPS)), _STEPS)
+STEPS = (1, 1), (1, 0), (0, 1)
+_EDITS = Recurrence(tuple(Move(step, (k,)) for k, step in enumerate(STEPS)), STEPS)
 
 
 def scores(table: Tensor, batch: Batch) -> list[Tensor]:
@@ -26,13 +26,16 @@ def scores(table: Tensor, batch: Batch) -> list[Tensor]:
 
 def expect(table: Tensor, batch: Batch, hard: bool, counts: Tensor) -> Tensor:
     """Add the expected count of each edit, and return the log-likelihood. Stops are left out."""
-    lengths = batch.source_lengths, batch.target_lengths
-    size = batch.source.shape[1], batch.target.shape[1]
-    problem = Problem(_EDITS, scores(table, batch), *lengths, size, 0.0 if hard else 1.0)
-    value, marginals = kernel("lattice", table.device).marginals(problem, [True] * 3)
+    lattices = problem(scores(table, batch), batch, hard)
+    value, marginals = kernel("lattice", table.device).marginals(lattices, [True] * 3)
     for index, marginal in zip(_indices(table, batch), marginals, strict=True):
         counts.view(-1).index_add_(0, index.flatten(), marginal.flatten())
     return value.sum()
+
+
+def problem(scores: list[Tensor], batch: Batch, hard: bool) -> Problem:
+    lengths = batch.source_lengths, batch.target_lengths
+    return Problem(_EDITS, scores, *lengths, batch.shape()[1:], 0.0 if hard else 1.0)
 
 
 def _indices(table: Tensor, batch: Batch) -> list[Tensor]:

@@ -13,7 +13,7 @@ from functools import reduce
 import torch
 from torch import Tensor
 
-from torchalign.kernels.recurrence import Problem, Trace
+from torchalign.kernels.recurrence import Problem, Trace, constant
 from torchalign.kernels.reference.diagonals import Diagonal, Grid
 
 
@@ -159,7 +159,7 @@ class _Sweep:
 
     def walk(self, noise: Tensor) -> Trace:
         """Paths back from the ends, each move chosen among its state's by one draw."""
-        states = self.grid.n.new_tensor([move.state for move in self.recurrence.moves])
+        states = constant([[move.state for move in self.recurrence.moves]], self.grid.n)[0]
         weights = torch.stack([torch.stack(moves, -1)[0] for moves in self.weights])
 
         def choose(step: int, node: tuple[Tensor, ...], state: Tensor) -> Tensor:

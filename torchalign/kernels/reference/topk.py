@@ -6,7 +6,7 @@ from functools import reduce
 import torch
 from torch import Tensor
 
-from torchalign.kernels.recurrence import Problem, Trace
+from torchalign.kernels.recurrence import Problem, Trace, constant
 from torchalign.kernels.reference.diagonals import Diagonal, Grid
 
 
@@ -23,6 +23,7 @@ def topk(problem: Problem, k: int) -> tuple[Tensor, Trace]:
 
     recent: dict[int, tuple[Diagonal, list[Tensor]]] = {}
     pointers = []
+    into = [constant([recurrence.into(state)], grid.n)[0] for state in range(recurrence.states)]
     for d in range(grid.count):
         diagonal = grid.diagonal(d)
         scores = [grid.score(index, diagonal, -math.inf) for index in range(len(problem.scores))]
@@ -42,7 +43,7 @@ def topk(problem: Problem, k: int) -> tuple[Tensor, Trace]:
             if d == 0 and state == 0 and not recurrence.local:
                 value = beginning
             values.append(value.where(diagonal.inside, -math.inf))
-            choices.append(order.new_tensor(moves)[order // k] * k + order % k)
+            choices.append(into[state][order // k] * k + order % k)
         recent[d] = diagonal, values
         recent.pop(d - recurrence.reach, None)
         pointers.append(torch.stack(choices).permute(2, 3, 0, 1))

@@ -1,0 +1,1 @@
+"""Triton kernels. Under ``TRITON_INTERPRET=1`` they also run on CPU tensors."""

@@ -1,0 +1,5 @@
+"""The K best paths have no kernel."""
+
+from torchalign.kernels.reference import topk as reference
+
+topk = reference.topk
