@@ -18,7 +18,11 @@ if TYPE_CHECKING:
     from torchalign.lattice.soft import soft_edit_distance as soft_edit_distance
     from torchalign.models.edit import EditModel as EditModel
     from torchalign.models.loading import load as load
+    from torchalign.models.translation.aligner import WordAligner as WordAligner
     from torchalign.models.translation.model1 import IBMModel1 as IBMModel1
+    from torchalign.tasks.links import symmetrize as symmetrize
+    from torchalign.tasks.links import triangulate as triangulate
+    from torchalign.tasks.pictures import plot_links as plot_links
 
 # Names are imported on first use, so that the command line can answer --help without torch.
 _HOMES = {
@@ -28,13 +32,17 @@ _HOMES = {
     "Lattice": "lattice.lattice",
     "Marginals": "lattice.results",
     "Paths": "lattice.results",
+    "WordAligner": "models.translation.aligner",
     "backend": "kernels",
     "load": "models.loading",
     "nn": "nn",
     "plot_alignment": "lattice.plot",
+    "plot_links": "tasks.pictures",
     "read_corpus": "data.corpus",
     "soft_dtw": "lattice.soft",
     "soft_edit_distance": "lattice.soft",
+    "symmetrize": "tasks.links",
+    "triangulate": "tasks.links",
 }
 __all__ = list(_HOMES)
 

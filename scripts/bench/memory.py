@@ -14,7 +14,7 @@ def status(field: str) -> int:
 
 
 def extra(name: str, shape: tuple[int, int, int], device: str) -> float:
-    """The growth of the resident set, or of a GPU's allocations, as a multiple of the input's size."""
+    """The growth of the resident set or the GPU memory, as a multiple of the input's size."""
     import ctypes
 
     import torch

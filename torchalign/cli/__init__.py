@@ -9,7 +9,9 @@ from torchalign import __version__
 from torchalign.cli.apply import align, inspect, score
 from torchalign.cli.doctor import doctor
 from torchalign.cli.evaluate import evaluate
+from torchalign.cli.links import symmetrize, triangulate
 from torchalign.cli.train import train
+from torchalign.cli.words import word_align
 
 
 class _Main(click.Group):
@@ -29,7 +31,7 @@ class _Main(click.Group):
 
 @click.group(
     cls=_Main,
-    commands=[train, align, score, inspect, evaluate, doctor],
+    commands=[train, align, score, inspect, word_align, symmetrize, triangulate, evaluate, doctor],
     context_settings={"help_option_names": ["-h", "--help"], "show_default": True},
 )
 @click.version_option(__version__, prog_name="torchalign")

@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 import torchalign as ta
-from torchalign.cli import options
+from torchalign.cli import options, words
 from torchalign.data.links import format_links
 from torchalign.errors import InputError
 
@@ -23,15 +23,28 @@ from torchalign.errors import InputError
     "(its default) or three rows.",
 )
 @options.output
+@words.results
 @options.computes
 def align(
-    model: str, data: str, target: str | None, style: str | None, output: str | None, device: str
+    model: str,
+    data: str,
+    target: str | None,
+    style: str | None,
+    output: str | None,
+    device: str,
+    **extra: Any,
 ) -> None:
     """Write the best alignment of each pair, a line for each line.
 
-    DATA and TARGET are read as they were in training.
+    DATA and TARGET are read as they were in training. --probabilities, --scores and --plot are for
+    the models of word-align and train words.
     """
     loaded = ta.load(model, device)
+    _only_for_words(loaded, model, **{k: x for k, x in extra.items() if k != "line"})
+    if loaded.kind == "words" and style in (None, "links"):
+        corpus = _read(loaded, data, target)
+        words.write_results(loaded, corpus, loaded._aligned(corpus), output, **extra)
+        return
     if loaded.kind == "edit":
         lines = _edit_lines(loaded.align(_read(loaded, data, target)), style)
     elif style in (None, "links"):
@@ -67,6 +80,7 @@ def score(model: str, data: str, target: str | None, output: str | None, device:
     """Write log P(target | source) for each pair.
 
     There is a line for each line of DATA, which is read as in training. The logarithm is natural.
+    A word aligner gives its own score instead, which is above 0 for translations.
     """
     loaded = ta.load(model, device)
     scores = loaded.score(_read(loaded, data, target))
@@ -78,6 +92,7 @@ def score(model: str, data: str, target: str | None, output: str | None, device:
 @click.argument("symbols", nargs=-1, metavar="[SYMBOL]...")
 @click.option("--top", type=click.IntRange(1), default=5, help="Entries to show for each symbol.")
 @click.option("--plot", metavar="FILE", callback=options.writable, help="Also draw the entries.")
+@words.lexicon_option
 @options.output
 @options.computes
 def inspect(
@@ -85,6 +100,7 @@ def inspect(
     symbols: tuple[str, ...],
     top: int,
     plot: str | None,
+    lexicon: str | None,
     output: str | None,
     device: str,
 ) -> None:
@@ -94,12 +110,20 @@ def inspect(
     """
     from torchalign.tasks import inspection
 
-    if plot == "-":
-        raise InputError("a picture cannot go to standard output: give --plot a file name")
     loaded = ta.load(model, device)
+    _only_for_words(loaded, model, lexicon=lexicon)
+    words.write_lexicon(loaded, lexicon)
     if plot is not None:
         inspection.draw(loaded, symbols, top, plot)
     options.write_lines(inspection.describe(loaded, symbols, top), output)
+
+
+def _only_for_words(loaded: Any, path: str, **given: Any) -> None:
+    for name, value in given.items():
+        if value and loaded.kind != "words":
+            raise InputError(
+                f"--{name} is for models of the kind words, but {path} is {loaded.kind}"
+            )
 
 
 def _read(model: Any, data: str, target: str | None) -> Any:

@@ -4,7 +4,7 @@ import gc
 import os
 import sys
 from collections.abc import Callable, Iterable
-from functools import wraps
+from functools import reduce, wraps
 from itertools import product
 from typing import Any
 
@@ -18,19 +18,28 @@ class Command(click.Command):
     """Refuses to write over one of its own arguments."""
 
     def invoke(self, ctx: click.Context) -> Any:
-        read, written = [], []
+        read, written, taken = [], [], set()
         for parameter in self.params:
             value = ctx.params.get(parameter.name or "")
             paths = value if isinstance(value, tuple) else [value]
             files = [x for x in paths if isinstance(x, str) and x != "-" and os.path.isfile(x)]
             if parameter.callback is writable:
                 written += files
+                if value not in (None, "-") and not (os.path.exists(value) and not files):
+                    if (place := os.path.realpath(value)) in taken:
+                        raise InputError(f"two results would be written to {value}")
+                    taken.add(place)
             elif isinstance(parameter, click.Argument) and parameter.name != "symbols":
                 read += files
         for path, result in product(read, written):
             if os.path.samefile(path, result):
                 raise InputError(f"the result would overwrite its input, {path}: name another file")
         return super().invoke(ctx)
+
+
+def together(*decorators: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """One decorator, that does what these would do written in this order."""
+    return lambda function: reduce(lambda x, decorate: decorate(x), reversed(decorators), function)
 
 
 def computes(command: Callable[..., None]) -> Callable[..., None]:

@@ -40,20 +40,9 @@ def train() -> None:
     """Train a model and write it to a file."""
 
 
-def _trains(iterations: int) -> Callable[[Callable[..., None]], click.Command]:
-    """Make a function into the command for one kind, with what all kinds take."""
-    decorators: list[Any] = [
-        train.command(cls=options.Command),
-        click.argument("data"),
-        click.argument("target", required=False),
-        click.option(
-            "-o",
-            "--output",
-            metavar="MODEL",
-            required=True,
-            callback=options.writable,
-            help="The model file to write.",
-        ),
+def iterating(iterations: int | None) -> Callable[[Any], Any]:
+    """The options of the EM loop."""
+    return options.together(
         click.option(
             "--iterations", type=click.IntRange(0), default=iterations, help="The most to run."
         ),
@@ -66,18 +55,29 @@ def _trains(iterations: int) -> Callable[[Callable[..., None]], click.Command]:
         click.option(
             "-v", "--verbose", is_flag=True, help="Report each iteration even off a terminal."
         ),
+    )
+
+
+def trains(iterations: int | None) -> Callable[[Callable[..., None]], click.Command]:
+    """Make a function into the command for one kind, with what all kinds take."""
+    return options.together(
+        train.command(cls=options.Command),
+        click.argument("data"),
+        click.argument("target", required=False),
+        click.option(
+            "-o",
+            "--output",
+            metavar="MODEL",
+            required=True,
+            callback=options.writable,
+            help="The model file to write.",
+        ),
+        iterating(iterations),
         options.computes,
-    ]
-
-    def decorate(function: Any) -> click.Command:
-        for decorator in reversed(decorators):
-            function = decorator(function)
-        return function
-
-    return decorate
+    )
 
 
-@_trains(iterations=20)
+@trains(iterations=20)
 @click.option("--hard/--soft", help="Count only the best path of each pair, or all paths.")
 @click.option("--smoothing", type=click.FloatRange(0), default=0.01, help="Added to every count.")
 @click.option(
@@ -91,10 +91,10 @@ def edit(init: str, smoothing: float, source_units: str, target_units: str, **co
     DATA holds the pairs, or only the inputs if TARGET holds the outputs.
     """
     units = {"source_units": source_units, "target_units": target_units}
-    _fit(ta.EditModel(init=init, smoothing=smoothing, **units), **common)
+    fit(ta.EditModel(init=init, smoothing=smoothing, **units), **common)
 
 
-@_trains(iterations=5)
+@trains(iterations=5)
 @click.option("--null/--no-null", default=True, help="Let target words come from no source word.")
 def ibm1(null: bool, **common: Any) -> None:
     """IBM Model 1, t(target word | source word), from a parallel corpus.
@@ -102,11 +102,11 @@ def ibm1(null: bool, **common: Any) -> None:
     DATA holds lines of "source ||| target" or source<TAB>target, or only the sources if TARGET
     holds the targets.
     """
-    _fit(ta.IBMModel1(null=null), **common)
+    fit(ta.IBMModel1(null=null), **common)
 
 
-def _fit(
-    model: Any, data: str, target: str | None, output: str, device: str, verbose: bool, **fit: Any
+def fit(
+    model: Any, data: str, target: str | None, output: str, device: str, verbose: bool, **rest: Any
 ) -> None:
     if output == "-":
         raise InputError("a model cannot go to standard output: give -o a file name")
@@ -115,11 +115,8 @@ def _fit(
     corpus = ta.read_corpus(data, target, keep_blank=model.kind != "edit", **units)
     if model.kind == "edit":
         _warn_of_empty_sides(corpus, display_name(data))
-    with _reporting(verbose or sys.stderr.isatty()):
-        try:
-            model.to(device).fit(corpus, **fit)
-        except InputError as error:
-            raise InputError(f"{display_name(data)}: {error}") from None
+    with training(data, verbose):
+        model.to(device).fit(corpus, **rest)
     model.save(output)
 
 
@@ -143,14 +140,16 @@ class _Reporter(logging.Handler):
 
 
 @contextmanager
-def _reporting(wanted: bool) -> Iterator[None]:
-    """Show the library's log."""
+def training(data: str, verbose: bool) -> Iterator[None]:
+    """Show the library's log, and name the data in its errors."""
     logger, handler = logging.getLogger("torchalign"), _Reporter()
-    if wanted:
+    if verbose or sys.stderr.isatty():
         logger.setLevel(logging.INFO)
         logger.addHandler(handler)
     try:
         yield
+    except InputError as error:
+        raise InputError(f"{display_name(data)}: {error}") from None
     finally:
         logger.setLevel(logging.NOTSET)
         logger.removeHandler(handler)

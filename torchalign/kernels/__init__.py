@@ -69,7 +69,9 @@ def kernel(module: str, device: torch.device) -> ModuleType:
 
 @cache
 def load(module: str, backend: str) -> ModuleType:
-    """A module of the named back end."""
+    """A module of the named back end or, where that has none, of the reference."""
+    if importlib.util.find_spec(f"torchalign.kernels.{backend}.{module}") is None:
+        backend = "reference"
     return importlib.import_module(f"torchalign.kernels.{backend}.{module}")
 
 

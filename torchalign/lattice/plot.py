@@ -52,7 +52,7 @@ def plot_alignment(
     return axes.figure
 
 
-def new_axes(rows: int, columns: int) -> Any:
+def new_axes(rows: int, columns: int, words: bool = False) -> Any:
     """Axes in a new figure, which pyplot's global state knows nothing of."""
     try:
         from matplotlib.figure import Figure
@@ -60,7 +60,7 @@ def new_axes(rows: int, columns: int) -> Any:
         raise InputError("pictures need matplotlib: install torchalign's plot extra") from None
     longest = max(rows, columns, 1)
     cell = min(0.3, (22 if longest <= MAX_LABELS else 8) / longest)
-    size = 2.4 + cell * columns, max(1.3 + cell * rows, 2.6)
+    size = 2.4 + words + cell * columns, max(1.3 + words + cell * rows, 2.6)
     return Figure(figsize=size, layout="compressed").add_subplot()
 
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchalign.data.batches import batches
 from torchalign.data.corpus import Corpus, Pairs, encode
-from torchalign.data.sequences import UNITS
+from torchalign.data.sequences import UNITS, Sequences
 from torchalign.data.text import PathLike
 from torchalign.data.vocabulary import Vocabulary
 from torchalign.errors import InputError, choose
@@ -163,9 +163,13 @@ class PairModel(Model):
             "source": corpus.source.vocabulary,
             "target": corpus.target.vocabulary,
         }
-        counts = torch.from_numpy(corpus.source.ids).bincount(minlength=1)
-        counts[0] = len(corpus)
-        self._parameters, self.history = {**parameters, "source_counts": counts.to(self.device)}, []
+        self._parameters = {**parameters, "source_counts": self._counts(corpus.source)}
+        self.history = []
+
+    def _counts(self, side: Sequences) -> Tensor:
+        counts = torch.from_numpy(side.ids).bincount(minlength=1)
+        counts[0] = len(side.offsets) - 1
+        return counts.to(self.device)
 
     def _check(self) -> None:
         if self.source_counts.shape != (len(self.source_symbols),):

@@ -9,10 +9,11 @@ from torchalign.data.text import PathLike
 from torchalign.errors import InputError
 from torchalign.models.base import Model
 from torchalign.models.edit import EditModel
+from torchalign.models.translation.aligner import WordAligner
 from torchalign.models.translation.model1 import IBMModel1
 from torchalign.training import files
 
-KINDS: dict[str, type[Model]] = {EditModel.kind: EditModel, IBMModel1.kind: IBMModel1}
+KINDS: dict[str, type[Model]] = {x.kind: x for x in (EditModel, IBMModel1, WordAligner)}
 
 
 def load(path: PathLike, device: torch.device | str = "cpu") -> Any:

@@ -3,13 +3,15 @@
 import io
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 from torchalign.data.output import replacing
-from torchalign.errors import InputError, suggestion
+from torchalign.errors import InputError, choose, suggestion
 from torchalign.lattice.alignment import visible
 from torchalign.lattice.plot import heat_map, new_axes
 from torchalign.models.base import PairModel
 from torchalign.models.edit import EditModel
+from torchalign.models.translation.aligner import WordAligner
 
 OVERVIEW_SYMBOLS = 30
 
@@ -21,7 +23,12 @@ def describe(model: PairModel, symbols: Sequence[str], top: int) -> Iterator[str
         yield from (f"{name}: {value}" for name, value in model.settings.items())
         yield f"source symbols: {len(model.source_symbols) - 1}"
         yield f"target symbols: {len(model.target_symbols) - 1}"
-        yield "perplexity by iteration: " + " ".join(f"{x:.5g}" for x in model.perplexities)
+        if isinstance(model, WordAligner):
+            yield "\niteration\tstage\tperplexity\tentries"
+            for k, (stage, perplexity, entries) in enumerate(model.iterations, 1):
+                yield f"{k}\t{stage}\t{perplexity:.5g}\t{entries}"
+        else:
+            yield "perplexity by iteration: " + " ".join(f"{x:.5g}" for x in model.perplexities)
         yield ""
         if len(model.source_symbols) > OVERVIEW_SYMBOLS:
             yield "The commonest source symbols; name others to see them:"
@@ -32,6 +39,7 @@ def describe(model: PairModel, symbols: Sequence[str], top: int) -> Iterator[str
 
 def draw(model: PairModel, symbols: Sequence[str], top: int, path: str) -> None:
     """Draw the entries that `describe` lists, in the format that the path's ending names."""
+    check_picture(path)
     rows = _chosen(model, symbols)
     columns = list(dict.fromkeys(x for row in rows for x, _ in model.top(row, top)))
     if isinstance(model, EditModel):
@@ -40,10 +48,25 @@ def draw(model: PairModel, symbols: Sequence[str], top: int, path: str) -> None:
     axes = new_axes(len(rows), len(columns))
     labels = ([_label(model, x) for x in side] for side in (rows, columns))
     heat_map(axes, probs, *labels, legend="P(target | source)", logarithmic=True)
+    save_figure(axes.figure, path)
+
+
+def check_picture(path: str) -> None:
+    """Fail now, if a picture could not be written after the work."""
+    if path == "-":
+        raise InputError("a picture cannot go to standard output: give --plot a file name")
+    choose("picture format", _format(path), new_axes(1, 1).figure.canvas.get_supported_filetypes())
+
+
+def save_figure(figure: Any, path: str) -> None:
     picture = io.BytesIO()
-    axes.figure.savefig(picture, format=Path(path).suffix[1:] or "png")
+    figure.savefig(picture, format=_format(path))
     with replacing(path) as file:
         file.write(picture.getvalue())
+
+
+def _format(path: str) -> str:
+    return Path(path).suffix[1:].lower() or "png"
 
 
 def _chosen(model: PairModel, symbols: Sequence[str]) -> list[str]:

@@ -4,12 +4,13 @@ import logging
 import math
 import numbers
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
 from torchalign.errors import InputError
 from torchalign.kernels.batch import Batch
+from torchalign.kernels.words import Cells
 from torchalign.progress import progress
 
 logger = logging.getLogger("torchalign")
@@ -20,10 +21,14 @@ class Steps(NamedTuple):
 
     new_counts: Callable[[], list[Tensor]]
     """Zeros. Counts from different batches must combine by addition."""
-    expect: Callable[[Batch, list[Tensor]], Tensor]
+    expect: Callable[[Any, list[Tensor]], Tensor]
     """Adds a batch's expected counts, and returns its log-likelihood as a 0-d tensor."""
     maximize: Callable[[list[Tensor]], None]
     """Sets the parameters from the counts of all batches."""
+    name: str = ""
+    """Of the stage, if a model has several."""
+    describe: Callable[[], str] = str
+    """Called after each iteration, for more to report."""
 
 
 class Schedule(NamedTuple):
@@ -39,7 +44,9 @@ class Schedule(NamedTuple):
             raise InputError(f"tolerance must not be negative, got {self.tolerance}")
 
 
-def run(steps: Steps, batches: Sequence[Batch], schedule: Schedule, events: int) -> list[float]:
+def run(
+    steps: Steps, batches: Sequence[Batch | Cells], schedule: Schedule, events: int
+) -> list[float]:
     """Train, and return the log-likelihood at each E step. Perplexity is per event."""
     history: list[float] = []
     pairs = sum(len(batch.indices) for batch in batches)
@@ -51,9 +58,12 @@ def run(steps: Steps, batches: Sequence[Batch], schedule: Schedule, events: int)
                 bar.update(len(batch.indices))
             history.append(float(sum(likelihoods)))  # the iteration's only wait for the device
             steps.maximize(counts)
+            del counts  # before the next ones are made
             report = f"perplexity {perplexity(history[-1], events):.6g}"
-            bar.set_postfix_str(f"iteration {iteration}, {report}", refresh=False)
-            logger.info("iteration %d: log-likelihood %.2f, %s", iteration, history[-1], report)
+            report = ", ".join(filter(None, [report, steps.describe()]))
+            label = f"{steps.name} iteration {iteration}".lstrip()
+            bar.set_postfix_str(f"{label}, {report}", refresh=False)
+            logger.info("%s: log-likelihood %.2f, %s", label, history[-1], report)
             change = abs(history[-1] - history[-2]) if iteration > 1 else math.inf
             if change < schedule.tolerance * abs(history[-1]):
                 logger.info("converged")

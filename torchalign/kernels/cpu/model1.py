@@ -7,8 +7,7 @@ not depend on how many there are.
 """
 
 import math
-from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from collections.abc import Iterable
 
 import numpy as np
 import torch
@@ -16,33 +15,20 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchalign.kernels.batch import SOURCE_BITS, Batch
-from torchalign.kernels.cpu import threads
-from torchalign.kernels.cpu.jit import helper, inline, kernel
+from torchalign.kernels.cpu import tokens
+from torchalign.kernels.cpu.jit import kernel
 from torchalign.kernels.cpu.memory import unsigned
+from torchalign.kernels.cpu.tokens import Index
 
 BATCH_CELLS = 1 << 25
 """Each batch walks most of the table, so it should have many more cells than the table has keys."""
-TOKENS_PER_THREAD = 1 << 14
-
-
-class _Index(NamedTuple):
-    """A batch, with the tokens of target word f at ``starts[f] <= k < starts[f + 1]``."""
-
-    source: NDArray
-    source_lengths: NDArray
-    target_lengths: NDArray
-    starts: NDArray
-    pairs: NDArray
-    positions: NDArray
-    null: bool
-    source_words: int
 
 
 def cooccurrences(batches: Iterable[Batch], null: bool) -> Tensor:
     """The sorted keys of all pairs of words that meet in the batches."""
     keys = np.zeros(0, np.int64)
     for batch in batches:
-        keys = np.concatenate([keys, *_meetings(_invert(batch, null))])
+        keys = np.concatenate([keys, *_meetings(tokens.invert(batch, null))])
         keys.sort()
         keys = keys[np.diff(keys, prepend=-1) != 0]
     return torch.from_numpy(keys)
@@ -53,31 +39,23 @@ def expect(keys: Tensor, probs: Tensor, batch: Batch, null: bool, counts: Tensor
 
     Target words that the table cannot explain are left out of both.
     """
-    index = _invert(batch, null)
+    index = tokens.invert(batch, null)
     table = _table(index, keys, probs, counts)
     logs = np.zeros(len(index.starts))
-    _share(index, lambda *words: _expect(index, *words, *table, _scratch(index), logs))
+    tokens.share(index, lambda *words: _expect(index, *words, *table, _scratch(index), logs))
     return torch.tensor(logs.sum(), dtype=probs.dtype, device="cpu")
 
 
 def decode(keys: Tensor, probs: Tensor, batch: Batch, null: bool) -> tuple[Tensor, Tensor]:
     """Each target word's probability [B, M], and its best source position or -1 for none."""
-    index = _invert(batch, null)
+    index = tokens.invert(batch, null)
     table = _table(index, keys, probs)
     results = np.zeros(batch.target.shape), np.full(batch.target.shape, -1, np.int32)
-    _share(index, lambda *words: _decode(index, *words, *table, _scratch(index), *results))
+    tokens.share(index, lambda *words: _decode(index, *words, *table, _scratch(index), *results))
     return torch.from_numpy(results[0]).to(probs.dtype), torch.from_numpy(results[1])
 
 
-def _invert(batch: Batch, null: bool) -> _Index:
-    source, target, n, m = batch.arrays()
-    starts = np.zeros(int(target.max(initial=0)) + 3, np.int64)
-    pairs, positions = np.empty((2, m.sum()), np.int32)
-    _sort_tokens(target, m, starts, pairs, positions)
-    return _Index(source, n, m, starts[:-1], pairs, positions, null, int(source.max(initial=0)) + 1)
-
-
-def _table(index: _Index, keys: Tensor, *columns: Tensor) -> list[NDArray]:
+def _table(index: Index, keys: Tensor, *columns: Tensor) -> list[NDArray]:
     """Where each target word's keys begin, then the keys and the columns beside them."""
     if any(x.shape != keys.shape for x in columns):
         raise ValueError("a table needs one value for each key")
@@ -85,21 +63,12 @@ def _table(index: _Index, keys: Tensor, *columns: Tensor) -> list[NDArray]:
     return [firsts, keys.numpy(), *(x.numpy() for x in columns)]
 
 
-def _scratch(index: _Index) -> NDArray:
+def _scratch(index: Index) -> NDArray:
     """A probability and a count for each source word, and a spare row for those the batch lacks."""
     return np.zeros((index.source_words + 1, 2))
 
 
-def _share(index: _Index, task: Callable[[int, int], object]) -> None:
-    """Deal the target words out in runs, which many tokens or many keys make shorter."""
-    count = min(torch.get_num_threads(), 1 + len(index.pairs) // TOKENS_PER_THREAD)
-    work = index.starts + 8 * np.arange(len(index.starts))
-    bounds = np.searchsorted(work, np.linspace(0, work[-1], 2 if count == 1 else 8 * count))
-    runs = iter(zip(bounds[:-1].tolist(), bounds[1:].tolist(), strict=True))
-    threads.each(lambda _: [task(*run) for run in runs], count)
-
-
-def _meetings(index: _Index) -> list[NDArray]:
+def _meetings(index: Index) -> list[NDArray]:
     found = []
 
     def collect(first: int, stop: int) -> None:
@@ -109,27 +78,12 @@ def _meetings(index: _Index) -> list[NDArray]:
             first, count = _collect(index, first, stop, met, keys)
             found.append(keys[:count])
 
-    _share(index, collect)
+    tokens.share(index, collect)
     return found
 
 
 @kernel
-def _sort_tokens(
-    target: NDArray, lengths: NDArray, starts: NDArray, pairs: NDArray, positions: NDArray
-) -> None:
-    for b in range(len(target)):
-        for j in range(lengths[b]):
-            starts[target[b, j] + 2] += 1
-    for word in range(1, len(starts)):
-        starts[word] += starts[word - 1]
-    for b in range(len(target)):
-        for j in range(lengths[b]):
-            k = starts[target[b, j] + 1]
-            pairs[k], positions[k], starts[target[b, j] + 1] = b, j, k + 1
-
-
-@kernel
-def _collect(index: _Index, first: int, stop: int, met: NDArray, keys: NDArray) -> tuple[int, int]:
+def _collect(index: Index, first: int, stop: int, met: NDArray, keys: NDArray) -> tuple[int, int]:
     """Write keys until the next word's might not fit. Returns that word, and how many there are."""
     count = 0
     for word in range(first, stop):
@@ -139,7 +93,7 @@ def _collect(index: _Index, first: int, stop: int, met: NDArray, keys: NDArray) 
             keys[count], met[0] = word << SOURCE_BITS, word
             count += 1
         for k in range(index.starts[word], index.starts[word + 1]):
-            for source in _sentence(index, k):
+            for source in tokens.sentence(index, k):
                 keys[unsigned(count)] = word << SOURCE_BITS | source
                 count += met[unsigned(source)] != word
                 met[unsigned(source)] = word
@@ -148,7 +102,7 @@ def _collect(index: _Index, first: int, stop: int, met: NDArray, keys: NDArray) 
 
 @kernel
 def _expect(
-    index: _Index,
+    index: Index,
     first: int,
     stop: int,
     firsts: NDArray,
@@ -162,10 +116,10 @@ def _expect(
         if index.starts[word] == index.starts[word + 1]:
             continue
         for slot in range(firsts[word], firsts[word + 1]):
-            dense[_source(index, keys[slot]), 0] = probs[slot]
-            dense[_source(index, keys[slot]), 1] = 0
+            dense[tokens.source(index, keys[slot]), 0] = probs[slot]
+            dense[tokens.source(index, keys[slot]), 1] = 0
         for k in range(index.starts[word], index.starts[word + 1]):
-            sentence = _sentence(index, k)
+            sentence = tokens.sentence(index, k)
             total = dense[0, 0] if index.null else 0.0
             for source in sentence:
                 total += dense[unsigned(source), 0]
@@ -176,14 +130,14 @@ def _expect(
                 for source in sentence:
                     dense[unsigned(source), 1] += share
         for slot in range(firsts[word], firsts[word + 1]):
-            row = _source(index, keys[slot])
+            row = tokens.source(index, keys[slot])
             counts[slot] += probs[slot] * dense[row, 1]
             dense[row, 0] = 0
 
 
 @kernel
 def _decode(
-    index: _Index,
+    index: Index,
     first: int,
     stop: int,
     firsts: NDArray,
@@ -197,9 +151,9 @@ def _decode(
         if index.starts[word] == index.starts[word + 1]:
             continue
         for slot in range(firsts[word], firsts[word + 1]):
-            dense[_source(index, keys[slot]), 0] = probs[slot]
+            dense[tokens.source(index, keys[slot]), 0] = probs[slot]
         for k in range(index.starts[word], index.starts[word + 1]):
-            sentence, b, j = _sentence(index, k), index.pairs[k], index.positions[k]
+            sentence, b, j = tokens.sentence(index, k), index.pairs[k], index.positions[k]
             n, m = len(sentence), index.target_lengths[b]
             total = best = dense[0, 0] if index.null else 0.0
             link, nearest = -1, 1 << 62
@@ -212,15 +166,4 @@ def _decode(
                         best, link, nearest = prob, i, distance
             likelihoods[b, j], links[b, j] = total / max(n + index.null, 1), link
         for slot in range(firsts[word], firsts[word + 1]):
-            dense[_source(index, keys[slot]), 0] = 0
-
-
-@inline
-def _sentence(index: _Index, token: int) -> NDArray:
-    pair = unsigned(index.pairs[token])
-    return index.source[pair, : index.source_lengths[pair]]
-
-
-@helper
-def _source(index: _Index, key: int) -> int:
-    return unsigned(min(key & (1 << SOURCE_BITS) - 1, index.source_words))
+            dense[tokens.source(index, keys[slot]), 0] = 0

@@ -97,6 +97,9 @@ class Value:
     def floor(self) -> Value:
         return self._call("floor")
 
+    def sqrt(self) -> Value:
+        return self._call("sqrt")
+
     def fma(self, factor: Value | float, addend: Value | float) -> Value:
         """``self * factor + addend``, fused where the machine can."""
         return self._call("fmuladd", factor, addend)

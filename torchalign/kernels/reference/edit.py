@@ -12,7 +12,7 @@ from torchalign.kernels.recurrence import Move, Problem, Recurrence
 BATCH_CELLS = 1 << 22
 
 STEPS = (1, 1), (1, 0), (0, 1)
-_EDITS = Recurrence(tuple(Move(step, (k,)) for k, step in enumerate(STEPS)), STEPS)
+EDITS = Recurrence(tuple(Move(step, (k,)) for k, step in enumerate(STEPS)), STEPS)
 
 
 def scores(table: Tensor, batch: Batch) -> list[Tensor]:
@@ -35,7 +35,7 @@ def expect(table: Tensor, batch: Batch, hard: bool, counts: Tensor) -> Tensor:
 
 def problem(scores: list[Tensor], batch: Batch, hard: bool) -> Problem:
     lengths = batch.source_lengths, batch.target_lengths
-    return Problem(_EDITS, scores, *lengths, batch.shape()[1:], 0.0 if hard else 1.0)
+    return Problem(EDITS, scores, *lengths, batch.shape()[1:], 0.0 if hard else 1.0)
 
 
 def _indices(table: Tensor, batch: Batch) -> list[Tensor]:

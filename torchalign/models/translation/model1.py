@@ -14,12 +14,10 @@ from torchalign.data.corpus import Corpus, Pairs
 from torchalign.errors import InputError
 from torchalign.kernels import kernel
 from torchalign.kernels.batch import Batch
+from torchalign.kernels.words import UNSEEN
 from torchalign.models.base import PairModel
 from torchalign.models.translation.table import TranslationTable
 from torchalign.training import em
-
-UNSEEN = 1e-9
-"""The probability of a target word that met none of its pair's source words in training."""
 
 
 class IBMModel1(PairModel):
@@ -53,12 +51,7 @@ class IBMModel1(PairModel):
     @property
     def table(self) -> Tensor:
         """A sparse [source words, target words] copy of t, in the order of `source_symbols`."""
-        table = self._table
-        indices = torch.stack([table.sources, table.targets])
-        size = len(self.source_symbols), len(self.target_symbols)
-        return torch.sparse_coo_tensor(
-            indices, table.probs, size, check_invariants=False
-        ).coalesce()
+        return self._table.sparse(len(self.source_symbols), len(self.target_symbols))
 
     def fit(self, pairs: Pairs, iterations: int = 5, *, tolerance: float = 1e-6) -> Self:
         """Train from a uniform table on (source, target) pairs of sentences.

@@ -23,19 +23,36 @@ class TranslationTable(NamedTuple):
     def targets(self) -> Tensor:
         return self.keys >> SOURCE_BITS
 
+    def inputs(self, reverse: bool) -> Tensor:
+        """Each key's source word or, in reverse, its target word."""
+        return self.targets if reverse else self.sources
+
+    def sparse(self, source_words: int, target_words: int) -> Tensor:
+        indices, size = torch.stack([self.sources, self.targets]), (source_words, target_words)
+        return torch.sparse_coo_tensor(indices, self.probs, size, check_invariants=False).coalesce()
+
     def row(self, source: int, target_words: int) -> tuple[Tensor, Tensor]:
         """The target words that a source word met, and their probabilities."""
         targets = torch.arange(target_words, device=self.keys.device)
         wanted = targets << SOURCE_BITS | source
-        slots = torch.searchsorted(self.keys, wanted).clamp(max=len(self.keys) - 1)
-        found = self.keys[slots] == wanted
+        slots = torch.searchsorted(self.keys, wanted)
+        found = slots < torch.searchsorted(self.keys, wanted, right=True)
         return targets[found], self.probs[slots[found]]
 
-    def normalise(self, counts: Tensor, source_words: int) -> None:
-        """Set each source word's probabilities in proportion to its counts."""
-        sources = self.sources
-        totals = counts.new_zeros(source_words).index_add_(0, sources, counts)
-        torch.div(counts, totals.where(totals > 0, 1).index_select(0, sources), out=self.probs)
+    def normalise(
+        self, counts: Tensor, words: int, reverse: bool = False, concentration: float = 0.0
+    ) -> None:
+        """Set each input word's probabilities in proportion to its counts.
+
+        With a concentration this is the update of variational Bayes, which takes about half a count
+        from each entry, and leaves the probabilities of a rare word summing to less than one.
+        """
+        inputs = self.inputs(reverse)
+        counts = counts + concentration if concentration else counts
+        totals = counts.new_zeros(words).index_add_(0, inputs, counts)
+        if concentration:
+            counts, totals = counts.digamma_().exp_(), totals.digamma().exp()
+        torch.div(counts, totals.where(totals > 0, 1).index_select(0, inputs), out=self.probs)
 
     def check(self, source_words: int, target_words: int) -> None:
         """Raise a ValueError unless this is a table for vocabularies of these sizes."""

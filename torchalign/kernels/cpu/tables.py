@@ -1,0 +1,232 @@
+"""Sparse tables of word pairs. The reference back end says what each function gives.
+
+A target word's keys are adjacent. Each function spreads them over an array indexed by source word,
+or by its class or letter, and so needs no search and no sort of the keys.
+"""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from torchalign.kernels.batch import SOURCE_BITS, Batch
+from torchalign.kernels.cpu import threads, tokens
+from torchalign.kernels.cpu.jit import kernel
+from torchalign.kernels.cpu.lanes import prefetch
+from torchalign.kernels.cpu.memory import unsigned
+from torchalign.kernels.cpu.tokens import Index
+from torchalign.kernels.words import SPELLING, Cells, Classes, Spellings, cell_offsets
+
+BATCH_CELLS = 1 << 22
+WORK_PER_THREAD = 1 << 16
+_SOURCE = (1 << SOURCE_BITS) - 1
+_Result = TypeVar("_Result")
+
+
+def share(task: Callable[[int, int], _Result], work: int) -> list[_Result]:
+    """The results of ``task(thread, threads)``, on as many threads as the work deserves."""
+    count, results = min(torch.get_num_threads(), 1 + work // WORK_PER_THREAD), {}
+    threads.each(lambda thread: results.update({thread: task(thread, count)}), count)
+    return [results[thread] for thread in range(count)]
+
+
+def arrays(cells: Cells) -> tuple[NDArray, NDArray]:
+    """The offsets and slots, made safe to index with the lengths."""
+    n, m = cells.batch.arrays()[2:]
+    offsets = np.concatenate([[0], (n * m).cumsum()])
+    if cells.slots.shape != (offsets[-1],):
+        raise ValueError("the slots do not fit the batch")
+    return offsets, cells.slots.numpy()
+
+
+def locate(keys: Tensor, batch: Batch) -> Cells:
+    """Find each cell's slot."""
+    index, offsets = tokens.invert(batch, False), cell_offsets(batch)
+    cells = Cells(batch, offsets, torch.empty(int(offsets[-1]), dtype=torch.int32, device="cpu"))
+    table = _firsts(keys, len(index.starts)), keys.numpy(), *arrays(cells)
+
+    def run(first: int, stop: int) -> None:
+        _locate(index, first, stop, *table, np.full(index.source_words + 1, -1, np.int32))
+
+    tokens.share(index, run)
+    return cells
+
+
+def add(counts: Tensor, slots: Tensor, values: Tensor) -> None:
+    """Each slot has one thread, which adds in the cells' order however many threads there are."""
+    if slots.shape != values.shape:
+        raise ValueError("each value needs a slot")
+    tables = counts.numpy(), slots.numpy(), values.numpy()
+    share(lambda *part: _add(*tables, np.empty(1024, np.int64), *part), len(slots))
+
+
+def best(posteriors: Tensor, cells: Cells, reverse: bool) -> Tensor:
+    """Which cells are their output's likeliest, unless NULL is likelier."""
+    (offsets, slots), (n, m) = arrays(cells), cells.batch.arrays()[2:]
+    chosen, values = np.zeros(len(slots), np.bool_), posteriors.view(len(slots)).numpy()
+    lengths = (m, n) if reverse else (n, m)
+    share(lambda *part: _best(values, offsets, *lengths, reverse, chosen, *part), len(slots))
+    return torch.from_numpy(chosen)
+
+
+def back_off(table: Classes, counts: Tensor, wanted: Classes, out: Tensor) -> None:
+    """For each wanted key, sum the counts of the table's keys with the same two classes."""
+    if counts.shape != table.keys.shape or out.shape != wanted.keys.shape:
+        raise ValueError("a table needs one value for each key")
+    sources, targets = (
+        1 + max(int(a.max()), int(b.max())) for a, b in zip(table[1:], wanted[1:], strict=True)
+    )
+
+    def grouped(x: Classes) -> tuple[NDArray, ...]:
+        order = x.target.numpy().argsort(kind="stable")
+        starts = np.searchsorted(x.target.numpy()[order], np.arange(targets + 1))
+        return x.keys.numpy(), x.source.numpy(), _firsts(x.keys, len(order) + 1), order, starts
+
+    arguments = grouped(table), counts.numpy(), grouped(wanted), out.numpy()
+    share(lambda *part: _back_off(*arguments, np.zeros(sources), *part), len(out))
+
+
+def common_letters(keys: Tensor, source: Spellings, target: Spellings) -> Tensor:
+    """The length of the longest common subsequence of each key's two words, as uint8."""
+    found, firsts = np.zeros(len(keys), np.uint8), _firsts(keys, len(target.lengths) + 1)
+    sides = [(x.letters.numpy(), x.lengths.numpy().clip(0, SPELLING)) for x in (source, target)]
+    letters = 1 + max(int(x.max()) for x, _ in sides)
+    table = keys.numpy(), firsts, *sides[0], *sides[1], found
+    share(lambda *part: _common(*table, np.zeros(letters, np.int64), *part), len(keys))
+    return torch.from_numpy(found)
+
+
+def _firsts(keys: Tensor, count: int) -> NDArray:
+    """Where the keys of each target word begin."""
+    return np.searchsorted(keys.numpy(), np.arange(count) << SOURCE_BITS)
+
+
+@kernel
+def _locate(
+    index: Index,
+    first: int,
+    stop: int,
+    firsts: NDArray,
+    keys: NDArray,
+    offsets: NDArray,
+    slots: NDArray,
+    dense: NDArray,
+) -> None:
+    for word in range(first, stop):
+        if index.starts[word] == index.starts[word + 1]:
+            continue
+        own = firsts[word]  # what earlier words left in `dense` is below this
+        for slot in range(own, firsts[word + 1]):
+            dense[tokens.source(index, keys[slot])] = slot
+        for k in range(index.starts[word], index.starts[word + 1]):
+            sentence = tokens.sentence(index, k)
+            start = offsets[index.pairs[k]] + index.positions[k] * len(sentence)
+            for i in range(len(sentence)):
+                slot = dense[unsigned(sentence[i])]
+                slots[unsigned(start + i)] = slot if slot >= own else -1
+
+
+@kernel
+def _add(
+    counts: NDArray, slots: NDArray, values: NDArray, kept: NDArray, thread: int, threads: int
+) -> None:
+    """Picks its cells without a branch, and has their counts on the way before it adds."""
+    low, high = 256 * thread // threads, 256 * (thread + 1) // threads
+    for start in range(0, len(slots), len(kept)):
+        count = 0
+        for cell in range(start, min(start + len(kept), len(slots))):
+            slot = slots[unsigned(cell)]
+            part = slot >> 6 & 255
+            mine = (part >= low) & (part < high) & (unsigned(slot) < unsigned(len(counts)))
+            kept[unsigned(count)] = cell
+            count += mine & (values[unsigned(cell)] != 0)
+        for k in range(count):
+            prefetch(counts, slots[unsigned(kept[unsigned(min(k + 24, count - 1))])])
+            cell = kept[k]
+            counts[unsigned(slots[unsigned(cell)])] += values[unsigned(cell)]
+
+
+@kernel
+def _best(
+    posteriors: NDArray,
+    offsets: NDArray,
+    n: NDArray,
+    m: NDArray,
+    reverse: bool,
+    chosen: NDArray,
+    thread: int,
+    threads: int,
+) -> None:
+    for b in range(len(n) * thread // threads, len(n) * (thread + 1) // threads):
+        for j in range(m[b]):
+            start, step = (offsets[b] + j, m[b]) if reverse else (offsets[b] + j * n[b], 1)
+            total, top, link, nearest = 0.0, 0.0, -1, 0
+            for i in range(n[b]):
+                value = posteriors[unsigned(start + i * step)]
+                distance = abs((2 * i + 1) * m[b] - (2 * j + 1) * n[b])
+                if value > top or (value == top and distance < nearest):
+                    top, link, nearest = value, i, distance
+                total += value
+            if link >= 0 and top >= 1 - total:
+                chosen[start + link * step] = True
+
+
+@kernel
+def _back_off(
+    table: tuple,
+    counts: NDArray,
+    wanted: tuple,
+    out: NDArray,
+    dense: NDArray,
+    thread: int,
+    threads: int,
+) -> None:
+    keys, classes, firsts, order, starts = table
+    their_keys, their_classes, their_firsts, their_order, their_starts = wanted
+    last, their_last = len(classes) - 1, len(their_classes) - 1
+    for kind in range(thread, len(starts) - 1, threads):
+        if their_starts[kind] == their_starts[kind + 1]:
+            continue
+        for word in order[starts[kind] : starts[kind + 1]]:
+            for slot in range(firsts[word], firsts[word + 1]):
+                dense[classes[min(keys[slot] & _SOURCE, last)]] += counts[slot]
+        for word in their_order[their_starts[kind] : their_starts[kind + 1]]:
+            for slot in range(their_firsts[word], their_firsts[word + 1]):
+                source = min(their_keys[unsigned(slot)] & _SOURCE, their_last)
+                out[unsigned(slot)] = dense[unsigned(their_classes[unsigned(source)])]
+        for word in order[starts[kind] : starts[kind + 1]]:
+            for slot in range(firsts[word], firsts[word + 1]):
+                dense[classes[min(keys[slot] & _SOURCE, last)]] = 0
+
+
+@kernel
+def _common(
+    keys: NDArray,
+    firsts: NDArray,
+    sources: NDArray,
+    n: NDArray,
+    targets: NDArray,
+    m: NDArray,
+    found: NDArray,
+    places: NDArray,
+    thread: int,
+    threads: int,
+) -> None:
+    """A row of the table of subsequences is one word, with a 0 bit where the row steps up."""
+    for word in range(thread, len(m), threads):
+        for j in range(m[word]):
+            places[targets[word, j]] |= 1 << j
+        for slot in range(firsts[word], firsts[word + 1]):
+            source, row = unsigned(min(keys[slot] & _SOURCE, len(n) - 1)), -1
+            for i in range(n[source]):
+                matches = row & places[unsigned(sources[source, i])]
+                row = (row + matches) | (row - matches)
+            count = 0
+            for j in range(SPELLING):
+                count += ~row >> j & 1
+            found[slot] = count
+        for j in range(m[word]):
+            places[targets[word, j]] = 0

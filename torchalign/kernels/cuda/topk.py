@@ -1,5 +1,0 @@
-"""The K best paths have no kernel."""
-
-from torchalign.kernels.reference import topk as reference
-
-topk = reference.topk

@@ -1,0 +1,267 @@
+"""The word aligner."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import asdict
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchalign.data.corpus import Corpus, Pairs
+from torchalign.data.link_table import LinkTable
+from torchalign.errors import InputError, choose
+from torchalign.models.base import PairModel
+from torchalign.models.translation.agreement import Agreement
+from torchalign.models.translation.directed import Directed
+from torchalign.models.translation.method import OUTPUTS, SIDES, Decoded, Method
+from torchalign.models.translation.settings import DIRECTIONS, MODELS, Settings
+from torchalign.models.translation.symmetrize import combine
+from torchalign.models.translation.table import TranslationTable
+from torchalign.progress import progress
+from torchalign.training import em
+
+
+class Aligned(NamedTuple):
+    links: LinkTable
+    """The value of a link is its probability."""
+    scores: Tensor
+
+
+class WordAligner(PairModel):
+    """Learns which words of parallel sentences translate each other.
+
+    Sentences are lists of tokens, or strings, which are split at ASCII white space. A setting that
+    is None takes the model's own default.
+
+    Args:
+        model: ``"agreement"`` trains two HMMs to agree, and is the most accurate. ``"ibm1"``,
+            ``"ibm2"``, ``"fast_align"`` and ``"hmm"`` are the classical models.
+        schedule: the stages of training and their iterations, as in ``"ibm1:5,hmm:5"``.
+        symmetrize: how links are chosen. ``"posterior"`` keeps those whose mean probability in the
+            two directions is above ``threshold``. ``"forward"`` gives each target word its best
+            link, and ``"reverse"`` each source word. The methods of `symmetrize` combine those two.
+        threshold: lower gives more links.
+        null: the probability that a word translates none. Models 1 and 2 only ask if it is 0.
+        concentration: of a Dirichlet prior on translations, for variational Bayes; 0 for plain EM.
+        tension: how strongly fast_align's prior favours the diagonal at first.
+        learn_tension: whether training adjusts it.
+        prune: probabilities below this leave the table or, under agreement, counts.
+
+    >>> import torchalign as ta
+    >>> pairs = [("the dog", "le chien"), ("the cat", "le chat"), ("a dog", "un chien")]
+    >>> ta.WordAligner().fit(pairs).align([("a cat", "un chat")])
+    [[(0, 0), (1, 1)]]
+    """
+
+    kind = "words"
+
+    def __init__(
+        self,
+        model: str = "agreement",
+        *,
+        schedule: str | None = None,
+        symmetrize: str | None = None,
+        threshold: float = 0.5,
+        null: float | None = None,
+        concentration: float | None = None,
+        tension: float = 4.0,
+        learn_tension: bool = True,
+        prune: float = 1e-7,
+    ) -> None:
+        super().__init__("word", "word")
+        own = MODELS[choose("model", model, MODELS)]
+        self._settings = Settings(
+            model,
+            own.schedule if schedule is None else schedule,
+            own.symmetrize if symmetrize is None else symmetrize,
+            float(threshold),
+            float(own.null if null is None else null),
+            float(own.concentration if concentration is None else concentration),
+            float(tension),
+            bool(learn_tension),
+            float(prune),
+        )
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return asdict(self._settings)
+
+    @property
+    def table(self) -> Tensor:
+        """A sparse [source words, target words] copy of t(target word | source word)."""
+        return self._table("forward").sparse(len(self.source_symbols), len(self.target_symbols))
+
+    @property
+    def iterations(self) -> list[tuple[str, float, int]]:
+        """For each iteration: its stage, its perplexity, and the table's entries after it."""
+        self._require_fit()
+        stages, entries = self._parameters["iterations"].T.tolist()
+        names = [self._settings.stages[k][0] for k in stages]
+        return list(zip(names, self.perplexities, entries, strict=True))
+
+    def fit(self, pairs: Pairs, iterations: int | None = None, *, tolerance: float = 1e-6) -> Self:
+        """Train from the start on (source, target) pairs of sentences.
+
+        Args:
+            iterations: those of the schedule's last stage, in place of the number that it gives.
+            tolerance: end a stage once the log-likelihood changes by less than this fraction.
+        """
+        self._fit(pairs, iterations, tolerance)
+        return self
+
+    def align(self, pairs: Pairs, *, probabilities: bool = False) -> list[list[tuple]]:
+        """For each pair, its sorted links (i, j), or (i, j, probability). Words may be new."""
+        return self._aligned(pairs).links.lists(probabilities)
+
+    def score(self, pairs: Pairs) -> Tensor:
+        """[pairs]: how much likelier each side's words are given the other side, in nats a word.
+
+        It is the mean, over the model's directions, of log(P(outputs | inputs) / P(outputs)) for
+        each output word. Translations score above 0 and unrelated sentences below, at any length.
+        """
+        return self._aligned(pairs).scores
+
+    def posteriors(self, pairs: Pairs) -> list[Tensor]:
+        """For each pair, [source words, target words]: the probability of each link.
+
+        >>> import torchalign as ta
+        >>> model = ta.WordAligner().fit([("the dog", "le chien"), ("the cat", "le chat")])
+        >>> model.posteriors([("the dog", "le chien")])[0].round()
+        tensor([[1., 0.],
+                [0., 1.]])
+        """
+        corpus, found = self._encode(pairs), {}
+        for decoded in self._method().decode(corpus):
+            batch, offsets, _ = decoded.cells
+            columns = batch.indices, batch.source_lengths, batch.target_lengths
+            parts = _mean(decoded.posteriors).float().split(offsets.diff().tolist())
+            for part, index, n, m in zip(parts, *(x.tolist() for x in columns), strict=True):
+                found[index] = part.view(m, n).T.contiguous()
+        return [found[index] for index in range(len(corpus))]
+
+    def lexicon(self, least: float = 0.01) -> Iterator[tuple[str, str, float, float]]:
+        """Entries (source, target, t(target | source), t(source | target)), by source, best first.
+
+        They are those in which the first probability is at least ``least``.
+
+        >>> import torchalign as ta
+        >>> next(ta.WordAligner("ibm1").fit([("dog", "chien")]).lexicon())
+        ('dog', 'chien', 1.0, 1.0)
+        """
+        table, back = self._table("forward"), self._table("reverse").probs
+        slots = (table.probs >= least).nonzero()[:, 0]
+        slots = slots[table.probs[slots].argsort(descending=True, stable=True)]
+        slots = slots[table.sources[slots].argsort(stable=True)]
+        columns = (x[slots].tolist() for x in (table.sources, table.targets, table.probs, back))
+        sources, targets = self.source_symbols, self.target_symbols
+        return ((sources[e], targets[f], p, q) for e, f, p, q in zip(*columns, strict=True))
+
+    def _fit(self, pairs: Pairs, iterations: int | None, tolerance: float) -> Method:
+        stages = [(x, em.Schedule(count, tolerance)) for x, count in self._settings.stages]
+        if iterations is not None:
+            stages[-1] = stages[-1][0], em.Schedule(iterations, tolerance)
+        corpus = self._training_corpus(pairs, stages[-1][1])
+        if not (corpus.source.lengths * corpus.target.lengths).any():
+            raise InputError("there is nothing to train on: no pair has words on both sides")
+        self._start(corpus, {"target_counts": self._counts(corpus.target)})
+        self._events = sum(len(getattr(corpus, OUTPUTS[x]).ids) for x in self._settings.directions)
+        method, record = self._method(), []
+        method.begin(corpus)
+        for k, (name, schedule) in enumerate(stages):
+
+            def describe(k: int = k) -> str:
+                record.append((k, method.entries()))
+                return f"{record[-1][1]:,} entries"
+
+            steps = method.stage(name)._replace(name=name, describe=describe)
+            self.history += em.run(steps, method.data, schedule, self._events)
+        method.end()
+        self._parameters["iterations"] = torch.tensor(
+            record, dtype=torch.int64, device=self.device
+        ).view(-1, 2)
+        return method
+
+    def _fit_aligned(self, corpus: Corpus, iterations: int | None, tolerance: float) -> Aligned:
+        """What `fit` and then `_aligned` give, without finding the corpus's cells twice."""
+        return self._collect(self._fit(corpus, iterations, tolerance).decode(None), len(corpus))
+
+    def _aligned(self, pairs: Pairs) -> Aligned:
+        corpus, method = self._encode(pairs), self._method()
+        return self._collect(method.decode(corpus) if len(corpus) else [], len(corpus))
+
+    def _collect(self, batches: Iterable[Decoded], count: int) -> Aligned:
+        scores, found = torch.zeros(count, dtype=self._dtype, device=self.device), []
+        with progress("aligning", count, "pairs") as bar:
+            for decoded in batches:
+                cells = decoded.cells
+                lengths = {x: cells.sides(x == "reverse")[3].clamp(min=1) for x in decoded.gains}
+                gains = _mean({x: gain / lengths[x] for x, gain in decoded.gains.items()})
+                both = cells.offsets.diff() > 0
+                scores[cells.indices] = gains.where(both, -torch.inf).to(scores.dtype)
+                links = self._links(decoded)
+                pairs = cells.indices.cpu().numpy().astype(np.int32)[links.pairs]
+                found.append(links._replace(pairs=pairs))
+                bar.update(len(cells.indices))
+        return Aligned(LinkTable.joined(count, found), scores)
+
+    def _links(self, decoded: Decoded) -> LinkTable:
+        """A batch's links, in any order."""
+        cells, how, mean = decoded.cells, self._settings.symmetrize, _mean(decoded.posteriors)
+        offsets, n = cells.offsets.cpu().numpy(), cells.batch.source_lengths.cpu().numpy()
+
+        def table(chosen: Tensor) -> LinkTable:
+            places = np.flatnonzero(chosen.cpu().numpy())
+            pairs = np.arange(len(n)).repeat(np.diff(np.searchsorted(places, offsets)))
+            j, i = (x.astype(np.int32) for x in np.divmod(places - offsets[pairs], n[pairs]))
+            return LinkTable(len(n), pairs, i, j, mean.cpu().numpy()[places].astype(np.float32))
+
+        def best(direction: str) -> LinkTable:
+            posteriors = decoded.posteriors[direction]
+            return table(self._method().tables.best(posteriors, cells, direction == "reverse"))
+
+        if how == "posterior":
+            return table(mean > self._settings.threshold)
+        return best(how) if how in DIRECTIONS else combine(best("forward"), best("reverse"), how)
+
+    def _method(self) -> Method:
+        self._require_fit()
+        kind = Agreement if self._settings.model == "agreement" else Directed
+        return kind(self._settings, self._parameters, self._vocabularies, self._dtype)
+
+    def _table(self, direction: str) -> TranslationTable:
+        weights = self._method().weights(direction)
+        table = TranslationTable(self._parameters["keys"], weights)
+        if self._settings.model == "agreement" or direction not in self._settings.directions:
+            table = table._replace(probs=torch.empty_like(weights))
+            words = max(map(len, self._vocabularies.values()))
+            table.normalise(weights, words, direction == "reverse")
+        return table
+
+    def _row(self, given: str) -> tuple[Tensor, Tensor]:
+        index = int(self._vocabulary("source").lookup([given]))
+        if index == 0 and (null := self._parameters.get("forward_null")) is not None:
+            return torch.arange(1, len(null), device=self.device), null[1:]
+        weights = self._method().weights("forward")
+        table = TranslationTable(self._parameters["keys"], weights)
+        ids, probs = table.row(index, len(self.target_symbols))
+        return ids, probs if "forward_probs" in self._parameters else probs / probs.sum()
+
+    def _check(self) -> None:
+        super()._check()
+        parameters, sizes = self._parameters, [len(self._vocabulary(x)) for x in SIDES]
+        shapes = self._method().shapes() | {"iterations": (len(self.history), 2)}
+        for name, shape in (shapes | {"target_counts": (sizes[1],)}).items():
+            x = parameters[name]
+            if x.shape != shape or not (x.isfinite() & (x >= 0)).all():
+                raise ValueError(f"its {name} are negative, or do not fit the rest")
+        keys = parameters["keys"]
+        if len(keys):
+            TranslationTable(keys, torch.zeros(len(keys))).check(*sizes)
+        if (parameters["iterations"][:, 0] >= len(self._settings.stages)).any():
+            raise ValueError("its iterations do not fit its schedule")
+
+
+def _mean(values: dict[str, Tensor]) -> Tensor:
+    first, *rest = values.values()
+    return torch.lerp(first, rest[0], 0.5) if rest else first

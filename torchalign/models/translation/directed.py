@@ -1,0 +1,180 @@
+"""Models 1 and 2, fast_align and the HMM aligner. The two directions share only their keys."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from torchalign.data.corpus import Corpus
+from torchalign.kernels import kernel
+from torchalign.kernels.batch import SOURCE_BITS
+from torchalign.kernels.words import JUMPS, REACH, UNSEEN, Cells, Jumps, Translations
+from torchalign.models.translation import jumps
+from torchalign.models.translation.method import OUTPUTS, SIDES, Decoded, Method
+from torchalign.models.translation.positions import Positions
+from torchalign.models.translation.table import TranslationTable
+from torchalign.training.em import Steps
+
+Chooser = tuple[Positions, Tensor] | Jumps
+"""How outputs choose their places: by a table of positions, or by jumps."""
+
+
+class Directed(Method):
+    """Each direction has ``_probs``, ``_null``, and ``_tension``, ``_priors`` or ``_jumps``."""
+
+    def begin(self, corpus: Corpus) -> None:
+        keys = self.parameters["keys"] = self.meetings(corpus)
+        self.data = list(self.located(keys, corpus))
+        self._choosers: dict[str, Chooser] = {}
+        for direction in self.settings.directions:
+            words = len(self.vocabularies[OUTPUTS[direction]])
+            probs = torch.full_like(keys, 1 / (words - 1), dtype=self.dtype)
+            self.parameters[f"{direction}_probs"] = probs
+            self.parameters[f"{direction}_null"] = probs.new_full((words,), 1 / (words - 1))
+            self.parameters[f"{direction}_tension"] = probs.new_full((), self.settings.tension)
+
+    def stage(self, name: str) -> Steps:
+        self._updates = 0
+        for direction in self.settings.directions:
+            last = self._choosers.get(direction)
+            if name == "hmm":
+                first = jumps.initial(2, self.parameters[f"{direction}_probs"])
+                self.parameters.setdefault(f"{direction}_jumps", first)
+            if name != "ibm2" or last is None or isinstance(last, Jumps):
+                lengths = [x.sides(direction == "reverse")[2:] for x in self.data]
+                self._choosers[direction] = self._chooser(direction, name, lengths)
+        return Steps(self._new_counts, partial(self._expect, name), partial(self._maximize, name))
+
+    def entries(self) -> int:
+        return int(self._survivors().sum())
+
+    def end(self) -> None:
+        kept = self._survivors()
+        for direction, chooser in self._choosers.items():
+            self.parameters[f"{direction}_probs"] = self.parameters[f"{direction}_probs"][kept]
+            if self.settings.model != "hmm":
+                self.parameters.pop(f"{direction}_jumps", None)
+            if self.settings.model == "ibm2" and not isinstance(chooser, Jumps):
+                self.parameters[f"{direction}_shapes"] = chooser[0].shapes
+                self.parameters[f"{direction}_priors"] = chooser[1]
+        self.parameters["keys"] = self.parameters["keys"][kept]
+        moved = torch.nn.functional.pad(
+            (kept.cumsum(0) - 1).where(kept, -1).int(), (0, 1), value=-1
+        )
+        for cells in self.data:
+            cells.slots.copy_(moved.index_select(0, cells.slots))
+
+    def decode(self, corpus: Corpus | None) -> Iterator[Decoded]:
+        data = self.data
+        if corpus is not None:
+            source, target = (getattr(corpus, x).in_vocabulary(self.vocabularies[x]) for x in SIDES)
+            data = self.located(self.parameters["keys"], Corpus(source, target, corpus.units))
+        for cells in data:
+            decoded = Decoded(cells, {}, {})
+            for direction in self.settings.directions:
+                _, outputs, n, m = cells.sides(direction == "reverse")
+                chooser = self._chooser(direction, self.settings.model, [(n, m)])
+                decoded.posteriors[direction], _, logs = self._infer(
+                    direction, chooser, cells, None
+                )
+                counts = self.frequencies(OUTPUTS[direction]).to(self.dtype)
+                alone = (counts / counts.sum()).clamp(min=UNSEEN).log()[outputs]
+                decoded.gains[direction] = logs - alone.where(outputs > 0, 0).sum(1)
+            yield decoded
+
+    def weights(self, direction: str) -> Tensor:
+        if direction in self.settings.directions:
+            return self.parameters[f"{direction}_probs"]
+        (other,) = self.settings.directions  # by Bayes's rule
+        table = TranslationTable(self.parameters["keys"], self.parameters[f"{other}_probs"])
+        return table.probs * self.frequencies(OUTPUTS[direction])[table.inputs(other == "reverse")]
+
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        shapes: dict[str, tuple[int, ...]] = {}
+        for direction in self.settings.directions:
+            shapes[f"{direction}_probs"] = (len(self.parameters["keys"]),)
+            shapes[f"{direction}_null"] = (len(self.vocabularies[OUTPUTS[direction]]),)
+            shapes[f"{direction}_tension"] = ()
+            if self.settings.model == "hmm":
+                shapes[f"{direction}_jumps"] = 2, 2, JUMPS
+            if self.settings.model == "ibm2":
+                keys = self.parameters[f"{direction}_shapes"]
+                size = ((keys >> SOURCE_BITS) + 1) * (keys & (1 << SOURCE_BITS) - 1)
+                shapes[f"{direction}_priors"] = (int(size.sum()),)
+        return shapes
+
+    def _chooser(self, direction: str, name: str, lengths: list[tuple[Tensor, Tensor]]) -> Chooser:
+        parameters, null = self.parameters, self.settings.null
+        if name == "hmm":
+            weights = parameters[f"{direction}_jumps"]
+            classes = jumps.word_classes(self.frequencies(OUTPUTS[direction]), 0)
+            return Jumps(weights, classes, weights.new_ones(REACH + 1), null)
+        positions = Positions.of(lengths, self.dtype)
+        if name != "fast_align" and f"{direction}_priors" not in parameters:
+            return positions, positions.uniform(null > 0)
+        priors = positions.diagonal(parameters[f"{direction}_tension"], null)
+        if name == "ibm2":
+            learned = parameters[f"{direction}_shapes"], parameters[f"{direction}_priors"]
+            priors = positions.borrowed(*learned, priors)
+        return positions, priors
+
+    def _infer(
+        self, direction: str, chooser: Chooser, cells: Cells, counts: Tensor | None
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        null = torch.nn.functional.pad(self.parameters[f"{direction}_null"], (0, 1))
+        table = Translations(self.parameters[f"{direction}_probs"], null, direction == "reverse")
+        kernels = kernel("directed", self.device)
+        if isinstance(chooser, Jumps):
+            return kernels.hmm(table, cells, chooser, counts)
+        starts = chooser[0].find(*cells.sides(table.reverse)[2:])
+        return kernels.mixture(table, cells, chooser[1], starts, counts)
+
+    def _new_counts(self) -> list[Tensor]:
+        """For each direction: of translations, of NULL, and of jumps or positions."""
+        return [
+            torch.zeros_like(x)
+            for direction, chooser in self._choosers.items()
+            for x in (
+                self.parameters[f"{direction}_probs"],
+                self.parameters[f"{direction}_null"],
+                chooser.weights if isinstance(chooser, Jumps) else chooser[1],
+            )
+        ]
+
+    def _expect(self, name: str, cells: Cells, counts: list[Tensor]) -> Tensor:
+        total = counts[0].new_zeros(())
+        for k, (direction, chooser) in enumerate(self._choosers.items()):
+            links, nulls, places = counts[3 * k : 3 * k + 3]
+            wanted = None if name == "ibm1" else places
+            posteriors, unlinked, logs = self._infer(direction, chooser, cells, wanted)
+            self.tables.add(links, cells.slots, posteriors)
+            outputs = cells.sides(direction == "reverse")[1]
+            self.tables.add(nulls, outputs.flatten(), unlinked.flatten())
+            total += logs.sum()
+        return total
+
+    def _maximize(self, name: str, counts: list[Tensor]) -> None:
+        settings, parameters = self.settings, self.parameters
+        for k, (direction, chooser) in enumerate(self._choosers.items()):
+            links, nulls, places = counts[3 * k : 3 * k + 3]
+            table = TranslationTable(parameters["keys"], parameters[f"{direction}_probs"])
+            words = max(map(len, self.vocabularies.values()))
+            table.normalise(links, words, direction == "reverse", settings.concentration)
+            table.probs.masked_fill_(table.probs < settings.prune, 0)
+            keys = torch.arange(1, len(nulls), device=self.device) << SOURCE_BITS
+            null = TranslationTable(keys, parameters[f"{direction}_null"][1:])
+            null.normalise(nulls[1:], 1, False, settings.concentration)
+            if isinstance(chooser, Jumps):
+                chooser.weights.copy_(jumps.estimate(places))
+            elif name == "ibm2":
+                chooser[1].copy_(chooser[0].normalised(places))
+            # The first posteriors only repeat the prior, and so say nothing of the tension.
+            elif name == "fast_align" and settings.learn_tension and self._updates:
+                tension = parameters[f"{direction}_tension"]
+                tension.copy_(chooser[0].tension(places, tension))
+                chooser[1].copy_(chooser[0].diagonal(tension, settings.null))
+        self._updates += 1
+
+    def _survivors(self) -> Tensor:
+        return torch.stack([self.weights(x) > 0 for x in self.settings.directions]).any(0)

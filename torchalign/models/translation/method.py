@@ -1,0 +1,96 @@
+"""What a way of aligning words gives the aligner."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchalign.data.batches import batches
+from torchalign.data.corpus import Corpus
+from torchalign.data.vocabulary import Vocabulary
+from torchalign.errors import InputError
+from torchalign.kernels import kernel
+from torchalign.kernels.words import Cells
+from torchalign.models.translation.settings import Settings
+from torchalign.training.em import Steps
+
+SIDES = ("source", "target")
+OUTPUTS = {"forward": "target", "reverse": "source"}
+
+
+class Decoded(NamedTuple):
+    """A batch, by direction."""
+
+    cells: Cells
+    posteriors: dict[str, Tensor]
+    gains: dict[str, Tensor]
+    """[B]: log P(outputs | inputs) - log P(outputs), the latter from word frequencies alone."""
+
+
+class Method(ABC):
+    """Trains, and decodes with, a model's parameters. It changes them in place.
+
+    They include ``keys``, the pairs of words in the table, and each side's word ``_counts``.
+    """
+
+    def __init__(
+        self,
+        settings: Settings,
+        parameters: dict[str, Tensor],
+        vocabularies: dict[str, Vocabulary],
+        dtype: torch.dtype,
+    ) -> None:
+        self.settings, self.parameters, self.vocabularies = settings, parameters, vocabularies
+        self.device, self.dtype = parameters["source_counts"].device, dtype
+        self.data: list[Cells] = []
+        """The training corpus."""
+
+    @abstractmethod
+    def begin(self, corpus: Corpus) -> None:
+        """Set ``data``, and the parameters to their first values."""
+
+    @abstractmethod
+    def stage(self, name: str) -> Steps:
+        """Go on from the stage before."""
+
+    @abstractmethod
+    def entries(self) -> int:
+        """How many pairs of words have survived pruning."""
+
+    @abstractmethod
+    def end(self) -> None:
+        """Drop what only training needed."""
+
+    @abstractmethod
+    def decode(self, corpus: Corpus | None) -> Iterator[Decoded]:
+        """A corpus in its own vocabularies, or the one just trained on."""
+
+    @abstractmethod
+    def weights(self, direction: str) -> Tensor:
+        """By slot: in proportion to t(output | input), for each input word."""
+
+    @abstractmethod
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        """The shapes that its own parameters must have."""
+
+    @property
+    def tables(self) -> Any:
+        return kernel("tables", self.device)
+
+    def frequencies(self, side: str) -> Tensor:
+        """How often training saw each word. The empty word and, last, any unseen one have 0."""
+        return torch.nn.functional.pad(self.parameters[f"{side}_counts"][1:], (1, 1))
+
+    def meetings(self, corpus: Corpus) -> Tensor:
+        """The keys of the words that meet in a corpus."""
+        model1 = kernel("model1", self.device)
+        keys = model1.cooccurrences(batches(corpus, model1.BATCH_CELLS, self.device), False)
+        if len(keys) >= 1 << 31:
+            raise InputError(f"{len(keys):,} pairs of words meet, but a table holds fewer than 2³¹")
+        return keys
+
+    def located(self, keys: Tensor, corpus: Corpus) -> Iterable[Cells]:
+        for batch in batches(corpus, self.tables.BATCH_CELLS, self.device):
+            yield self.tables.locate(keys, batch)

@@ -1,0 +1,82 @@
+"""The word aligner's settings, and what follows from them."""
+
+import math
+import re
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from torchalign.errors import InputError, choose
+from torchalign.models.translation.symmetrize import METHODS
+
+STAGES = ("ibm1", "ibm2", "fast_align", "hmm")
+DIRECTIONS = ("forward", "reverse")
+SYMMETRIZATIONS = ("posterior", *DIRECTIONS, *METHODS)
+
+
+class Defaults(NamedTuple):
+    schedule: str
+    symmetrize: str = "forward"
+    null: float = 0.08
+    concentration: float = 0.0
+
+
+MODELS = {
+    "agreement": Defaults("ibm1:3,hmm:4", "posterior", null=0.1),
+    "ibm1": Defaults("ibm1:5"),
+    "ibm2": Defaults("ibm1:5,ibm2:5"),
+    "fast_align": Defaults("fast_align:4", concentration=0.01),
+    "hmm": Defaults("ibm1:5,hmm:5", null=0.2),
+}
+
+
+@dataclass(frozen=True)
+class Settings:
+    """`WordAligner` describes them."""
+
+    model: str
+    schedule: str
+    symmetrize: str
+    threshold: float
+    null: float
+    concentration: float
+    tension: float
+    learn_tension: bool
+    prune: float
+
+    def __post_init__(self) -> None:
+        choose("symmetrize", self.symmetrize, SYMMETRIZATIONS)
+        for name, limit in {
+            "threshold": 1,
+            "null": 1,
+            "prune": 1,
+            "concentration": math.inf,
+            "tension": 100,
+        }.items():
+            if not 0 <= getattr(self, name) < limit:
+                raise InputError(
+                    f"{name} must be from 0 to below {limit}, got {getattr(self, name)}"
+                )
+        names = [name for name, _ in self.stages]
+        if self.model != "agreement" and names[-1] != self.model:
+            raise InputError(f"the schedule ends in {names[-1]}, but the model is {self.model}")
+        if self.model == "agreement" and ({*names} - {"ibm1", "hmm"} or self.concentration):
+            raise InputError(
+                "training by agreement has the stages ibm1 and hmm, and no concentration: "
+                "choose another model"
+            )
+
+    @property
+    def stages(self) -> list[tuple[str, int]]:
+        """Each stage's model and iterations."""
+        stages = []
+        for part in str(self.schedule).split(","):
+            if not (match := re.fullmatch(r"\s*(\w+)\s*:\s*([0-9]{1,9})\s*", part)):
+                raise InputError(f"a schedule looks like 'ibm1:5,hmm:5', got {self.schedule!r}")
+            stages.append((choose("stage", match[1], STAGES), int(match[2])))
+        return stages
+
+    @property
+    def directions(self) -> tuple[str, ...]:
+        """Those that are trained."""
+        alone = self.symmetrize in DIRECTIONS and self.model != "agreement"
+        return (self.symmetrize,) if alone else DIRECTIONS

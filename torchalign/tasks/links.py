@@ -1,0 +1,89 @@
+"""Combining word links that already exist."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from torchalign.data.link_table import LinkTable
+from torchalign.data.links import Link
+from torchalign.errors import InputError, choose
+from torchalign.models.translation.symmetrize import METHODS, combine
+
+Alignments = Iterable[Iterable[Link]]
+
+
+def symmetrize(
+    forward: Alignments, reverse: Alignments, method: str = "grow-diag-final-and"
+) -> list[list[Link]]:
+    """Combine two directions' links. Both have a list of (source, target) positions for each pair.
+
+    ``"intersect"`` and ``"union"`` are the two extremes. ``"grow-diag"`` adds to the intersection
+    those links of the union that touch it, even at a corner, and have a word that is unlinked.
+    ``"grow-diag-final"`` then adds any other link with an unlinked word, and
+    ``"grow-diag-final-and"`` any with two.
+
+    >>> import torchalign as ta
+    >>> ta.symmetrize([[(0, 0), (1, 1), (0, 3)]], [[(0, 0), (4, 4)]])
+    [[(0, 0), (1, 1), (4, 4)]]
+    """
+    tables = LinkTable.of(forward, "forward"), LinkTable.of(reverse, "reverse")
+    return symmetrized(*tables, method, names=("forward", "reverse")).lists()
+
+
+def triangulate(
+    direct: Alignments, via: Iterable[tuple[Alignments, Alignments]]
+) -> list[list[tuple[int, int, int]]]:
+    """Links (source, target, level), from direct links and those through other languages.
+
+    ``via`` has, for each pivot language, the links from source to pivot and from pivot to target.
+    The level is 3 for a direct link that a pivot confirms, 2 for one that is only direct or that
+    several pivots give, and 1 for one that a single pivot gives.
+
+    >>> import torchalign as ta
+    >>> ta.triangulate([[(0, 0), (1, 1)]], [([[(0, 5), (2, 6)]], [[(5, 0), (6, 2)]])])
+    [[(0, 0, 3), (1, 1, 2), (2, 2, 1)]]
+    """
+    legs = [leg for first, second in via for leg in (first, second)]
+    names = ["direct", *(f"via[{k // 2}][{k % 2}]" for k in range(len(legs)))]
+    return triangulated([*map(LinkTable.of, [direct, *legs], names)], names).lists(values=True)
+
+
+def symmetrized(
+    forward: LinkTable, reverse: LinkTable, method: str, names: Sequence[str]
+) -> LinkTable:
+    _check_sizes([forward, reverse], names)
+    return combine(forward, reverse, choose("method", method, METHODS))
+
+
+def triangulated(tables: Sequence[LinkTable], names: Sequence[str]) -> LinkTable:
+    """The direct links, and then the two legs of each pivot."""
+    _check_sizes(tables, names)
+    pivots = [*map(_compose, tables[1::2], tables[2::2])]
+    votes = [x._replace(values=np.full(len(x.pairs), 1)) for x in pivots]
+    votes.append(tables[0]._replace(values=np.full(len(tables[0].pairs), len(pivots) + 2)))
+    joined = LinkTable.joined(tables[0].size, votes)
+    runs = joined.runs()
+    sums = np.diff(np.append(0, joined.values.cumsum())[np.append(runs, len(joined.values))])
+    return joined.select(runs)._replace(values=1 + (sums > 1) + (sums > len(pivots) + 2))
+
+
+def _compose(first: LinkTable, second: LinkTable) -> LinkTable:
+    """The distinct links that go through a word of the pivot."""
+    wanted = first.pairs.astype(np.int64) << 32 | first.targets
+    held = second.pairs.astype(np.int64) << 32 | second.sources
+    starts, stops = np.searchsorted(held, wanted), np.searchsorted(held, wanted, "right")
+    counts = stops - starts
+    left = np.arange(len(counts)).repeat(counts)
+    right = np.arange(len(left)) + (stops - counts.cumsum())[left]
+    table = first.select(left)._replace(targets=second.targets[right])
+    table = LinkTable.joined(first.size, [table])
+    return table.select(table.runs())
+
+
+def _check_sizes(tables: Sequence[LinkTable], names: Sequence[str]) -> None:
+    for table, name in zip(tables, names, strict=True):
+        if table.size != tables[0].size:
+            raise InputError(
+                f"{names[0]} has links for {tables[0].size:,} sentence pairs, but {name} has them "
+                f"for {table.size:,}"
+            )

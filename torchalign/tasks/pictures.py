@@ -1,0 +1,35 @@
+"""A picture of word links."""
+
+from typing import Any
+
+from torchalign.data.corpus import encode
+from torchalign.data.sequences import Text
+from torchalign.errors import InputError
+from torchalign.lattice.plot import heat_map, new_axes
+from torchalign.models.translation.aligner import WordAligner
+
+
+def plot_links(model: WordAligner, source: Text, target: Text, *, axes: Any = None) -> Any:
+    """Draw a sentence pair's links, as frames, over the probability of every link.
+
+    Args:
+        axes: matplotlib axes to draw on; by default those of a new figure.
+
+    Returns:
+        The figure.
+
+    >>> import io, torchalign as ta
+    >>> model = ta.WordAligner().fit([("the dog", "le chien"), ("the cat", "le chat")])
+    >>> ta.plot_links(model, "the dog", "le chien").savefig(io.BytesIO())
+    """
+    pair = encode([(source, target)], "word", "word")
+    rows, columns = next(iter(pair))
+    if not rows or not columns:
+        raise InputError("a pair with an empty side has no links to draw")
+    axes = new_axes(len(rows), len(columns), words=True) if axes is None else axes
+    posteriors = model.posteriors(pair)[0].cpu().numpy()
+    heat_map(axes, posteriors, rows, columns, legend="probability of the link")
+    for i, j in model.align(pair)[0]:
+        x, y = [j + d for d in (-0.5, 0.5, 0.5, -0.5)], [i + d for d in (-0.5, -0.5, 0.5, 0.5)]
+        axes.fill(x, y, fill=False, edgecolor="tab:orange", linewidth=2, clip_on=False)
+    return axes.figure
