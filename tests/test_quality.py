@@ -2,6 +2,8 @@
 
 from itertools import islice, pairwise
 
+import pytest
+
 import torchalign as ta
 from torchalign.data.links import read_links
 from torchalign.data.pairs import read_pairs
@@ -23,3 +25,31 @@ def test_the_edit_model_on_typos(data):
     assert plain.prob("e", given="a") > 10 * plain.prob("t", given="a")  # vowel for vowel
     untrained, trained = (ta.EditModel().fit(train, k).score(dev).mean() for k in (0, 20))
     assert trained > untrained
+
+
+def error_rate(folder, corpus, model):
+    path, gold = folder / corpus, list(read_links(folder / "gold.txt"))
+    links = model.fit(ta.read_corpus(path)).align(islice(read_pairs(path), len(gold)))
+    return 100 * score_links(gold, links).aer
+
+
+@pytest.mark.parametrize(("corpus", "most"), [("corpus.txt.gz", 5.5), ("corpus-10k.txt.gz", 6.8)])
+def test_the_word_aligner_on_hansards(data, corpus, most):
+    assert error_rate(data / "words/hansards", corpus, ta.WordAligner()) <= most
+
+
+def test_the_word_aligner_on_xlwa(data):
+    eflomal = {"es": 19.7, "hu": 34.6, "nl": 12.7, "ru": 21.7}
+    found = {
+        x: error_rate(data / f"words/xlwa-{x}", "corpus.txt", ta.WordAligner()) for x in eflomal
+    }
+    assert sum(found.values()) / 4 <= 20
+    assert all(found[x] < eflomal[x] for x in eflomal)
+
+
+@pytest.mark.parametrize(("how", "theirs"), [("forward", 16.9), ("grow-diag-final-and", 14.1)])
+def test_the_fast_align_model_on_hansards(data, how, theirs):
+    model = ta.WordAligner("fast_align", symmetrize=how)
+    assert error_rate(data / "words/hansards", "corpus.txt.gz", model) == pytest.approx(
+        theirs, abs=0.5
+    )

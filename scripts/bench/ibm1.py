@@ -1,13 +1,12 @@
 """Five iterations of IBM Model 1 on Hansards, whole process, one thread, against sil-thot."""
 
 import gzip
-import os
 import subprocess
 import sys
 import tempfile
-import time
 
 import measuring
+from measuring import process as run
 
 ITERATIONS = 5
 
@@ -24,17 +23,6 @@ def thot(corpus: str, model: str) -> None:
         aligner.train()
     aligner.end_training()
     aligner.print(model)
-
-
-def run(*arguments: str) -> tuple[float, float]:
-    """A Python process's seconds and peak megabytes."""
-    start = time.perf_counter()
-    _, status, usage = os.wait4(
-        os.spawnv(os.P_NOWAIT, sys.executable, [sys.executable, *arguments]), 0
-    )
-    if status:
-        sys.exit(f"failed: {' '.join(arguments)}")
-    return time.perf_counter() - start, usage.ru_maxrss / 1024
 
 
 def main() -> None:
@@ -54,7 +42,7 @@ def main() -> None:
         )
         ours = (before[0] + after[0]) / 2, max(before[1], after[1])
         measuring.table("train ibm1", "seconds", "peak MB")
-        for name, (seconds, megabytes) in ("sil-thot", theirs), ("torchalign", ours):
+        for name, (seconds, megabytes) in ("sil-thot", theirs[:2]), ("torchalign", ours):
             measuring.row(name, f"{seconds:.1f}", f"{megabytes:.0f}")
         measuring.row("ratio", f"{theirs[0] / ours[0]:.1f}×", "")
         print(f"\nalign: {run('-m', 'torchalign', 'align', model, corpus, '-o', links)[0]:.1f} s")

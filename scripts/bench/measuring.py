@@ -9,8 +9,10 @@ import time
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
+from typing import NamedTuple
 
 SHAPES = [(256, 32, 32), (64, 128, 128), (8, 512, 512)]
+_START = Path.cwd()
 
 
 def one_thread() -> None:
@@ -46,10 +48,28 @@ def race(tasks: dict[str, Callable[[], object]], rounds: int = 15) -> dict[str, 
     return dict(zip(tasks, map(statistics.median, zip(*times, strict=True)), strict=True))
 
 
+class Usage(NamedTuple):
+    seconds: float
+    megabytes: float
+    cpu_seconds: float
+
+
+def process(*arguments: str) -> Usage:
+    """What a Python process takes, with its children."""
+    start = time.perf_counter()
+    child = os.spawnv(os.P_NOWAIT, sys.executable, [sys.executable, *arguments])
+    _, status, usage = os.wait4(child, 0)
+    if status:
+        sys.exit(f"failed: {' '.join(arguments)}")
+    return Usage(
+        time.perf_counter() - start, usage.ru_maxrss / 1024, usage.ru_utime + usage.ru_stime
+    )
+
+
 def data(name: str) -> Path:
     if "TORCHALIGN_DATA" not in os.environ:
         sys.exit("Set TORCHALIGN_DATA to the data folder that docs/benchmarks.md describes.")
-    return Path(os.environ["TORCHALIGN_DATA"], name)
+    return Path(_START, os.environ["TORCHALIGN_DATA"], name)
 
 
 def table(*columns: str) -> None:

@@ -50,7 +50,7 @@ def test_every_recipe_runs(run, request, recipe):
     elif "prepare_data" in recipe.read_text():
         subprocess.run([sys.executable, ROOT / "scripts/prepare_data.py"], check=True)
     run(f"train --config configs/{recipe.name} --iterations 2")
-    first, second = ta.load(f"checkpoints/{recipe.stem}.safetensors").perplexities
+    *_, first, second = ta.load(f"checkpoints/{recipe.stem}.safetensors").perplexities
     assert second < first
 
 

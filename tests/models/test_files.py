@@ -13,6 +13,7 @@ from torchalign.models.loading import KINDS
 from torchalign.training.files import FORMAT_VERSION
 
 SAVED = Path(__file__).parent / "saved"
+SCORES = {"agreement": 1.59132, "ibm2": 1.89852, "fast_align": 0.95657, "hmm": 1.60405}
 PAIRS = [("a b", "x é"), ("b", 'é "\\')]
 
 
@@ -55,6 +56,16 @@ def test_files_of_every_format_version_open(version):
     assert ibm1.align([("small dog", "petit chien")]) == [[(0, 0), (1, 1)]]
 
 
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+@pytest.mark.parametrize(("model", "score"), SCORES.items())
+def test_word_aligners_of_every_format_version_open(version, model, score):
+    """They were trained on configs/samples/phrases.txt, and gave these scores when saved."""
+    aligner = ta.load(SAVED / f"words-{model}-{version}.safetensors")
+    pairs = [("a small dog drinks", "un petit chien boit")]
+    assert aligner.align(pairs) == [[(k, k) for k in range(4)]]
+    assert aligner.score(pairs).item() == pytest.approx(score, abs=1e-4)
+
+
 @pytest.mark.parametrize(
     ("change", "message"),
     [
@@ -64,7 +75,10 @@ def test_files_of_every_format_version_open(version):
         (lambda meta, _: meta.update(settings=json.dumps({"x": 1})), "is damaged"),
         (lambda _, tensors: tensors.pop("history"), "is damaged: it lacks 'history'"),
         (lambda _, x: x.update(target_symbols=torch.tensor(list(b'[""]')).byte()), "is damaged"),
-        (lambda _, x: x.get("probs", x.get("table")).neg_(), "does not hold probabilities"),
+        (
+            lambda _, x: x.get("probs", x.get("table", x.get("counts"))).neg_(),
+            "damaged.*(probabilities|negative)",
+        ),
     ],
 )
 def test_foreign_and_damaged_files_are_named(path, change, message):

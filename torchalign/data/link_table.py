@@ -84,7 +84,7 @@ class LinkTable(NamedTuple):
 
     def lists(self, values: bool = False) -> list[list[tuple]]:
         """For each pair, its links (i, j) or (i, j, value)."""
-        flat = list(zip(*(x.tolist() for x in self[2 : 4 + values]), strict=True))
+        flat = list(zip(*(x.tolist() for x in self[2:][: 2 + values]), strict=True))
         return [flat[start:stop] for start, stop in pairwise(self.offsets.tolist())]
 
     def lines(self, style: str | None = None) -> Iterator[str]:

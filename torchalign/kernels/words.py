@@ -16,6 +16,8 @@ REACH = 6
 JUMPS = 2 * REACH + 1
 UNSEEN = 1e-9
 """Stands in for a translation probability that the table lacks."""
+TIE = 1e-6
+"""NULL must be likelier than the best word by this much to win, which rounding is not."""
 
 VIEWS = 4
 DISCOUNT = 0.5

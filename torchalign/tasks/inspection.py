@@ -25,8 +25,8 @@ def describe(model: PairModel, symbols: Sequence[str], top: int) -> Iterator[str
         yield f"target symbols: {len(model.target_symbols) - 1}"
         if isinstance(model, WordAligner):
             yield "\niteration\tstage\tperplexity\tentries"
-            for k, (stage, perplexity, entries) in enumerate(model.iterations, 1):
-                yield f"{k}\t{stage}\t{perplexity:.5g}\t{entries}"
+            for k, (stage, perplexity, size) in enumerate(model.iterations, 1):
+                yield f"{k}\t{stage}\t{perplexity:.5g}\t{size}"
         else:
             yield "perplexity by iteration: " + " ".join(f"{x:.5g}" for x in model.perplexities)
         yield ""

@@ -14,7 +14,7 @@ from torch import Tensor
 from torchalign.kernels.cpu import chain as chains
 from torchalign.kernels.cpu import tables
 from torchalign.kernels.cpu.chain import Chain, Direction
-from torchalign.kernels.cpu.jit import helper, kernel
+from torchalign.kernels.cpu.jit import helper, kernel, leaf
 from torchalign.kernels.cpu.lanes import WIDTH, gather, get, larger, prefetch, put, root, spread
 from torchalign.kernels.cpu.memory import unsigned
 from torchalign.kernels.reference.agreement import LEAST
@@ -22,6 +22,8 @@ from torchalign.kernels.words import DISCOUNT, JUMPS, REACH, VIEWS, WHOLE, Cells
 
 GRAIN = 8.0
 """Adding this to a float32 below 1 rounds it to a multiple of 2⁻²⁰."""
+AHEAD = 8
+"""How many cells ahead the records are prefetched."""
 _RECORD, _WORD = VIEWS + 1, 2 * VIEWS + 2
 
 
@@ -76,7 +78,9 @@ def _run(evidence: Evidence, cells: Cells, own: Tensor, found: Tensor, counts: T
         Direction.of(cells, False, target.jumps),
         Direction.of(cells, True, source.jumps),
         *tables.arrays(cells),
-        *(x.numpy() for x in (records, source.words, target.words)),
+        records.numpy(),
+        source.words.numpy(),
+        target.words.numpy(),
         hmm,
         own.numpy(),
         found.numpy(),
@@ -98,7 +102,7 @@ def _run(evidence: Evidence, cells: Cells, own: Tensor, found: Tensor, counts: T
         _sweep(job, work, thread, threads, tallies[0], tallies[1])
         return tallies
 
-    counts.numpy()[...] += sum(tables.share(run, len(cells.slots))).reshape(counts.shape)
+    counts.numpy()[...] += np.sum(tables.share(run, len(cells.slots)), 0).reshape(counts.shape)
     return torch.from_numpy(job.logs)
 
 
@@ -129,13 +133,12 @@ def _read(job: _Job, work: _Work, first: int, n: int, m: int) -> None:
             start = job.offsets[first + lane] + j * height
             for i in range(height):
                 slot = min(unsigned(job.slots[unsigned(start + i)]), last)
-                prefetch(job.records, slot * unsigned(_RECORD))
                 work.slots[unsigned(j * n + i), unsigned(lane)] = slot
                 if len(job.own):
                     own[unsigned(j * n + i), unsigned(lane)] = job.own[unsigned(start + i)]
 
 
-@helper
+@leaf
 def _words(table: NDArray, direction: Direction, first: int, j: int, ids: NDArray) -> Any:
     """The rows of the lanes' outputs at one place."""
     for lane in range(WIDTH):
@@ -155,8 +158,12 @@ def _weigh(job: _Job, work: _Work, first: int, n: int, m: int) -> None:
     for j in range(m):
         word, linked = _words(job.target_words, job.forward, first, j, work.ids), spread(sources, 0)
         for i in range(n):
+            for lane in range(WIDTH):
+                slot = work.slots[unsigned(min(j * n + i + AHEAD, n * m - 1)), lane]
+                prefetch(job.records, slot * _RECORD)
+                prefetch(job.records, slot * _RECORD + VIEWS)
             record = gather(job.records, work.slots, j * n + i, _RECORD)
-            own = get(forward.posteriors, j * n + i) / WHOLE
+            own = get(forward.posteriors, j * n + i) * (1 / WHOLE)
             ahead = back = spread(sources, 0)
             for v in range(VIEWS):
                 rest = larger(record[v] - own, 0)

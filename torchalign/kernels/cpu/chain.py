@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from torchalign.kernels.cpu.jit import helper
+from torchalign.kernels.cpu.jit import helper, leaf
 from torchalign.kernels.cpu.lanes import (
     WIDTH,
     accumulate,
@@ -139,7 +139,7 @@ def seat(chain: Chain, direction: Direction, first: int) -> tuple[int, int]:
     return n, m
 
 
-@helper
+@leaf
 def set_null(chain: Chain, direction: Direction, j: int, weight: Any) -> None:
     some, live = get(chain.valid, REACH + 1), get(chain.live, j)
     put(chain.stay, j, weight * (some * direction.null + (1 - some)) * live + (1 - live))
@@ -194,7 +194,7 @@ def hmm(
         _backward(chain, direction, n, j, counts, grain)
 
 
-@helper
+@leaf
 def log_likelihood(chain: Chain, m: int, lane: int) -> float:
     total, product = 0.0, 1.0
     for j in range(m + 1):
@@ -204,7 +204,7 @@ def log_likelihood(chain: Chain, m: int, lane: int) -> float:
     return total - math.log(product)
 
 
-@helper
+@leaf
 def _forward(chain: Chain, direction: Direction, n: int, j: int, scale: Any) -> Any:
     """Advance alpha, which is yet to be multiplied by ``scale``, and return the next scale."""
     jumps = gather(direction.jumps, chain.contexts, j, JUMPS)
@@ -236,7 +236,7 @@ def _forward(chain: Chain, direction: Direction, n: int, j: int, scale: Any) -> 
     return 1 / (total * live + (1 - live))
 
 
-@helper
+@leaf
 def _backward(
     chain: Chain, direction: Direction, n: int, j: int, counts: NDArray, grain: float
 ) -> None:

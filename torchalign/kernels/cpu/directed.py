@@ -14,7 +14,7 @@ from torch import Tensor
 from torchalign.kernels.cpu import chain as chains
 from torchalign.kernels.cpu import tables
 from torchalign.kernels.cpu.chain import Chain, Direction
-from torchalign.kernels.cpu.jit import helper, kernel
+from torchalign.kernels.cpu.jit import kernel, leaf
 from torchalign.kernels.cpu.lanes import WIDTH, get, prefetch, put
 from torchalign.kernels.cpu.memory import unsigned
 from torchalign.kernels.words import JUMPS, UNSEEN, Cells, Jumps, Translations
@@ -83,7 +83,7 @@ def hmm(
     return job.results()
 
 
-@helper
+@leaf
 def _look_up(job: _Job, b: int) -> None:
     for cell in range(job.offsets[b], job.offsets[b + 1]):
         prefetch(job.probs, job.slots[unsigned(min(cell + AHEAD, len(job.slots) - 1))])
@@ -92,7 +92,7 @@ def _look_up(job: _Job, b: int) -> None:
         job.posteriors[unsigned(cell)] = prob if prob > 0 else UNSEEN
 
 
-@helper
+@leaf
 def _row(job: _Job, b: int, j: int) -> tuple[int, int, float]:
     """An output's first cell, the step to the next, and its probability under NULL."""
     null = job.null[job.outputs[b, j]]

@@ -23,6 +23,12 @@ def helper(function: Callable[..., Any]) -> Any:
     return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
 
 
+def leaf(function: Callable[..., Any]) -> Any:
+    """A helper that LLVM must inline: a call would copy every field of every array passed."""
+    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "forceinline": True}
+    return numba.njit(**options, **_OPTIONS)(function)
+
+
 def inline(function: Callable[..., Any]) -> Any:
     """Paste a function into its callers. Unlike a helper, it may return views and records."""
     return numba.njit(inline="always", **_OPTIONS)(function)

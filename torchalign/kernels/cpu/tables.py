@@ -18,7 +18,7 @@ from torchalign.kernels.cpu.jit import kernel
 from torchalign.kernels.cpu.lanes import prefetch
 from torchalign.kernels.cpu.memory import unsigned
 from torchalign.kernels.cpu.tokens import Index
-from torchalign.kernels.words import SPELLING, Cells, Classes, Spellings, cell_offsets
+from torchalign.kernels.words import SPELLING, TIE, Cells, Classes, Spellings, cell_offsets
 
 BATCH_CELLS = 1 << 22
 WORK_PER_THREAD = 1 << 16
@@ -40,6 +40,11 @@ def arrays(cells: Cells) -> tuple[NDArray, NDArray]:
     if cells.slots.shape != (offsets[-1],):
         raise ValueError("the slots do not fit the batch")
     return offsets, cells.slots.numpy()
+
+
+def zeros(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
+    """NumPy asks for huge pages, which make reading a large table at random much faster."""
+    return torch.from_numpy(np.zeros(shape, str(dtype).removeprefix("torch.")))
 
 
 def locate(keys: Tensor, batch: Batch) -> Cells:
@@ -101,7 +106,7 @@ def common_letters(keys: Tensor, source: Spellings, target: Spellings) -> Tensor
 
 def _firsts(keys: Tensor, count: int) -> NDArray:
     """Where the keys of each target word begin."""
-    return np.searchsorted(keys.numpy(), np.arange(count) << SOURCE_BITS)
+    return torch.searchsorted(keys, torch.arange(count, device="cpu") << SOURCE_BITS).numpy()
 
 
 @kernel
@@ -170,7 +175,7 @@ def _best(
                 if value > top or (value == top and distance < nearest):
                     top, link, nearest = value, i, distance
                 total += value
-            if link >= 0 and top >= 1 - total:
+            if link >= 0 and top + TIE >= 1 - total:
                 chosen[start + link * step] = True
 
 

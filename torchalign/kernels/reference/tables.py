@@ -7,9 +7,14 @@ from torchalign.kernels import kernel
 from torchalign.kernels.batch import SOURCE_BITS, Batch
 from torchalign.kernels.recurrence import Problem
 from torchalign.kernels.reference.edit import EDITS
-from torchalign.kernels.words import SPELLING, Cells, Classes, Spellings, cell_offsets
+from torchalign.kernels.words import SPELLING, TIE, Cells, Classes, Spellings, cell_offsets
 
 BATCH_CELLS = 1 << 21
+
+
+def zeros(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
+    """A table that will be read or written at random."""
+    return torch.zeros(shape, dtype=dtype, device=device)
 
 
 def locate(keys: Tensor, batch: Batch) -> Cells:
@@ -39,7 +44,9 @@ def best(posteriors: Tensor, cells: Cells, reverse: bool) -> Tensor:
     top = grid.amax(2, keepdim=True)
     distances = ((2 * i + 1) * m - (2 * j[:, None] + 1) * n).abs()
     links = distances.where(grid == top, torch.iinfo(torch.int64).max).argmin(2, keepdim=True)
-    return flat((i == links) & (top >= 1 - grid.sum(2, keepdim=True)), cells, reverse)
+    return flat(
+        (i == links) & (top + TIE >= 1 - grid.sum(2, keepdim=True)) & (top > 0), cells, reverse
+    )
 
 
 def back_off(table: Classes, counts: Tensor, wanted: Classes, out: Tensor) -> None:

@@ -71,8 +71,8 @@ class Agreement(Method):
             self.parameters[f"{direction}_jumps"] = jumps.initial(JUMPING_WORDS + 2, counts)
         self._evidence = self._weigh(self._text, training=True)
         # The kernels give log-likelihoods relative to this.
-        counts = [self.frequencies(side).to(self.dtype) for side in SIDES]
-        self._alone = [(x / x.sum()).where(x > 0, 1).log() for x in counts]
+        occurs = [self.frequencies(side).to(self.dtype) for side in SIDES]
+        self._alone = [(x / x.sum()).where(x > 0, 1).log() for x in occurs]
 
     def stage(self, name: str) -> Steps:
         return Steps(self._new_counts, partial(self._expect, name), partial(self._maximize, name))
@@ -97,13 +97,13 @@ class Agreement(Method):
         return self.parameters["counts"]
 
     def shapes(self) -> dict[str, tuple[int, ...]]:
-        shape = JUMPING_WORDS + 2, JUMPING_WORDS + 2, JUMPS
+        shape = 2, JUMPING_WORDS + 2, JUMPS
         return {"counts": (len(self.parameters["keys"]),)} | {f"{x}_jumps": shape for x in OUTPUTS}
 
     def _read(self, corpus: Corpus) -> _Text:
         keys = self.meetings(corpus)
         vocabularies = {side: getattr(corpus, side).vocabulary for side in SIDES}
-        records = keys.new_zeros(max(len(keys), 1), VIEWS + 1, dtype=torch.float32)
+        records = self.tables.zeros((max(len(keys), 1), VIEWS + 1), torch.float32, self.device)
         records[: len(keys), VIEWS] = spelling.bonuses(
             keys, *(x.symbols for x in vocabularies.values())
         )
@@ -155,16 +155,19 @@ class Agreement(Method):
             null.sum(1, True),
             shares.sum(1, True) / unlinked,
         )
-        weights = self.parameters[f"{_EXPLAINED_BY[side]}_jumps"].float()
+        weights = jumps.weights(self.parameters[f"{_EXPLAINED_BY[side]}_jumps"]).float()
         classes = jumps.word_classes(frequencies, JUMPING_WORDS)[words.ids]
-        ending = weights.new_tensor(ENDING)
+        ending = torch.arange(1, REACH + 2, device=self.device).float() ** -1.5
         return Side(
             torch.cat(columns, 1).float(), Jumps(weights, classes, ending, self.settings.null)
         )
 
     def _new_counts(self) -> list[Tensor]:
-        like = self.parameters["forward_jumps"]
-        return [like.new_zeros(len(self._text.keys)), like.new_zeros(2, *like.shape)]
+        like = self._evidence.source.jumps.weights
+        return [
+            self.tables.zeros((len(self._text.keys),), self.dtype, self.device),
+            like.new_zeros(2, *like.shape, dtype=self.dtype),
+        ]
 
     def _expect(self, name: str, cells: Cells, counts: list[Tensor]) -> Tensor:
         own, evidence = self._own[id(cells)], self._evidence._replace(hmm=name == "hmm")
@@ -174,12 +177,13 @@ class Agreement(Method):
         return logs.sum() + sum(x.index_select(0, ids.flatten()).sum() for x, ids in sides)
 
     def _maximize(self, name: str, counts: list[Tensor]) -> None:
+        del self.parameters["keys"], self.parameters["counts"]  # to make room
         kept = (counts[0] > self.settings.prune * WHOLE).nonzero()[:, 0]
-        self.parameters.update(keys=self._text.keys[kept], counts=counts[0][kept] / WHOLE)
+        self.parameters.update(
+            keys=self._text.keys.take(kept), counts=counts[0].take(kept).div_(WHOLE)
+        )
+        del kept
         for direction, tally in zip(OUTPUTS, counts[1], strict=True):
             if name == "hmm":
                 self.parameters[f"{direction}_jumps"] = jumps.estimate(tally)
         self._evidence = self._weigh(self._text, training=True)
-
-
-ENDING = [(1 + k) ** -1.5 for k in range(REACH + 1)]

@@ -126,8 +126,8 @@ class WordAligner(PairModel):
         """For each pair, [source words, target words]: the probability of each link.
 
         >>> import torchalign as ta
-        >>> model = ta.WordAligner().fit([("the dog", "le chien"), ("the cat", "le chat")])
-        >>> model.posteriors([("the dog", "le chien")])[0].round()
+        >>> pairs = [("the dog", "le chien"), ("the cat", "le chat"), ("a dog", "un chien")]
+        >>> ta.WordAligner().fit(pairs).posteriors(pairs)[0].round()
         tensor([[1., 0.],
                 [0., 1.]])
         """

@@ -1,6 +1,6 @@
 """Models 1 and 2, fast_align and the HMM aligner. The two directions share only their keys."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import partial
 
 import torch
@@ -29,7 +29,7 @@ class Directed(Method):
         self._choosers: dict[str, Chooser] = {}
         for direction in self.settings.directions:
             words = len(self.vocabularies[OUTPUTS[direction]])
-            probs = torch.full_like(keys, 1 / (words - 1), dtype=self.dtype)
+            probs = self.tables.zeros((len(keys),), self.dtype, self.device).fill_(1 / (words - 1))
             self.parameters[f"{direction}_probs"] = probs
             self.parameters[f"{direction}_null"] = probs.new_full((words,), 1 / (words - 1))
             self.parameters[f"{direction}_tension"] = probs.new_full((), self.settings.tension)
@@ -66,7 +66,7 @@ class Directed(Method):
             cells.slots.copy_(moved.index_select(0, cells.slots))
 
     def decode(self, corpus: Corpus | None) -> Iterator[Decoded]:
-        data = self.data
+        data: Iterable[Cells] = self.data
         if corpus is not None:
             source, target = (getattr(corpus, x).in_vocabulary(self.vocabularies[x]) for x in SIDES)
             data = self.located(self.parameters["keys"], Corpus(source, target, corpus.units))
@@ -107,7 +107,7 @@ class Directed(Method):
     def _chooser(self, direction: str, name: str, lengths: list[tuple[Tensor, Tensor]]) -> Chooser:
         parameters, null = self.parameters, self.settings.null
         if name == "hmm":
-            weights = parameters[f"{direction}_jumps"]
+            weights = jumps.weights(parameters[f"{direction}_jumps"])
             classes = jumps.word_classes(self.frequencies(OUTPUTS[direction]), 0)
             return Jumps(weights, classes, weights.new_ones(REACH + 1), null)
         positions = Positions.of(lengths, self.dtype)
@@ -133,7 +133,7 @@ class Directed(Method):
     def _new_counts(self) -> list[Tensor]:
         """For each direction: of translations, of NULL, and of jumps or positions."""
         return [
-            torch.zeros_like(x)
+            self.tables.zeros(x.shape, x.dtype, x.device)
             for direction, chooser in self._choosers.items()
             for x in (
                 self.parameters[f"{direction}_probs"],
@@ -166,7 +166,8 @@ class Directed(Method):
             null = TranslationTable(keys, parameters[f"{direction}_null"][1:])
             null.normalise(nulls[1:], 1, False, settings.concentration)
             if isinstance(chooser, Jumps):
-                chooser.weights.copy_(jumps.estimate(places))
+                factors = parameters[f"{direction}_jumps"].copy_(jumps.estimate(places))
+                chooser.weights.copy_(jumps.weights(factors))
             elif name == "ibm2":
                 chooser[1].copy_(chooser[0].normalised(places))
             # The first posteriors only repeat the prior, and so say nothing of the tension.

@@ -17,17 +17,22 @@ PRIOR = 50.0
 
 
 def initial(classes: int, like: Tensor) -> Tensor:
-    """[C, C, JUMPS], with a preference for the next word."""
+    """Factors [2, C, JUMPS], with a preference for the next word."""
     lengths = torch.arange(-REACH, REACH + 1, dtype=like.dtype, device=like.device)
-    weights = (1 + (lengths - 1).abs()) ** -1.5
-    return (weights / weights.sum()).repeat(classes, classes, 1)
+    near = (1 + (lengths - 1).abs()) ** -1.5
+    return torch.stack([_shares(near), torch.ones_like(near)])[:, None].repeat(1, classes, 1)
 
 
 def estimate(counts: Tensor) -> Tensor:
-    """[C, C, JUMPS], from counts of that shape."""
+    """Factors [2, C, JUMPS] for the word before and for this one, from counts [C, C, JUMPS]."""
     common = _shares(counts.sum((0, 1)) + 0.01)
     before, this = (_shares(counts.sum(axis) + PRIOR * common) / common for axis in (1, 0))
-    return ((1 - FLAT) * common + FLAT / JUMPS) * before[:, None] * this
+    return torch.stack([((1 - FLAT) * common + FLAT / JUMPS) * before, this])
+
+
+def weights(factors: Tensor) -> Tensor:
+    """[C, C, JUMPS]."""
+    return factors[0, :, None] * factors[1]
 
 
 def word_classes(frequencies: Tensor, own: int) -> Tensor:

@@ -29,8 +29,9 @@ class Positions:
         self.rows, i = _expand(n[self.shape] + 1)
         """Each entry's row."""
         self.inputs, self.words = n[self.shape].to(dtype), i > 0
-        places = (j + 1).to(dtype) / m[self.shape]
-        self.distances = (i / self.inputs.clamp(min=1)[self.rows] - places[self.rows]).abs()
+        self._outputs = m[self.shape].to(dtype)
+        places = (j + 1) / self._outputs
+        self._offsets = i / self.inputs.clamp(min=1)[self.rows] - places[self.rows]
 
     @classmethod
     def of(cls, lengths: Sequence[tuple[Tensor, Tensor]], dtype: torch.dtype) -> "Positions":
@@ -46,8 +47,8 @@ class Positions:
 
     def diagonal(self, tension: Tensor | float, null: float) -> Tensor:
         """In proportion to exp(-tension × the distance from the diagonal), as in fast_align."""
-        weights = (-tension * self.distances).exp() * self.words
-        priors = weights * ((1 - null) / self._sums(weights).clamp(min=1e-300))[self.rows]
+        weights = (-tension * self._offsets.abs()).exp() * self.words
+        priors = weights * ((1 - null) / self._sums(weights).clamp(min=1e-30))[self.rows]
         return priors.where(
             self.words, (self.inputs == 0).to(priors.dtype).clamp(min=null)[self.rows]
         )
@@ -57,11 +58,19 @@ class Positions:
         return counts / self._sums(counts)[self.rows]
 
     def tension(self, counts: Tensor, tension: Tensor) -> Tensor:
-        """Eight steps up the gradient of the expected log-prior."""
-        tokens, total = self._sums(counts)[self.rows] * self.words, counts.sum()
-        observed = (counts * self.distances * self.words).sum()
+        """Eight steps that bring the prior's mean distance toward that of the counts.
+
+        To end where fast_align does, this measures as it does: observed outputs count from 0, and
+        the expected distance is scaled by the ratio of the lengths. The likeliest tension is
+        higher, and aligns worse.
+        """
+        shifted = (self._offsets + 1 / self._outputs[self.rows]).abs()
+        observed, total = (counts * shifted * self.words).sum(), counts.sum()
+        weights = (self._sums(counts) * self.inputs / self._outputs)[
+            self.rows
+        ] * self._offsets.abs()
         for _ in range(8):
-            expected = (tokens * self.diagonal(tension, 0) * self.distances).sum()
+            expected = (weights * self.diagonal(tension, 0)).sum()
             tension = (tension + 20 * (expected - observed) / total).clamp(*TENSIONS)
         return tension
 

@@ -25,7 +25,7 @@ MODELS = {
     "ibm1": Defaults("ibm1:5"),
     "ibm2": Defaults("ibm1:5,ibm2:5"),
     "fast_align": Defaults("fast_align:4", concentration=0.01),
-    "hmm": Defaults("ibm1:5,hmm:5", null=0.2),
+    "hmm": Defaults("ibm1:5,hmm:5", null=0.2, concentration=0.1),
 }
 
 
@@ -50,7 +50,7 @@ class Settings:
             "null": 1,
             "prune": 1,
             "concentration": math.inf,
-            "tension": 100,
+            "tension": 50,
         }.items():
             if not 0 <= getattr(self, name) < limit:
                 raise InputError(

@@ -1,4 +1,4 @@
-"""What the spelling of words says: which are forms of one word, and which look like translations."""
+"""What spelling says: which words are forms of one word, and which look like translations."""
 
 import unicodedata
 from collections.abc import Sequence

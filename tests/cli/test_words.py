@@ -1,0 +1,69 @@
+from pathlib import Path
+
+import pytest
+
+from tests.models.test_aligner import LINKS, PAIRS
+from torchalign.data.links import format_links
+
+
+@pytest.fixture
+def expected(run):
+    lines = [f"{' '.join(source)}|||{' '.join(target)}" for source, target in PAIRS]
+    Path("text").write_text("\n".join(["", "1a |||", *lines, ""]), "utf-8")
+    return "\n\n" + "".join(f"{format_links(x)}\n" for x in LINKS)
+
+
+@pytest.mark.parametrize("options", ["", "--model fast_align --symmetrize reverse", "--model ibm2"])
+def test_every_way_gives_the_same(run, expected, options):
+    result = run(f"word-align text --save saved {options}")
+    assert (result.stdout, result.stderr) == (expected, "")
+    run(f"train words text -o trained {options}")
+    assert Path("saved").read_bytes() == Path("trained").read_bytes()
+    first = run(f"word-align text --probabilities --scores a {options}").stdout
+    assert first == run("align saved text --probabilities --scores b").stdout
+    assert Path("a").read_text() == Path("b").read_text() == run("score saved text").stdout
+    assert Path("a").read_text().startswith("-inf\n-inf\n")
+
+
+def test_reports_lexicon_and_picture(run, expected):
+    result = run("word-align text -v --save m --lexicon words.tsv --plot p.svg --line 3")
+    assert "hmm iteration 4: log-likelihood" in result.stderr and " entries\n" in result.stderr
+    assert f"\n3a\t{chr(0x4E03)}\t" in "\n" + Path("words.tsv").read_text("utf-8")
+    assert "<svg" in Path("p.svg").read_text("utf-8")
+    assert "\n7\thmm\t" in run("inspect m --lexicon again.tsv").stdout
+    assert Path("again.tsv").read_bytes() == Path("words.tsv").read_bytes()
+
+
+def test_two_files_and_a_no_break_space(run):
+    Path("a").write_text("10\xa0km today\n", "utf-8")
+    Path("b").write_text("today 10\xa0km\n", "utf-8")
+    assert run("word-align a b --model ibm1").stdout == "0-0 1-1\n"
+    Path("b").write_text("x\ny\n")
+    assert "a has 1 lines but b has 2" in run("word-align a b", fails=True).stderr
+
+
+def test_symmetrize_and_triangulate(run):
+    for name, text in {"f": "0-0 1-1\n\n", "r": "0-0 2-1\n\n"}.items():
+        Path(name).write_text(text)
+    assert run("symmetrize f r").stdout == "0-0 1-1 2-1\n\n"
+    assert run("symmetrize f - --method intersect", stdin="1-1\n0-0\n").stdout == "1-1\n\n"
+    assert run("triangulate f r f").stdout == "0-0:3 1-1:2 2-1:1\n\n"
+    assert run("triangulate f r f --level 2").stdout == "0-0 1-1\n\n"
+    assert "standard input has them for 1" in run("symmetrize f -", True, "0-0\n").stderr
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("word-align corpus.txt --plot p.png --line 9", "the corpus has 4 lines"),
+        ("word-align corpus.txt --plot p.png --line 2", "line 2 has an empty side"),
+        ("word-align corpus.txt --plot p.doc", "unknown picture format"),
+        ("word-align corpus.txt -o x --scores x", "two results would be written to x"),
+        ("word-align corpus.txt --save corpus.txt", "would overwrite its input"),
+        ("word-align corpus.txt --schedule ibm2:3", "choose another model"),
+        ("symmetrize corpus.txt corpus.txt", "line 1: 'dangerous' is not a link"),
+        ("triangulate a b", "each pivot needs two files"),
+    ],
+)
+def test_mistakes_are_named(run, command, message):
+    assert message in run(command, fails=True).stderr
