@@ -7,7 +7,7 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from torchalign import nn as nn
-    from torchalign.data.corpus import read_corpus as read_corpus
+    from torchalign.data.reading import read_corpus as read_corpus
     from torchalign.errors import InputError as InputError
     from torchalign.kernels import backend as backend
     from torchalign.lattice.lattice import Lattice as Lattice
@@ -38,7 +38,7 @@ _HOMES = {
     "nn": "nn",
     "plot_alignment": "lattice.plot",
     "plot_links": "tasks.pictures",
-    "read_corpus": "data.corpus",
+    "read_corpus": "data.reading",
     "soft_dtw": "lattice.soft",
     "soft_edit_distance": "lattice.soft",
     "symmetrize": "tasks.links",

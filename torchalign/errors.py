@@ -8,6 +8,14 @@ class InputError(ValueError):
     """A file or an argument that cannot be used. The message names the cause."""
 
 
+class DataError(InputError):
+    """A corpus that cannot be trained on. The command line adds the file's name."""
+
+
+class RankError(RuntimeError):
+    """Another process of a distributed run has died, or does not answer."""
+
+
 def suggestion(word: str, choices: Iterable[str]) -> str:
     """A sentence that offers the nearest choice or, failing that, all of them if they are few."""
     choices = list(choices)

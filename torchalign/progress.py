@@ -1,17 +1,33 @@
 """Progress bars, shown only on a terminal and only for work that takes a while."""
 
-from typing import Any
+import os
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-from tqdm import tqdm
+if TYPE_CHECKING:
+    from tqdm import tqdm
+
+
+class Launch(NamedTuple):
+    rank: int = 0
+    ranks: int = 1
+
+
+def launch() -> Launch:
+    """This process's place among those that torchrun started. Only rank 0 reports."""
+    values = [os.environ.get(name, "") for name in ("RANK", "WORLD_SIZE")]
+    started = "MASTER_ADDR" in os.environ and all(map(str.isdecimal, values))
+    return Launch(*map(int, values)) if started else Launch()
 
 
 def progress(description: str, total: int | None, unit: str) -> "tqdm[Any]":
+    from tqdm import tqdm
+
     return tqdm(
         desc=description,
         total=total,
         unit=f" {unit}",
         unit_scale=True,
-        disable=None,
+        disable=True if launch().rank else None,
         delay=0.5,
         leave=False,
     )

@@ -67,7 +67,7 @@ def test_evaluate_links(run):
         ("align model bad -o new", "bad, line 2"),
         ("align model corpus.txt --format rows", "is for edit models"),
         ("inspect model dgo", "no source symbol 'dgo'. Did you mean 'dog'?"),
-        ("inspect model --plot new.xyz", "'xyz' is not supported"),
+        ("inspect model --plot new.xyz", "unknown picture format 'xyz'"),
         ("evaluate links bad bad", "bad, line 1: 'a' is not a link"),
         ("evaluate links blank blank", "no sure link"),
         ("evaluate links blank blank --skip 1", "blank has 2 lines, but blank covers lines 2 to 3"),

@@ -56,6 +56,12 @@ def test_e_steps_agree_with_the_reference(run, launches):
     assert {"_tally", "_posteriors"} & set(launches)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [EDIT, LOCAL + " affine"])
+def test_the_first_check_of_a_lattice_passes(name):
+    trials.Trial(trials.lattice, torch.float32, (recurrence(name), True)).compare("cuda", DEVICE)
+
+
 @interpreted
 @pytest.mark.parametrize(
     ("name", "rows", "size", "band"),

@@ -18,7 +18,7 @@ EVENTS = {
     "B": r"bar\.sync",
     "A": r"(ld|atom)\.global\.gpu\.acquire",
     "R": r"atom\.global\.gpu\.release",
-    "+": r"(atom|red)\.global\.gpu\.relaxed",
+    "+": r"(atom|red|ld)\.global\.gpu\.relaxed",
     "l": r"ld\.global",
     "s": r"st\.global",
 }
@@ -44,8 +44,8 @@ def test_compiles_with_its_barriers(variant, tmp_path):
         if name[3] in ("forward", "backward"):
             assert found.count("R") >= 2 and found.count("A") >= 1
             assert not re.search("[^B]R|A[^B]", found)
-            # The barrier of `wait` stands after its loop, which may not run at all.
-            assert re.search(r"scf\.while(.*\n){1,20}? *\} loc.*\n *ttg\.barrier all", code)
+            # The barrier of `wait` stands after its branch, which may not be taken.
+            assert re.search(r"add, acquire, gpu(.*\n){1,4}? *\} loc.*\n *ttg\.barrier all", code)
             assert_coalesced(code, "tt.load" if name[3] == "forward" else "tt.store")
         elif name[3] == "posteriors":
             assert re.search(r"s+B+l+\+", found)

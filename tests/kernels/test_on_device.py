@@ -84,15 +84,16 @@ def test_what_the_operators_call(launches, name):
 
 @pytest.mark.parametrize("kind", [ta.EditModel, ta.IBMModel1])
 def test_iterations_of_em(launches, monkeypatch, kind):
-    def run(steps, data, schedule, events):
+    def train(run):
+        steps = run.stages[0].begin()
         with OnDevice():
             for _ in range(2):
                 counts = steps.new_counts()
-                assert steps.expect(data[0], counts).is_meta
+                assert all(steps.expect(batch, counts).is_meta for batch in run.batches)
                 steps.maximize(counts)
-        return [0.0]
+        return [em.Iteration(0, 0.0, 0)]
 
-    monkeypatch.setattr(em, "run", run)
+    monkeypatch.setattr(em, "train", train)
     # Which words meet is found once, before the iterations, and depends on the data.
     keys = torch.zeros(5, dtype=torch.int64, device=META)
     monkeypatch.setattr(kernels.kernel("model1", META), "cooccurrences", lambda *_: keys)

@@ -11,6 +11,7 @@ from torch.autograd import gradcheck, gradgradcheck
 from torch.testing import assert_close
 
 from tests.lattice.enumeration import VARIANTS, listed, random_case
+from torchalign.kernels import interpreting
 
 pytestmark = [
     pytest.mark.any_device,
@@ -39,10 +40,17 @@ def build(variant, drawn):
     return random_case(**drawn[1], **variant)
 
 
-@settings(max_examples=12)
-@given(cases())
-def test_sums(variant, drawn):
-    check_sums(build(variant, drawn))
+def on_random_cases(check, variant, backend):
+    @settings(max_examples=4 if backend == "cuda" and interpreting() else 12)
+    @given(cases())
+    def run(drawn):
+        check(build(variant, drawn))
+
+    run()
+
+
+def test_sums(variant, backend):
+    on_random_cases(check_sums, variant, backend)
 
 
 def check_sums(case):
@@ -60,10 +68,8 @@ def check_sums(case):
             assert_close(marginals[step][b], counts[b], **EXACT)
 
 
-@settings(max_examples=12)
-@given(cases())
-def test_best_paths(variant, drawn):
-    check_best_paths(build(variant, drawn))
+def test_best_paths(variant, backend):
+    on_random_cases(check_best_paths, variant, backend)
 
 
 def check_best_paths(case):

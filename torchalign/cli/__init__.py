@@ -12,6 +12,8 @@ from torchalign.cli.evaluate import evaluate
 from torchalign.cli.links import symmetrize, triangulate
 from torchalign.cli.train import train
 from torchalign.cli.words import word_align
+from torchalign.errors import RankError
+from torchalign.progress import launch
 
 
 class _Main(click.Group):
@@ -19,11 +21,11 @@ class _Main(click.Group):
 
     def invoke(self, ctx: click.Context) -> Any:
         with warnings.catch_warnings():
-            warnings.simplefilter("always", UserWarning)
+            warnings.simplefilter("ignore" if launch().rank else "always", UserWarning)
             warnings.showwarning = lambda text, *_, **__: click.echo(f"Warning: {text}", err=True)
             try:
                 return super().invoke(ctx)
-            except ValueError as error:
+            except (ValueError, RankError) as error:
                 raise click.ClickException(str(error)) from error
             except MemoryError as error:
                 raise click.ClickException(f"out of memory: {error}") from error

@@ -1,14 +1,16 @@
 """Commands that use a trained model."""
 
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
 import click
 
 import torchalign as ta
-from torchalign.cli import options, words
+from torchalign.cli import options, results
 from torchalign.data.links import format_links
 from torchalign.errors import InputError
+from torchalign.progress import launch
 
 
 @click.command(cls=options.Command)
@@ -23,8 +25,9 @@ from torchalign.errors import InputError
     "(its default) or three rows.",
 )
 @options.output
-@words.results
-@options.computes
+@results.word_options
+@options.limits
+@options.shared
 def align(
     model: str,
     data: str,
@@ -32,7 +35,11 @@ def align(
     style: str | None,
     output: str | None,
     device: str,
-    **extra: Any,
+    probabilities: bool,
+    scores: str | None,
+    plot: str | None,
+    line: int,
+    **limits: Any,
 ) -> None:
     """Write the best alignment of each pair, a line for each line.
 
@@ -40,27 +47,38 @@ def align(
     the models of word-align and train words.
     """
     loaded = ta.load(model, device)
-    _only_for_words(loaded, model, **{k: x for k, x in extra.items() if k != "line"})
-    if loaded.kind == "words" and style in (None, "links"):
-        corpus = _read(loaded, data, target)
-        words.write_results(loaded, corpus, loaded._aligned(corpus), output, **extra)
-        return
-    if loaded.kind == "edit":
-        lines = _edit_lines(loaded.align(_read(loaded, data, target)), style)
-    elif style in (None, "links"):
-        lines = map(format_links, loaded.align(_read(loaded, data, target)))
-    else:
+    _only_for_words(loaded, model, probabilities=probabilities, scores=scores, plot=plot)
+    if loaded.kind != "edit" and style not in (None, "links"):
         raise InputError(f"--format {style} is for edit models, but {model} is {loaded.kind}")
-    options.write_lines(lines, output)
+    corpora = results.stream(loaded, data, target, limits)
+    if loaded.kind == "words":
+        parts, picture = ((x, loaded._aligned(x)) for x in corpora), results.Picture(plot, line)
+        results.write_words(loaded, parts, picture, output, probabilities, scores)
+        return
+    with results.in_order(output) as write:
+        done = 0
+        for corpus in corpora:
+            found = loaded.align(corpus)
+            if loaded.kind == "edit":
+                _warn_of_impossible(found, done)
+            write(_edit_lines(found, style) if loaded.kind == "edit" else map(format_links, found))
+            done += corpus.whole.pairs
+
+
+def _warn_of_impossible(alignments: list[Any], done: int) -> None:
+    from torchalign.training.team import Team
+
+    team = Team(*launch())
+    own = [k * team.ranks + team.rank for k, x in enumerate(alignments) if x.cost == float("inf")]
+    if found := [k for share in team.collect(own) for k in share]:
+        warnings.warn(
+            f"pairs that this model cannot produce are left empty ({len(found):,}, the first on "
+            f"line {done + min(found) + 1}); train with --smoothing above 0",
+            stacklevel=2,
+        )
 
 
 def _edit_lines(alignments: list[Any], style: str | None) -> Iterator[str]:
-    if impossible := [k for k, x in enumerate(alignments, 1) if x.cost == float("inf")]:
-        click.echo(
-            f"Warning: pairs that this model cannot produce are left empty ({len(impossible):,}, "
-            f"the first on line {impossible[0]}); train with --smoothing above 0",
-            err=True,
-        )
     for alignment in alignments:
         if style == "links":
             yield format_links(alignment.links)
@@ -75,16 +93,20 @@ def _edit_lines(alignments: list[Any], style: str | None) -> Iterator[str]:
 @click.argument("data")
 @click.argument("target", required=False)
 @options.output
-@options.computes
-def score(model: str, data: str, target: str | None, output: str | None, device: str) -> None:
+@options.limits
+@options.shared
+def score(
+    model: str, data: str, target: str | None, output: str | None, device: str, **limits: Any
+) -> None:
     """Write log P(target | source) for each pair.
 
     There is a line for each line of DATA, which is read as in training. The logarithm is natural.
     A word aligner gives its own score instead, which is above 0 for translations.
     """
     loaded = ta.load(model, device)
-    scores = loaded.score(_read(loaded, data, target))
-    options.write_lines((f"{value:.6f}" for value in scores.tolist()), output)
+    with results.in_order(output) as write:
+        for corpus in results.stream(loaded, data, target, limits):
+            write(results.scores(loaded.score(corpus)))
 
 
 @click.command(cls=options.Command)
@@ -92,7 +114,7 @@ def score(model: str, data: str, target: str | None, output: str | None, device:
 @click.argument("symbols", nargs=-1, metavar="[SYMBOL]...")
 @click.option("--top", type=click.IntRange(1), default=5, help="Entries to show for each symbol.")
 @click.option("--plot", metavar="FILE", callback=options.writable, help="Also draw the entries.")
-@words.lexicon_option
+@results.lexicon_option
 @options.output
 @options.computes
 def inspect(
@@ -112,7 +134,7 @@ def inspect(
 
     loaded = ta.load(model, device)
     _only_for_words(loaded, model, lexicon=lexicon)
-    words.write_lexicon(loaded, lexicon)
+    results.write_lexicon(loaded, lexicon)
     if plot is not None:
         inspection.draw(loaded, symbols, top, plot)
     options.write_lines(inspection.describe(loaded, symbols, top), output)
@@ -124,8 +146,3 @@ def _only_for_words(loaded: Any, path: str, **given: Any) -> None:
             raise InputError(
                 f"--{name} is for models of the kind words, but {path} is {loaded.kind}"
             )
-
-
-def _read(model: Any, data: str, target: str | None) -> Any:
-    units = {"source_units": model.source_units, "target_units": model.target_units}
-    return ta.read_corpus(data, target, **units)

@@ -6,7 +6,7 @@ from click.core import ParameterSource
 from torchalign.cli import options
 
 
-@click.command()
+@click.command(cls=options.Command)
 @options.computes
 def doctor(device: str) -> None:
     """Show versions and devices, then check and time each back end.

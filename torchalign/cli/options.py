@@ -3,21 +3,26 @@
 import gc
 import os
 import sys
-from collections.abc import Callable, Iterable
-from functools import reduce, wraps
-from itertools import product
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, nullcontext
+from functools import partial, reduce, wraps
+from itertools import islice, product
+from typing import Any, BinaryIO
 
 import click
 
 from torchalign.data.output import check_writable, replacing
+from torchalign.data.screen import MAX_CELLS, MAX_LINE
 from torchalign.errors import InputError
+from torchalign.progress import launch
 
 
 class Command(click.Command):
-    """Refuses to write over one of its own arguments."""
+    """Refuses to write over its own arguments. Unless it is `shared`, only rank 0 runs it."""
 
     def invoke(self, ctx: click.Context) -> Any:
+        if launch().rank and not hasattr(self.callback, "shared"):
+            return None
         read, written, taken = [], [], set()
         for parameter in self.params:
             value = ctx.params.get(parameter.name or "")
@@ -51,14 +56,17 @@ def computes(command: Callable[..., None]) -> Callable[..., None]:
     )
     @wraps(command)
     def run(device: str, threads: int | None, **options: Any) -> None:
-        # Commands make millions of objects that live to the end: collecting only takes time.
-        if gc.isenabled():
-            gc.disable()
-            click.get_current_context().call_on_close(_resume_collection)
+        # Commands make millions of objects that are in no cycle: collecting often only takes time.
+        context = click.get_current_context()
+        context.call_on_close(partial(gc.set_threshold, *gc.get_threshold()))
+        context.call_on_close(gc.freeze)
+        gc.set_threshold(2_000_000)
         import torch
 
         if threads is not None:
             torch.set_num_threads(threads)
+        if device == "cuda" and launch().ranks > 1:
+            device = f"cuda:{os.environ.get('LOCAL_RANK', 0)}"
         try:
             torch.ones(1, device=device).item()
         except (RuntimeError, AssertionError, ImportError) as error:
@@ -69,9 +77,18 @@ def computes(command: Callable[..., None]) -> Callable[..., None]:
     return run
 
 
-def _resume_collection() -> None:
-    gc.freeze()
-    gc.enable()
+def shared(command: Callable[..., None]) -> Callable[..., None]:
+    """`computes`, for a command whose work the ranks of torchrun share."""
+
+    @wraps(command)
+    def run(device: str, **options: Any) -> None:
+        from torchalign.training.team import joined
+
+        with joined(device) if launch().ranks > 1 else nullcontext():
+            command(device=device, **options)
+
+    setattr(run, "shared", True)  # noqa: B010
+    return computes(run)
 
 
 def writable(context: click.Context, parameter: click.Parameter, path: str | None) -> str | None:
@@ -85,12 +102,50 @@ output = click.option(
 )
 
 
-def write_lines(lines: Iterable[str], path: str | None) -> None:
-    """Write UTF-8 lines to a file or to standard output."""
-    encoded = (f"{line}\n".encode() for line in lines)
-    if path is None or path == "-":
-        sys.stdout.buffer.writelines(encoded)
-        sys.stdout.buffer.flush()
+limits = together(
+    click.option(
+        "--max-line",
+        type=click.IntRange(1),
+        default=MAX_LINE,
+        help="Refuse a line of more characters.",
+    ),
+    click.option(
+        "--max-cells",
+        type=click.IntRange(1),
+        default=MAX_CELLS,
+        help="Refuse a pair whose lengths have a larger product.",
+    ),
+    click.option(
+        "--skip-bad-lines", is_flag=True, help="Take refused lines as blank, and list them."
+    ),
+)
+
+
+@contextmanager
+def writing(path: str | None) -> Iterator[Callable[[Iterable[str]], None]]:
+    """A function that writes UTF-8 lines to a file or to standard output, on rank 0 alone."""
+
+    def write(file: BinaryIO, lines: Iterable[str]) -> None:
+        rest = iter(lines)
+        while block := [*islice(rest, 4096)]:
+            try:
+                file.write("\n".join([*block, ""]).encode())
+                file.flush()
+            except BrokenPipeError:
+                raise
+            except OSError as error:
+                name = "standard output" if path in (None, "-") else path
+                raise InputError(f"cannot write {name}: {error.strerror or error}") from None
+
+    if launch().rank:
+        yield lambda lines: None
+    elif path is None or path == "-":
+        yield partial(write, sys.stdout.buffer)
     else:
         with replacing(path) as file:
-            file.writelines(encoded)
+            yield partial(write, file)
+
+
+def write_lines(lines: Iterable[str], path: str | None) -> None:
+    with writing(path) as write:
+        write(lines)

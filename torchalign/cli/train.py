@@ -1,19 +1,17 @@
 """``torchalign train``."""
 
-import logging
-import sys
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any
 
 import click
 
 import torchalign as ta
-from torchalign.cli import options
+from torchalign.cli import options, training
 from torchalign.cli.recipes import read_recipe
 from torchalign.data.text import display_name
 from torchalign.errors import InputError
+from torchalign.progress import launch
 
 _UNITS = click.Choice(["char", "word"])
 
@@ -40,24 +38,6 @@ def train() -> None:
     """Train a model and write it to a file."""
 
 
-def iterating(iterations: int | None) -> Callable[[Any], Any]:
-    """The options of the EM loop."""
-    return options.together(
-        click.option(
-            "--iterations", type=click.IntRange(0), default=iterations, help="The most to run."
-        ),
-        click.option(
-            "--tolerance",
-            type=click.FloatRange(0),
-            default=1e-6,
-            help="Stop once the log-likelihood changes by less than this fraction.",
-        ),
-        click.option(
-            "-v", "--verbose", is_flag=True, help="Report each iteration even off a terminal."
-        ),
-    )
-
-
 def trains(iterations: int | None) -> Callable[[Callable[..., None]], click.Command]:
     """Make a function into the command for one kind, with what all kinds take."""
     return options.together(
@@ -72,8 +52,8 @@ def trains(iterations: int | None) -> Callable[[Callable[..., None]], click.Comm
             callback=options.writable,
             help="The model file to write.",
         ),
-        iterating(iterations),
-        options.computes,
+        training.loop_options(iterations),
+        options.shared,
     )
 
 
@@ -110,46 +90,22 @@ def fit(
 ) -> None:
     if output == "-":
         raise InputError("a model cannot go to standard output: give -o a file name")
-    units = {"source_units": model.source_units, "target_units": model.target_units}
-    # Blank lines would teach an edit model that empty pairs are common. Model 1 ignores them.
-    corpus = ta.read_corpus(data, target, keep_blank=model.kind != "edit", **units)
+    saving = training.checkpointing(rest, output)
+    corpus = training.read(model, data, target, rest)
     if model.kind == "edit":
-        _warn_of_empty_sides(corpus, display_name(data))
-    with training(data, verbose):
-        model.to(device).fit(corpus, **rest)
-    model.save(output)
+        _warn_of_empty_sides(corpus.whole.lonely, display_name(data))
+    with training.running(data, verbose, saving["checkpoint"]):
+        model.to(device).fit(corpus, **saving, **rest)
+        if not launch().rank:
+            model.save(output)
 
 
-def _warn_of_empty_sides(corpus: Any, name: str) -> None:
+def _warn_of_empty_sides(lonely: list[Any], name: str) -> None:
     """They are valid pairs, but more often a cell that was left empty."""
-    lonely = ((corpus.source.lengths == 0) | (corpus.target.lengths == 0)).nonzero()[0]
-    if len(lonely):
-        text = "".join(corpus.source.symbols(lonely[0]) + corpus.target.symbols(lonely[0]))
+    if count := sum(side.pairs for side in lonely):
+        first = min(number for side in lonely for number in side.first)
         warnings.warn(
-            f"{name}: pairs with an empty side ({len(lonely):,}) are learned as insertions or "
-            f"deletions alone; the first is {text[:60]!r}",
+            f"{name}: pairs with an empty side ({count:,}) are learned as insertions or deletions "
+            f"alone; the first is pair {first:,}",
             stacklevel=2,
         )
-
-
-class _Reporter(logging.Handler):
-    def emit(self, record: logging.LogRecord) -> None:
-        from tqdm import tqdm
-
-        tqdm.write(record.getMessage(), file=sys.stderr)  # above the progress bar
-
-
-@contextmanager
-def training(data: str, verbose: bool) -> Iterator[None]:
-    """Show the library's log, and name the data in its errors."""
-    logger, handler = logging.getLogger("torchalign"), _Reporter()
-    if verbose or sys.stderr.isatty():
-        logger.setLevel(logging.INFO)
-        logger.addHandler(handler)
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{display_name(data)}: {error}") from None
-    finally:
-        logger.setLevel(logging.NOTSET)
-        logger.removeHandler(handler)

@@ -1,14 +1,15 @@
-"""``word-align`` and ``train words``, and what ``align`` writes for their models."""
+"""``word-align`` and ``train words``."""
 
-from collections.abc import Callable
 from typing import Any
 
 import click
 
 import torchalign as ta
-from torchalign.cli import options, train
+from torchalign.cli import options, results, training
 from torchalign.cli.links import METHODS
+from torchalign.cli.train import fit, trains
 from torchalign.errors import InputError
+from torchalign.progress import launch
 
 MODELS = ("agreement", "ibm1", "ibm2", "fast_align", "hmm")
 _OWN = "  [default: the model's]"
@@ -39,20 +40,7 @@ _settings = options.together(
 )
 
 
-def _file(name: str, help: str) -> Callable[[Any], Any]:
-    return click.option(name, metavar="FILE", callback=options.writable, help=help)
-
-
-lexicon_option = _file("--lexicon", "Also write the word translations, as TSV.")
-results = options.together(
-    click.option("--probabilities", is_flag=True, help="Write links as i-j:probability."),
-    _file("--scores", "Also write a score for each pair; translations score above 0."),
-    _file("--plot", "Also draw one pair's links."),
-    click.option("--line", type=click.IntRange(1), default=1, help="The pair to draw."),
-)
-
-
-@train.trains(iterations=None)
+@trains(iterations=None)
 @_settings
 def words(**given: Any) -> None:
     """A word aligner, from a parallel corpus.
@@ -60,7 +48,7 @@ def words(**given: Any) -> None:
     DATA holds lines of "source ||| target" or source<TAB>target, or only the sources if TARGET
     holds the targets. --iterations are those of the schedule's last stage.
     """
-    train.fit(_aligner(given), **given)
+    fit(_aligner(given), **given)
 
 
 @click.command("word-align", cls=options.Command)
@@ -68,11 +56,11 @@ def words(**given: Any) -> None:
 @click.argument("target", required=False)
 @options.output
 @_settings
-@train.iterating(iterations=None)
-@_file("--save", "Also write the model, with which `align` treats new text.")
-@lexicon_option
-@results
-@options.computes
+@training.loop_options(iterations=None)
+@results.file_option("--save", "Also write the model, with which `align` treats new text.")
+@results.lexicon_option
+@results.word_options
+@options.shared
 def word_align(
     data: str,
     target: str | None,
@@ -80,8 +68,11 @@ def word_align(
     lexicon: str | None,
     device: str,
     verbose: bool,
-    iterations: int | None,
-    tolerance: float,
+    output: str | None,
+    probabilities: bool,
+    scores: str | None,
+    plot: str | None,
+    line: int,
     **given: Any,
 ) -> None:
     """Learn from a parallel corpus, and write its word links.
@@ -92,52 +83,17 @@ def word_align(
     """
     if save == "-":
         raise InputError("a model cannot go to standard output: give --save a file name")
-    model, corpus = _aligner(given).to(device), ta.read_corpus(data, target)
-    _check_plot(corpus, given["plot"], given["line"])
-    with train.training(data, verbose):
-        aligned = model._fit_aligned(corpus, iterations, tolerance)
-    if save is not None:
-        model.save(save)
-    write_lexicon(model, lexicon)
-    write_results(model, corpus, aligned, **given)
-
-
-def write_results(
-    model: Any,
-    corpus: Any,
-    aligned: Any,
-    output: str | None,
-    probabilities: bool,
-    scores: str | None,
-    plot: str | None,
-    line: int,
-) -> None:
-    _check_plot(corpus, plot, line)
-    if scores is not None:
-        options.write_lines((f"{value:.6f}" for value in aligned.scores.tolist()), scores)
-    if plot is not None:
-        from torchalign.tasks.inspection import save_figure
-
-        pair = corpus.source.symbols(line - 1), corpus.target.symbols(line - 1)
-        save_figure(ta.plot_links(model, *pair), plot)
-    options.write_lines(aligned.links.lines(".3f" if probabilities else None), output)
-
-
-def write_lexicon(model: Any, path: str | None) -> None:
-    if path is not None:
-        entries = (f"{e}\t{f}\t{p:.6g}\t{q:.6g}" for e, f, p, q in model.lexicon())
-        options.write_lines(entries, path)
-
-
-def _check_plot(corpus: Any, plot: str | None, line: int) -> None:
-    if plot is not None:
-        from torchalign.tasks.inspection import check_picture
-
-        check_picture(plot)
-        if line > len(corpus):
-            raise InputError(f"--line is {line:,}, but the corpus has {len(corpus):,} lines")
-        if not (corpus.source.symbols(line - 1) and corpus.target.symbols(line - 1)):
-            raise InputError(f"line {line:,} has an empty side: choose another --line to draw")
+    model, saving = _aligner(given).to(device), training.checkpointing(given, save, output)
+    picture = results.Picture(plot, line)
+    corpus = training.read(model, data, target, given)
+    picture.look_in(corpus)
+    picture.require()
+    with training.running(data, verbose, saving["checkpoint"]):
+        blocks = model._fit_aligned(corpus, **saving, **given)
+        if save is not None and not launch().rank:
+            model.save(save)
+        results.write_lexicon(model, lexicon)
+        results.write_words(model, [(corpus, blocks)], picture, output, probabilities, scores)
 
 
 def _aligner(given: dict[str, Any]) -> Any:

@@ -27,9 +27,11 @@ def by_length(source_lengths: NDArray, target_lengths: NDArray, cells: int) -> I
 
 
 def batches(corpus: Corpus, cells: int, device: torch.device) -> Iterator[Batch]:
-    """Every pair once, under a budget of cells for each batch."""
-    for indices in by_length(corpus.source.lengths, corpus.target.lengths, cells):
-        yield pad(corpus, indices, device)
+    """Every pair once, block by block, under a budget of cells for each batch."""
+    for start, stop in corpus.blocks():
+        lengths = corpus.source.lengths(start, stop), corpus.target.lengths(start, stop)
+        for indices in by_length(*lengths, cells):
+            yield pad(corpus, start + indices, device)
 
 
 def pad(corpus: Corpus, indices: NDArray, device: torch.device) -> Batch:

@@ -1,9 +1,8 @@
 """One side of a corpus: sequences of symbols, encoded end to end."""
 
 import unicodedata
-from collections import defaultdict
 from collections.abc import Sequence
-from itertools import chain, count, groupby
+from itertools import chain, groupby
 from typing import NamedTuple
 
 import numpy as np
@@ -13,11 +12,12 @@ from torch import Tensor
 
 from torchalign.data.vocabulary import Vocabulary
 from torchalign.errors import InputError, choose
+from torchalign.kernels import load
 
 UNITS = ("char", "word")
 Text = str | Sequence[str]
 
-_END = b"\xff"  # no UTF-8 text holds this byte
+_SPACES = b" \t\n\r\v\f"
 
 
 class Sequences(NamedTuple):
@@ -27,9 +27,8 @@ class Sequences(NamedTuple):
     offsets: NDArray
     """int64: where each sequence begins, and where the last one ends."""
 
-    @property
-    def lengths(self) -> NDArray:
-        return np.diff(self.offsets)
+    def lengths(self, start: int, stop: int) -> NDArray:
+        return np.diff(self.offsets[start : stop + 1])
 
     def symbols(self, index: int) -> list[str]:
         ids = self.ids[self.offsets[index] : self.offsets[index + 1]]
@@ -50,7 +49,7 @@ class Sequences(NamedTuple):
 
 
 class Encoder:
-    """Builds `Sequences` a block at a time, with no Python code run for each symbol.
+    """Gives symbols ids in the order in which they come, with no Python code run for each.
 
     Strings are put in NFC and split into ``units``: characters, or words at ASCII white space.
     Lists of tokens are taken as they are.
@@ -58,52 +57,55 @@ class Encoder:
 
     def __init__(self, units: str) -> None:
         self.units = choose("units", units, UNITS)
-        self._ids: dict[bytes, int] = defaultdict(count(1).__next__, {_END: -1, b"": 0})
-        self._blocks = [np.zeros(0, np.int32)]
-        self._lengths = [np.zeros(1, np.int64)]
+        self._kernels = load("symbols", "cpu")
+        self._symbols = self._kernels.Symbols()
 
-    def add(self, items: Sequence[Text]) -> None:
+    def encode(self, items: Sequence[Text]) -> tuple[NDArray, NDArray]:
+        """The int32 ids of all symbols, and the int64 length of each item."""
+        parts = [(np.zeros(0, np.int32), np.zeros(0, np.int64))]
         for kind, group in groupby(items, type):
             run: list = list(group)
             if not issubclass(kind, str):
-                ids, lengths = self._tokens(run)
-            else:
-                if not all(map(str.isascii, run)):
-                    run = [unicodedata.normalize("NFC", text) for text in run]
-                ids, lengths = self._words(run) if self.units == "word" else self._characters(run)
-            self._blocks.append(ids)
-            self._lengths.append(np.asarray(lengths, np.int64))
+                parts.append(self._tokens(run))
+                continue
+            if not all(map(str.isascii, run)):
+                run = [unicodedata.normalize("NFC", text) for text in run]
+            parts.append(self._words(run) if self.units == "word" else self._characters(run))
+        ids, lengths = map(np.concatenate, zip(*parts, strict=True))
+        return ids, lengths
 
-    def finish(self) -> Sequences:
-        symbols = [key.decode("utf-8", "surrogatepass") for key in self._ids if key != _END]
-        offsets = np.concatenate(self._lengths).cumsum()
-        return Sequences(Vocabulary(symbols), np.concatenate(self._blocks), offsets)
+    def vocabulary(self) -> Vocabulary:
+        return Vocabulary(self._symbols.strings())
 
-    def _words(self, texts: list[str]) -> tuple[NDArray, list[int]]:
-        ids = self._lookup((b" %b " % _END).join([*map(_bytes, texts), b""]).split())
-        return ids[ids >= 0], (np.diff(np.flatnonzero(ids < 0), prepend=-1) - 1).tolist()
+    def _words(self, texts: list[str]) -> tuple[NDArray, NDArray]:
+        end, joined = self._kernels.END, "\0".join([*texts, ""])
+        if joined.count("\0") == len(texts):
+            return self._symbols.encode(_bytes(joined).replace(b"\0", end), _SPACES)
+        return self._symbols.encode(end.join([*map(_bytes, texts), b""]), _SPACES)
 
-    def _characters(self, texts: list[str]) -> tuple[NDArray, list[int]]:
+    def _characters(self, texts: list[str]) -> tuple[NDArray, NDArray]:
         points = np.frombuffer("".join(texts).encode("utf-32-le", "surrogatepass"), "<i4")
-        table = np.bincount(points).astype(np.int32)
-        seen = np.flatnonzero(table)
-        table[seen] = self._lookup([_bytes(chr(point)) for point in seen])
-        return table[points], [*map(len, texts)]
+        table = np.full(points.max(initial=0) + 1, len(points), np.int32)
+        np.minimum.at(table, points, np.arange(len(points), dtype=np.int32))
+        seen = points[np.sort(table[table < len(points)])]
+        table[seen] = self._lookup([*map(chr, seen)])
+        return table[points], np.fromiter(map(len, texts), np.int64, len(texts))
 
-    def _tokens(self, sequences: list[Sequence[str]]) -> tuple[NDArray, list[int]]:
+    def _tokens(self, sequences: list[Sequence[str]]) -> tuple[NDArray, NDArray]:
         try:
-            lengths = [*map(len, sequences)]
-            ids = self._lookup([*map(_bytes, chain.from_iterable(sequences))])
+            lengths = np.fromiter(map(len, sequences), np.int64, len(sequences))
+            ids = self._lookup([*chain.from_iterable(sequences)])
         except (AttributeError, TypeError) as error:
             raise TypeError(
                 f"each side of a pair must be a string or a list of strings ({error})"
             ) from None
-        if not ids.all():
+        if len(ids) < lengths.sum():
             raise InputError('a token is the empty string "", which stands for a gap or for NULL')
         return ids, lengths
 
-    def _lookup(self, keys: list[bytes]) -> NDArray:
-        return np.fromiter(map(self._ids.__getitem__, keys), np.int32, len(keys))
+    def _lookup(self, symbols: list[str]) -> NDArray:
+        text = self._kernels.BETWEEN.join(map(_bytes, symbols)) + self._kernels.END
+        return self._symbols.encode(text, self._kernels.BETWEEN)[0]
 
 
 def _bytes(text: str) -> bytes:

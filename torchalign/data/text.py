@@ -14,6 +14,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack
 from typing import Any
 
+from torchalign.data.screen import Screen
 from torchalign.errors import InputError
 
 PathLike = str | os.PathLike[str]
@@ -24,6 +25,8 @@ _COMPRESSIONS: dict[bytes, Any] = {
     rb"BZh\d(1AY|\x17rE)": bz2.open,
     rb"\xfd7zXZ": lzma.open,
 }
+_NOT_TEXT = re.compile("[\0\udc80-\udcff]")  # bytes that do not decode come as these surrogates
+_NUL = "a NUL byte. This is not text, or it is UTF-16 with no byte-order mark; save it as UTF-8"
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -43,39 +46,73 @@ def read_lines(path: PathLike) -> Iterator[str]:
     UTF-16 or UTF-32. Lines end at LF or CRLF, and at a lone CR only in a file that has no LF, so
     that line numbers agree with those of other tools.
     """
+    return (line or "" for block in read_blocks(path, Screen(max_line=None)) for line in block)
+
+
+def read_blocks(path: PathLike, screen: Screen) -> Iterator[list[str | None]]:
+    """Those lines, many at a time, with None for any that the screen skips."""
     name, count, rest, ending = display_name(path), 0, "", ""
+    limit = screen.max_line or sys.maxsize
     try:
-        for text in _decode(_read_blocks(path)):
-            if "\0" in text:
-                count += text.count(ending or "\n", 0, text.index("\0"))
-                raise InputError(
-                    f"{name}, line {count + 1}: a NUL byte. This is not text, or it is UTF-16 "
-                    "with no byte-order mark; save it as UTF-8"
-                )
+        for text in _decode(_read_bytes(path)):
             ending = ending or ("\n" if "\n" in text else "\r" if "\r" in text[:-1] else "")
             text, found, rest = (rest + text).rpartition(ending or "\n")
             if found:
-                lines = _split(text, ending)
+                lines = _screened(text, ending, screen, name, count)
                 count += len(lines)
-                yield from lines
+                yield lines
+            if len(rest) > 4 * limit + 4:  # too long even in NFC; keep only enough to tell
+                rest = " " * (limit + 1)
+                if not screen.skip:
+                    break
     except UnicodeDecodeError as error:
         before = error.object[: error.start].decode(error.encoding, "ignore")
         line = count + before.count(ending or "\n") + 1
-        raise InputError(
-            f"{name}, line {line}: the byte 0x{error.object[error.start]:02x} is not valid "
-            f"{error.encoding.upper()}. If the file is not cut short, convert it, for example with "
-            "iconv -f WINDOWS-1252 -t UTF-8"
-        ) from None
+        message = _invalid(error.object[error.start], error.encoding.upper())
+        raise InputError(f"{name}, line {line}: {message}") from None
     except (EOFError, zlib.error, lzma.LZMAError, OSError) as error:
         cause = getattr(error, "strerror", None) or f"it is truncated or damaged ({error})"
         raise InputError(f"cannot read {name}: {cause}") from None
     if rest.strip("\ufeff"):
-        yield from _split(rest, "\n")
+        yield _screened(rest, "\n", screen, name, count)
     elif not count:
         raise InputError(f"{name} is empty")
 
 
-def _read_blocks(path: PathLike) -> Iterator[bytes]:
+def _screened(text: str, ending: str, screen: Screen, name: str, done: int) -> list[Any]:
+    lines: list[Any] = _split(text, ending)
+    limit = screen.max_line or sys.maxsize
+    if "\0" not in text and max(map(len, lines)) <= limit and _is_text(text):
+        return lines
+    for k, line in enumerate(lines):
+        if len(line) > limit:
+            kind = "that are too long"
+            message = f"it has more than {limit:,} characters. Split it, or raise --max-line"
+        elif found := _NOT_TEXT.search(line):
+            kind = "that are not valid text"
+            message = _NUL if "\0" in line else _invalid(ord(found[0]) - 0xDC00, "UTF-8")
+        else:
+            continue
+        screen.reject(name, done + k + 1, kind, message)
+        lines[k] = None
+    return lines
+
+
+def _is_text(text: str) -> bool:
+    try:
+        return text.isascii() or bool(text.encode())
+    except UnicodeEncodeError:
+        return False
+
+
+def _invalid(byte: int, encoding: str) -> str:
+    return (
+        f"the byte 0x{byte:02x} is not valid {encoding}. If the file is not cut short, convert it, "
+        "for example with iconv -f WINDOWS-1252 -t UTF-8"
+    )
+
+
+def _read_bytes(path: PathLike) -> Iterator[bytes]:
     with ExitStack() as stack:
         file: Any = sys.stdin.buffer if path == "-" else stack.enter_context(open(path, "rb"))
         if not hasattr(file, "peek"):
@@ -92,7 +129,9 @@ def _read_blocks(path: PathLike) -> Iterator[bytes]:
 def _decode(blocks: Iterator[bytes]) -> Iterator[str]:
     first = next(blocks, b"")
     encoding = next((name for mark, name in _MARKS.items() if first.startswith(mark)), "utf-8")
-    decoder = codecs.getincrementaldecoder(encoding)()
+    decoder = codecs.getincrementaldecoder(encoding)(
+        "surrogateescape" if encoding == "utf-8" else "strict"
+    )
     yield decoder.decode(first)
     yield from map(decoder.decode, blocks)
     yield decoder.decode(b"", final=True)

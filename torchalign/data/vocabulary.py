@@ -25,10 +25,13 @@ class Vocabulary:
         ids = [self.ids.get(symbol, len(self)) for symbol in symbols]
         return torch.tensor(ids, dtype=torch.int32, device="cpu")
 
-    def to_tensor(self) -> Tensor:
-        """The symbols as the bytes of a JSON list."""
+    def to_bytes(self) -> bytes:
+        """The symbols as a JSON list."""
         text = json.dumps(self.symbols, ensure_ascii=False, separators=(",", ":"))
-        return torch.frombuffer(bytearray(text, "utf-8", "surrogatepass"), dtype=torch.uint8)
+        return text.encode("utf-8", "surrogatepass")
+
+    def to_tensor(self) -> Tensor:
+        return torch.frombuffer(bytearray(self.to_bytes()), dtype=torch.uint8)
 
     @classmethod
     def from_tensor(cls, tensor: Tensor) -> Self:

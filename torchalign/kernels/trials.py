@@ -35,19 +35,37 @@ class Trial(NamedTuple):
         )
 
 
-def lattice(device: torch.device, dtype: torch.dtype, recurrence: Recurrence) -> list[Any]:
-    """Sums on short ragged pairs, then best paths on a long pair in a band."""
+def lattice(
+    device: torch.device, dtype: torch.dtype, recurrence: Recurrence, crowded: bool = False
+) -> list[Any]:
+    """Sums on short ragged pairs, then best paths on a long pair in a band.
+
+    ``crowded`` adds a pair so wide that its strips overlap in time, and on a GPU many copies of it.
+    """
     random, module, results = np.random.default_rng(0), kernel("lattice", device), []
-    for batch, size, temperature, band in (7, (17, 19), 0.7, None), (1, (63, 70), 0.0, 9):
+
+    def example(batch: int, size: tuple[int, int], temperature: float, band: int | None) -> Problem:
         scores = []
         for k, (a, b) in enumerate(recurrence.spans):
             shape = batch, 1 if k and not a else size[0] + 1 - a, size[1] + 1 - b if b else 1
             # Eighths add up exactly, so that ties are the same everywhere.
             scores.append(_tensor(random.integers(-16, 9, shape) / 8, device).to(dtype))
         n, m = (_tensor([x, *random.integers(0, x, batch - 1)], device) for x in size)
-        problem = Problem(recurrence, scores, n, m, size, temperature, band)
-        results.append(module.marginals(problem, [True] * len(scores)))
-    return [*results, module.trace(problem, None)]
+        return Problem(recurrence, scores, n, m, size, temperature, band)
+
+    wanted = [True] * len(recurrence.spans)
+    for problem in example(7, (17, 19), 0.7, None), example(1, (63, 70), 0.0, 9):
+        results.append(module.marginals(problem, wanted))
+    results.append(module.trace(problem, None))
+    if crowded:
+        problem, copies = example(1, (70, 200), 0.7, None), 128 if device.type == "cuda" else 1
+        costs = [-x.repeat(copies, 1, 1) for x in problem.scores]
+        problem = problem._replace(
+            scores=costs, source_lengths=None, target_lengths=None, costs=True
+        )
+        value, marginals = module.marginals(problem, wanted)
+        results += [(x.amin(0), x.amax(0)) for x in (value, module.total(problem), *marginals)]
+    return results
 
 
 def edit(device: torch.device, dtype: torch.dtype) -> list[Tensor]:

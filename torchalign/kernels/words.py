@@ -36,6 +36,8 @@ class Cells(NamedTuple):
     """int64 [B + 1]. Pair b's cell (i, j) is at ``offsets[b] + j n + i``, with no padding."""
     slots: Tensor
     """int32; -1 where the table has no such key."""
+    own: Tensor | None = None
+    """int16: what training by agreement last counted for each cell."""
 
     @property
     def indices(self) -> Tensor:

@@ -160,6 +160,13 @@ def _constant(value: float, batch: int, dtype: torch.dtype) -> Tensor:
 
 def _moved(x: Tensor, device: torch.device) -> Tensor:
     """A copy to a GPU need not wait for it. One to the host must, as it is read at once."""
+    if (
+        x.is_cpu
+        and device.type == "cuda"
+        and is_plain(x)
+        and torch.cuda.is_current_stream_capturing()
+    ):
+        raise ValueError("to capture a CUDA graph, lengths and tensor costs must be on the device")
     return x.to(device, non_blocking=device.type == "cuda")
 
 

@@ -2,7 +2,7 @@
 
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, ClassVar, Self
 
 import torch
@@ -10,13 +10,16 @@ from torch import Tensor
 
 from torchalign.data.batches import batches
 from torchalign.data.corpus import Corpus, Pairs, encode
-from torchalign.data.sequences import UNITS, Sequences
+from torchalign.data.sequences import UNITS
+from torchalign.data.store import Shelf
 from torchalign.data.text import PathLike
 from torchalign.data.vocabulary import Vocabulary
-from torchalign.errors import InputError, choose
+from torchalign.errors import DataError, InputError, choose
 from torchalign.kernels.batch import Batch
 from torchalign.progress import progress
 from torchalign.training import em, files
+from torchalign.training.checkpoints import Checkpoint, Iteration
+from torchalign.training.team import Team
 
 
 class Model(ABC):
@@ -150,11 +153,13 @@ class PairModel(Model):
     def _encode(self, pairs: Pairs) -> Corpus:
         return encode(pairs, self.source_units, self.target_units)
 
-    def _training_corpus(self, pairs: Pairs, schedule: em.Schedule) -> Corpus:
-        schedule.check()
+    def _training_corpus(self, pairs: Pairs, iterations: int, tolerance: float) -> Corpus:
+        em.check(iterations, tolerance)
         corpus = self._encode(pairs)
-        if not len(corpus.source.ids) and not len(corpus.target.ids):
-            raise InputError("there is nothing to train on: no pair has a symbol")
+        if len(set(Team(*corpus.shard).collect((corpus.whole.digest, *corpus.whole.bounds)))) > 1:
+            raise DataError("the ranks have read different text: each needs the same whole corpus")
+        if not any(corpus.whole.symbols):
+            raise DataError("there is nothing to train on: no pair has a symbol")
         return corpus
 
     def _start(self, corpus: Corpus, parameters: dict[str, Tensor]) -> None:
@@ -163,28 +168,52 @@ class PairModel(Model):
             "source": corpus.source.vocabulary,
             "target": corpus.target.vocabulary,
         }
-        self._parameters = {**parameters, "source_counts": self._counts(corpus.source)}
+        self._parameters = {**parameters, "source_counts": self._counts(corpus, 0)}
         self.history = []
 
-    def _counts(self, side: Sequences) -> Tensor:
-        counts = torch.from_numpy(side.ids).bincount(minlength=1)
-        counts[0] = len(side.offsets) - 1
-        return counts.to(self.device)
+    def _counts(self, corpus: Corpus, side: int) -> Tensor:
+        counts = torch.tensor(corpus.whole.counts[side], device=self.device)
+        counts[0] = corpus.whole.pairs
+        return counts
+
+    def _shelf(self, corpus: Corpus, cells: int) -> Shelf[Batch]:
+        return Shelf(corpus.store, self.device, batches(corpus, cells, self.device))
+
+    def _train(
+        self,
+        corpus: Corpus,
+        stages: list[em.Stage],
+        data: Iterable[Any],
+        checkpoint: PathLike | None,
+        resume: bool,
+        stateful: bool = False,
+        **options: Any,
+    ) -> list[Iteration]:
+        """Run EM. ``options`` are the rest of what `fit` was given, with ``tolerance``."""
+        if resume and checkpoint is None:
+            raise InputError("resume needs the folder of a checkpoint")
+        counts = [int(x.iterations) for x in stages]
+        settings = {"kind": self.kind, **self.settings, "iterations": counts[-1], **options}
+        keeper = None if checkpoint is None else Checkpoint(checkpoint, resume, settings, corpus)
+        sizes, team = (len(corpus), self._events), Team(*corpus.shard)
+        record = em.train(
+            em.Run(stages, options["tolerance"], data, *sizes, team, keeper, stateful)
+        )
+        self.history = [x.log_likelihood for x in record]
+        return record
 
     def _check(self) -> None:
         if self.source_counts.shape != (len(self.source_symbols),):
             raise ValueError("its counts do not match its vocabulary")
 
     def _in_own_ids(self, corpus: Corpus) -> Corpus:
-        sides = []
         for name, side in ("source", corpus.source), ("target", corpus.target):
-            vocabulary = self._vocabulary(name)
-            sides.append(side.in_vocabulary(vocabulary))
-            if unseen := [x for x in side.vocabulary.symbols if x not in vocabulary.ids]:
+            known = self._vocabulary(name).ids
+            if unseen := [x for x in side.vocabulary.symbols if x not in known]:
                 listed = ", ".join(map(repr, unseen[:8])) + ", ..." * (len(unseen) > 8)
                 message = f"{name} symbols not seen in training ({len(unseen):,}): {listed}"
                 warnings.warn(message, stacklevel=4)
-        return Corpus(sides[0], sides[1], corpus.units)
+        return corpus.in_vocabularies(self._vocabulary("source"), self._vocabulary("target"))
 
     def _batches(self, corpus: Corpus, cells: int, description: str) -> Iterator[Batch]:
         """Batches of new pairs in the model's ids, with progress."""

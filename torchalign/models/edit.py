@@ -9,9 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchalign.data.batches import batches, pad
+from torchalign.data.batches import pad
 from torchalign.data.corpus import Corpus, Pairs
-from torchalign.errors import InputError, choose
+from torchalign.data.text import PathLike
+from torchalign.errors import DataError, InputError, choose
 from torchalign.kernels import kernel
 from torchalign.kernels.batch import Batch
 from torchalign.lattice.alignment import Alignment
@@ -76,7 +77,14 @@ class EditModel(PairModel):
         return self._parameters["table"]
 
     def fit(
-        self, pairs: Pairs, iterations: int = 20, *, hard: bool = False, tolerance: float = 1e-6
+        self,
+        pairs: Pairs,
+        iterations: int = 20,
+        *,
+        hard: bool = False,
+        tolerance: float = 1e-6,
+        checkpoint: PathLike | None = None,
+        resume: bool = False,
     ) -> Self:
         """Train from the start on (source, target) pairs of strings or token lists.
 
@@ -84,19 +92,27 @@ class EditModel(PairModel):
             iterations: the most iterations of EM.
             hard: count only each pair's best path. `history` then holds those paths' probability.
             tolerance: stop once the log-likelihood changes by less than this fraction of itself.
+            checkpoint: a folder in which to keep the state after each iteration.
+            resume: go on from the state there.
         """
-        schedule = em.Schedule(iterations, tolerance)
-        corpus = self._training_corpus(pairs, schedule)
+        corpus = self._training_corpus(pairs, iterations, tolerance)
         self._start(corpus, {"table": self._initial_table(corpus)})
         if any(len(symbol) > 1 for symbol in self.source_symbols):
             self.source_units = "word"
         if any(len(symbol) > 1 for symbol in self.target_symbols):
             self.target_units = "word"
-        self._events = len(corpus.target.ids) + len(corpus)  # each target also has to end
-        expect = partial(self._expect, hard)
-        steps = em.Steps(lambda: [torch.zeros_like(self.table)], expect, self._maximize)
-        data = list(batches(corpus, self._kernels.BATCH_CELLS, self.device))
-        self.history = em.run(steps, data, schedule, self._events)
+        self._events = corpus.whole.symbols[1] + corpus.whole.pairs  # each target also has to end
+        steps = em.Steps(
+            lambda: [torch.zeros_like(self.table)],
+            partial(self._expect, hard),
+            self._maximize,
+            lambda: {"table": self.table},
+        )
+        stages, data = (
+            [em.Stage(lambda: steps, iterations)],
+            self._shelf(corpus, self._kernels.BATCH_CELLS),
+        )
+        self._train(corpus, stages, data, checkpoint, resume, tolerance=tolerance, hard=bool(hard))
         return self
 
     def score(self, pairs: Pairs) -> Tensor:
@@ -117,7 +133,7 @@ class EditModel(PairModel):
         Without smoothing a pair may be impossible: it has an infinite cost and no operations.
         """
         corpus, found = self._encode(pairs), {}
-        for batch, lattice in self._lattices(corpus, "aligning"):
+        for batch, lattice in self._lattices(corpus, "aligning", exact=True):
             best = lattice.best()
             costs = 0.0 - best.score - self._stops(batch)
             columns = batch.indices.tolist(), costs.tolist(), best.steps.tolist()
@@ -152,7 +168,7 @@ class EditModel(PairModel):
     def _initial_table(self, corpus: Corpus) -> Tensor:
         source, target = corpus.source.vocabulary, corpus.target.vocabulary
         if len(source) * len(target) > MAX_ENTRIES:
-            raise InputError(
+            raise DataError(
                 f"{len(source):,} source and {len(target):,} target symbols need a table of more "
                 f"than {MAX_ENTRIES:,} entries. For words, use the sparse IBM Model 1"
             )
@@ -175,10 +191,16 @@ class EditModel(PairModel):
     def _stops(self, batch: Batch) -> Tensor:
         return (batch.source_lengths + 1) * self.table[0, 0].log()
 
-    def _lattices(self, corpus: Corpus, description: str) -> Iterator[tuple[Batch, Lattice]]:
+    def _lattices(
+        self, corpus: Corpus, description: str, exact: bool = False
+    ) -> Iterator[tuple[Batch, Lattice]]:
+        """``exact`` rounds the scores so that their sums are exact, and ties stay ties."""
         table = self._with_unseen()
         for batch in self._batches(corpus, self._kernels.BATCH_CELLS, description):
-            pair, delete, insert = self._kernels.scores(table, batch)
+            scores = self._kernels.scores(table, batch)
+            pair, delete, insert = (
+                x.mul(2.0**36).round_().div_(2.0**36) if exact else x for x in scores
+            )
             n, m = batch.source_lengths, batch.target_lengths
             yield (
                 batch,

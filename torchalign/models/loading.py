@@ -11,7 +11,7 @@ from torchalign.models.base import Model
 from torchalign.models.edit import EditModel
 from torchalign.models.translation.aligner import WordAligner
 from torchalign.models.translation.model1 import IBMModel1
-from torchalign.training import files
+from torchalign.training import checkpoints, files
 
 KINDS: dict[str, type[Model]] = {x.kind: x for x in (EditModel, IBMModel1, WordAligner)}
 
@@ -27,6 +27,8 @@ def load(path: PathLike, device: torch.device | str = "cpu") -> Any:
     IBMModel1(null=True)
     """
     saved = files.read(path)
+    if saved.kind == checkpoints.KIND:
+        raise InputError(f"{os.fspath(path)} is a checkpoint: finish its training with --resume")
     if saved.kind not in KINDS:
         raise InputError(
             f"{os.fspath(path)} holds a model of the kind {saved.kind!r}, which this torchalign "

@@ -1,17 +1,20 @@
-"""The one EM loop. A model brings an E step and an M step."""
+"""The one EM loop. A model brings an E step and an M step.
+
+The loop owns progress, convergence, the sums over ranks, and checkpoints.
+"""
 
 import logging
 import math
 import numbers
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 from torch import Tensor
 
 from torchalign.errors import InputError
-from torchalign.kernels.batch import Batch
-from torchalign.kernels.words import Cells
 from torchalign.progress import progress
+from torchalign.training.checkpoints import Checkpoint, Iteration
+from torchalign.training.team import Team
 
 logger = logging.getLogger("torchalign")
 
@@ -25,52 +28,108 @@ class Steps(NamedTuple):
     """Adds a batch's expected counts, and returns its log-likelihood as a 0-d tensor."""
     maximize: Callable[[list[Tensor]], None]
     """Sets the parameters from the counts of all batches."""
-    name: str = ""
-    """Of the stage, if a model has several."""
-    describe: Callable[[], str] = str
-    """Called after each iteration, for more to report."""
+    state: Callable[[], dict[str, Tensor]]
+    """All that the iterations change."""
+    restore: Callable[[dict[str, Tensor]], None] | None = None
+    """By default, a saved state is copied into the present one."""
+    entries: Callable[[], int] | None = None
+    """The size of a table that shrinks."""
 
 
-class Schedule(NamedTuple):
+class Stage(NamedTuple):
+    begin: Callable[[], Steps]
+    """Called once the stages before have ended or, in a resumed run, begun."""
     iterations: int
-    """The most iterations to run."""
+    name: str = ""
+
+
+class Run(NamedTuple):
+    stages: Sequence[Stage]
     tolerance: float
-    """Stop once the log-likelihood changes by less than this fraction of itself."""
+    """A stage ends once the log-likelihood changes by less than this fraction of itself."""
+    batches: Iterable[Any]
+    """This rank's, for many passes. Each has ``indices``."""
+    pairs: int
+    events: int
+    """What perplexity divides by, over all ranks."""
+    team: Team
+    checkpoint: Checkpoint | None
+    stateful: bool = False
+    """Whether the E step changes each batch's tensor ``own``."""
 
-    def check(self) -> None:
-        if not isinstance(self.iterations, numbers.Integral) or self.iterations < 0:
-            raise InputError(f"iterations must be a whole number from 0, got {self.iterations!r}")
-        if not self.tolerance >= 0:
-            raise InputError(f"tolerance must not be negative, got {self.tolerance}")
+
+def check(iterations: int, tolerance: float) -> None:
+    if not isinstance(iterations, numbers.Integral) or iterations < 0:
+        raise InputError(f"iterations must be a whole number from 0, got {iterations!r}")
+    if not tolerance >= 0:
+        raise InputError(f"tolerance must not be negative, got {tolerance}")
 
 
-def run(
-    steps: Steps, batches: Sequence[Batch | Cells], schedule: Schedule, events: int
-) -> list[float]:
-    """Train, and return the log-likelihood at each E step. Perplexity is per event."""
-    history: list[float] = []
-    pairs = sum(len(batch.indices) for batch in batches)
-    with progress("training", schedule.iterations * pairs, "pairs") as bar:
-        for iteration in range(1, schedule.iterations + 1):
-            counts, likelihoods = steps.new_counts(), []
-            for batch in batches:
-                likelihoods.append(steps.expect(batch, counts))
-                bar.update(len(batch.indices))
-            history.append(float(sum(likelihoods)))  # the iteration's only wait for the device
-            steps.maximize(counts)
-            del counts  # before the next ones are made
-            report = f"perplexity {perplexity(history[-1], events):.6g}"
-            report = ", ".join(filter(None, [report, steps.describe()]))
-            label = f"{steps.name} iteration {iteration}".lstrip()
-            bar.set_postfix_str(f"{label}, {report}", refresh=False)
-            logger.info("%s: log-likelihood %.2f, %s", label, history[-1], report)
-            change = abs(history[-1] - history[-2]) if iteration > 1 else math.inf
-            if change < schedule.tolerance * abs(history[-1]):
-                logger.info("converged")
-                break
-    return history
+def train(run: Run) -> list[Iteration]:
+    cells = run.batches if run.stateful else None
+    record, saved = run.checkpoint.load(cells) if run.checkpoint else ([], {})
+    resumed = record[-1].stage if record else -1
+    for number, stage in enumerate(run.stages):
+        steps, history = stage.begin(), [x.log_likelihood for x in record if x.stage == number]
+        if number < resumed:
+            continue
+        if number == resumed:
+            _restore(steps, saved)
+            saved.clear()
+            logger.info("resumed after %s", _label(stage, len(history)))
+        left = (stage.iterations - len(history)) * run.pairs
+        with progress("training", left, "pairs") as bar:
+            while len(history) < stage.iterations and not _converged(history, run.tolerance):
+                history.append(_iterate(steps, run, bar))
+                record.append(
+                    Iteration(number, history[-1], steps.entries() if steps.entries else 0)
+                )
+                if run.checkpoint:
+                    run.checkpoint.save(record, steps.state(), cells)
+                report = f"perplexity {perplexity(history[-1], run.events):.6g}"
+                report += f", {record[-1].entries:,} entries" * bool(steps.entries)
+                label = _label(stage, len(history))
+                bar.set_postfix_str(f"{label}, {report}", refresh=False)
+                logger.info("%s: log-likelihood %.2f, %s", label, history[-1], report)
+        if _converged(history, run.tolerance):
+            logger.info("converged")
+    return record
 
 
 def perplexity(log_likelihood: float, events: int) -> float:
     exponent = -log_likelihood / max(events, 1)
     return math.exp(exponent) if exponent < 700 else math.inf
+
+
+def _iterate(steps: Steps, run: Run, bar: Any) -> float:
+    counts = steps.new_counts()
+    total = counts[0].new_zeros(())
+    for batch in run.batches:
+        total += steps.expect(batch, counts)
+        bar.update(len(batch.indices))
+    run.team.sum_([total, *counts])
+    steps.maximize(counts)
+    return float(total)  # the loop's only wait for the device
+
+
+def _restore(steps: Steps, saved: dict[str, Tensor]) -> None:
+    present = steps.state()
+    fits = present.keys() == saved.keys() and all(
+        x.dim() == saved[name].dim() and (steps.restore or x.shape == saved[name].shape)
+        for name, x in present.items()
+    )
+    if not fits:
+        raise InputError("the checkpoint is damaged: its tensors do not fit this model")
+    if steps.restore:
+        steps.restore({name: saved[name].to(x) for name, x in present.items()})
+    else:
+        for name, x in present.items():
+            x.copy_(saved[name])
+
+
+def _converged(history: list[float], tolerance: float) -> bool:
+    return len(history) > 1 and abs(history[-1] - history[-2]) < tolerance * abs(history[-1])
+
+
+def _label(stage: Stage, iteration: int) -> str:
+    return f"{stage.name} iteration {iteration}".lstrip()

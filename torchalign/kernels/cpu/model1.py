@@ -26,12 +26,13 @@ BATCH_CELLS = 1 << 25
 
 def cooccurrences(batches: Iterable[Batch], null: bool) -> Tensor:
     """The sorted keys of all pairs of words that meet in the batches."""
-    keys = np.zeros(0, np.int64)
+    found = [np.zeros(0, np.int64)]
     for batch in batches:
-        keys = np.concatenate([keys, *_meetings(tokens.invert(batch, null))])
-        keys.sort()
-        keys = keys[np.diff(keys, prepend=-1) != 0]
-    return torch.from_numpy(keys)
+        found += _meetings(tokens.invert(batch, null))
+        if sum(map(len, found)) > 1.5 * len(found[0]):  # merging costs a constant factor in all
+            _merge(found)
+    _merge(found)
+    return torch.from_numpy(found[0])
 
 
 def expect(keys: Tensor, probs: Tensor, batch: Batch, null: bool, counts: Tensor) -> Tensor:
@@ -66,6 +67,17 @@ def _table(index: Index, keys: Tensor, *columns: Tensor) -> list[NDArray]:
 def _scratch(index: Index) -> NDArray:
     """A probability and a count for each source word, and a spare row for those the batch lacks."""
     return np.zeros((index.source_words + 1, 2))
+
+
+def _merge(found: list[NDArray]) -> None:
+    """Replace a sorted set and some more keys by one sorted set."""
+    if len(found) > 1:
+        keys = np.concatenate(found)
+        found.clear()
+        keys.sort()
+        first = np.ones(len(keys), np.bool_)
+        np.not_equal(keys[1:], keys[:-1], out=first[1:])
+        found.append(keys[first])
 
 
 def _meetings(index: Index) -> list[NDArray]:

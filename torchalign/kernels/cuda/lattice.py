@@ -48,5 +48,7 @@ def _has_kernel(problem: Problem) -> bool:
         max(max(move.step) for move in recurrence.moves) <= LONGEST_STEP
         and len(recurrence.spans) <= MOST_TENSORS
         and max(problem.size) <= LONGEST_SIDE
-        and trusted(trials.Trial(trials.lattice, like.dtype, (recurrence,)), like.device)
+        and trusted(
+            trials.Trial(trials.lattice, like.dtype, (recurrence, like.is_cuda)), like.device
+        )
     )

@@ -14,8 +14,9 @@ Why each read of the border sees the write that it needs:
 
 * The writer's stores are followed by a barrier, and then by a release of its progress. The barrier
   is needed because one thread executes a scalar atomic, which orders only what precedes it.
-* The reader acquires a progress that covers its next chunk of ticks, and then passes a barrier,
-  which extends the acquiring thread's view to the others.
+* The reader polls until the progress covers its next chunk of ticks. Progress only grows, so the
+  acquire that follows reads that release or a later one. A barrier then extends the acquiring
+  thread's view to the others.
 * No entry of the border is written twice.
 
 Why waiting ends: a program takes its strip from a ticket that it draws when it starts, and waits
@@ -114,8 +115,12 @@ def wait(
     progress: tl.tensor, strip: Strip, groups: tl.tensor, seen: tl.tensor, ticks: tl.tensor
 ) -> tl.tensor:
     """Wait until the strip before has finished so many ticks, and return how many it has."""
-    while (strip.ticket >= groups) & (seen < ticks):
-        seen = tl.atomic_add(progress + 1 + strip.ticket - groups, 0, sem="acquire", scope="gpu")
+    flag = progress + 1 + strip.ticket - groups
+    if (strip.ticket >= groups) & (seen < ticks):
+        # An acquire empties the cache that working warps share, so the polling does without.
+        while seen < ticks:
+            seen = tl.atomic_add(flag, 0, sem="relaxed", scope="gpu")
+        seen = tl.atomic_add(flag, 0, sem="acquire", scope="gpu")
     tl.debug_barrier()
     return seen
 

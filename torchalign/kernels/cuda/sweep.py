@@ -155,7 +155,7 @@ def _compact(scores: Tensor) -> Tensor:
     rows, columns = (slice(None if stride else 1) for stride in scores.stride()[1:])
     scores = scores[:, rows, columns].contiguous()
     # Triton compiles another binary for a tuple whose pointers are aligned otherwise.
-    return scores.clone() if scores.storage_offset() * scores.itemsize % 16 else scores
+    return scores.clone() if scores.data_ptr() % 16 else scores
 
 
 def _bits(flags: Iterable[bool]) -> int:

@@ -10,7 +10,7 @@ from torchalign.kernels.trials import Trial
 CHECKED = ("cuda",)
 """The interpreter's results on the CPU are left to the tests."""
 
-_verdicts: dict[tuple[Trial, torch.device], bool] = {}
+_verdicts: dict[tuple[Trial, torch.device, bool], bool] = {}
 _lock = threading.RLock()
 
 
@@ -18,7 +18,7 @@ def trusted(trial: Trial, device: torch.device) -> bool:
     """Whether the trial's kernels may run. The first call for each waits for the device."""
     if device.type not in CHECKED:
         return True
-    key = trial, device
+    key = trial, device, torch.are_deterministic_algorithms_enabled()  # which skips some kernels
     with _lock:
         if key in _verdicts:
             return _verdicts[key]
@@ -27,19 +27,39 @@ def trusted(trial: Trial, device: torch.device) -> bool:
             return False
         _verdicts[key] = True  # for the trial itself, which comes this way
         try:
-            trial.compare("cuda", device)
-        except BaseException as error:
+            failure = _failure(trial, device)
+        finally:
             del _verdicts[key]
-            if isinstance(error, torch.OutOfMemoryError) or not isinstance(error, Exception):
-                raise
-            _verdicts[key] = False
-            cause = " ".join(str(error).split())[-400:]
-            _warn(device, f"failed its first check ({type(error).__name__}: {cause})")
+        _verdicts[key] = failure is None
+        if failure:
+            _warn(device, f"failed its first check ({failure})")
         return _verdicts[key]
 
 
+def _failure(trial: Trial, device: torch.device) -> str | None:
+    """What is wrong with the kernels. An error that says nothing about them is raised."""
+    _settle(device)
+    try:
+        trial.compare("cuda", device)
+    except torch.OutOfMemoryError:
+        raise
+    except Exception as error:
+        _settle(device)
+        return f"{type(error).__name__}: {' '.join(str(error).split())[-400:]}"
+    return None
+
+
+def _settle(device: torch.device) -> None:
+    """Raises if the device is past use, in which case the reference could not run either."""
+    if device.type == "cuda":
+        torch.ones(1, device=device).item()
+
+
 def _capturing(device: torch.device) -> bool:
-    return device.type == "cuda" and torch.cuda.is_current_stream_capturing()
+    if device.type != "cuda":
+        return False
+    with torch.cuda.device(device):
+        return torch.cuda.is_current_stream_capturing()
 
 
 def _warn(device: torch.device, reason: str) -> None:

@@ -25,7 +25,7 @@ def cooccurrences(batches: Iterable[Batch], null: bool) -> Tensor:
         found.append(keys[present].unique())
         if sum(map(len, found)) > 2 * len(found[0]):  # merging costs a constant factor in all
             found = [torch.cat(found).unique()]
-    return torch.cat(found).unique()
+    return torch.cat(found).unique() if found else torch.zeros(0, dtype=torch.int64, device="cpu")
 
 
 def expect(keys: Tensor, probs: Tensor, batch: Batch, null: bool, counts: Tensor) -> Tensor:

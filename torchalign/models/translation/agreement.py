@@ -18,6 +18,7 @@ import torch
 from torch import Tensor
 
 from torchalign.data.corpus import Corpus
+from torchalign.data.store import Shelf
 from torchalign.data.vocabulary import Vocabulary
 from torchalign.kernels import kernel
 from torchalign.kernels.words import (
@@ -35,6 +36,7 @@ from torchalign.models.translation import jumps, spelling
 from torchalign.models.translation.method import OUTPUTS, SIDES, Decoded, Method
 from torchalign.models.translation.table import TranslationTable
 from torchalign.training.em import Steps
+from torchalign.training.team import Team
 
 JUMPING_WORDS = 50
 """How many of each side's commonest words have jumps of their own."""
@@ -61,10 +63,13 @@ class _Text(NamedTuple):
 class Agreement(Method):
     """The parameters are ``counts``, by slot, and each direction's ``_jumps``."""
 
+    stateful = True
+
     def begin(self, corpus: Corpus) -> None:
-        self._text = self._read(corpus)
-        self.data = list(self.located(self._text.keys, corpus))
-        self._own = {id(x): torch.zeros_like(x.slots, dtype=torch.int16) for x in self.data}
+        self._text = self._read(corpus, Team(*corpus.shard))
+        located = self.located(self._text.keys, corpus)
+        fresh = (x._replace(own=torch.zeros_like(x.slots, dtype=torch.int16)) for x in located)
+        self.data = Shelf(corpus.store, self.device, fresh)
         counts = self._text.keys.new_zeros(0, dtype=self.dtype)
         self.parameters.update(keys=self._text.keys[:0], counts=counts)
         for direction in OUTPUTS:
@@ -75,16 +80,21 @@ class Agreement(Method):
         self._alone = [(x / x.sum()).where(x > 0, 1).log() for x in occurs]
 
     def stage(self, name: str) -> Steps:
-        return Steps(self._new_counts, partial(self._expect, name), partial(self._maximize, name))
-
-    def entries(self) -> int:
-        return len(self.parameters["keys"])
+        names = "keys", "counts", "forward_jumps", "reverse_jumps"
+        return Steps(
+            self._new_counts,
+            partial(self._expect, name),
+            partial(self._maximize, name),
+            lambda: {name: self.parameters[name] for name in names},
+            self._restore,
+            lambda: len(self.parameters["keys"]),
+        )
 
     def end(self) -> None:
-        self._own.clear()
+        """The parameters are already those of the finished model."""
 
     def decode(self, corpus: Corpus | None) -> Iterator[Decoded]:
-        text = self._text if corpus is None else self._read(corpus)
+        text = self._text if corpus is None else self._read(corpus, Team())
         evidence = self._weigh(text, training=False, fresh=corpus is None)
         evidence = evidence._replace(hmm=self.settings.stages[-1][0] == "hmm")
         for cells in self.data if corpus is None else self.located(text.keys, corpus):
@@ -100,8 +110,8 @@ class Agreement(Method):
         shape = 2, JUMPING_WORDS + 2, JUMPS
         return {"counts": (len(self.parameters["keys"]),)} | {f"{x}_jumps": shape for x in OUTPUTS}
 
-    def _read(self, corpus: Corpus) -> _Text:
-        keys = self.meetings(corpus)
+    def _read(self, corpus: Corpus, team: Team) -> _Text:
+        keys = self.meetings(corpus, team)
         vocabularies = {side: getattr(corpus, side).vocabulary for side in SIDES}
         records = self.tables.zeros((max(len(keys), 1), VIEWS + 1), torch.float32, self.device)
         records[: len(keys), VIEWS] = spelling.bonuses(
@@ -162,6 +172,10 @@ class Agreement(Method):
             torch.cat(columns, 1).float(), Jumps(weights, classes, ending, self.settings.null)
         )
 
+    def _restore(self, state: dict[str, Tensor]) -> None:
+        self.parameters.update(state)
+        self._evidence = self._weigh(self._text, training=True)
+
     def _new_counts(self) -> list[Tensor]:
         like = self._evidence.source.jumps.weights
         return [
@@ -170,7 +184,7 @@ class Agreement(Method):
         ]
 
     def _expect(self, name: str, cells: Cells, counts: list[Tensor]) -> Tensor:
-        own, evidence = self._own[id(cells)], self._evidence._replace(hmm=name == "hmm")
+        own, evidence = cells.own, self._evidence._replace(hmm=name == "hmm")
         logs = kernel("agreement", self.device).expect(evidence, cells, own, counts[1])
         self.tables.add(counts[0], cells.slots, own)
         sides = zip(self._alone, (cells.batch.source, cells.batch.target), strict=True)

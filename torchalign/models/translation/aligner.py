@@ -1,7 +1,8 @@
 """The word aligner."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import asdict
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -10,7 +11,8 @@ from torch import Tensor
 
 from torchalign.data.corpus import Corpus, Pairs
 from torchalign.data.link_table import LinkTable
-from torchalign.errors import InputError, choose
+from torchalign.data.text import PathLike
+from torchalign.errors import DataError, choose
 from torchalign.models.base import PairModel
 from torchalign.models.translation.agreement import Agreement
 from torchalign.models.translation.directed import Directed
@@ -100,19 +102,31 @@ class WordAligner(PairModel):
         names = [self._settings.stages[k][0] for k in stages]
         return list(zip(names, self.perplexities, entries, strict=True))
 
-    def fit(self, pairs: Pairs, iterations: int | None = None, *, tolerance: float = 1e-6) -> Self:
+    def fit(
+        self,
+        pairs: Pairs,
+        iterations: int | None = None,
+        *,
+        tolerance: float = 1e-6,
+        checkpoint: PathLike | None = None,
+        resume: bool = False,
+    ) -> Self:
         """Train from the start on (source, target) pairs of sentences.
 
         Args:
             iterations: those of the schedule's last stage, in place of the number that it gives.
             tolerance: end a stage once the log-likelihood changes by less than this fraction.
+            checkpoint: a folder in which to keep the state after each iteration.
+            resume: go on from the state there.
         """
-        self._fit(pairs, iterations, tolerance)
+        self._fit(pairs, iterations, tolerance, checkpoint, resume)
         return self
 
     def align(self, pairs: Pairs, *, probabilities: bool = False) -> list[list[tuple]]:
         """For each pair, its sorted links (i, j), or (i, j, probability). Words may be new."""
-        return self._aligned(pairs).links.lists(probabilities)
+        return [
+            links for block in self._aligned(pairs) for links in block.links.lists(probabilities)
+        ]
 
     def score(self, pairs: Pairs) -> Tensor:
         """[pairs]: how much likelier each side's words are given the other side, in nats a word.
@@ -120,7 +134,8 @@ class WordAligner(PairModel):
         It is the mean, over the model's directions, of log(P(outputs | inputs) / P(outputs)) for
         each output word. Translations score above 0 and unrelated sentences below, at any length.
         """
-        return self._aligned(pairs).scores
+        none = torch.zeros(0, dtype=self._dtype, device=self.device)
+        return torch.cat([none, *(block.scores for block in self._aligned(pairs))])
 
     def posteriors(self, pairs: Pairs) -> list[Tensor]:
         """For each pair, [source words, target words]: the probability of each link.
@@ -133,7 +148,7 @@ class WordAligner(PairModel):
         """
         corpus, found = self._encode(pairs), {}
         for decoded in self._method().decode(corpus):
-            batch, offsets, _ = decoded.cells
+            batch, offsets, *_ = decoded.cells
             columns = batch.indices, batch.source_lengths, batch.target_lengths
             parts = _mean(decoded.posteriors).float().split(offsets.diff().tolist())
             for part, index, n, m in zip(parts, *(x.tolist() for x in columns), strict=True):
@@ -157,53 +172,57 @@ class WordAligner(PairModel):
         sources, targets = self.source_symbols, self.target_symbols
         return ((sources[e], targets[f], p, q) for e, f, p, q in zip(*columns, strict=True))
 
-    def _fit(self, pairs: Pairs, iterations: int | None, tolerance: float) -> Method:
-        stages = [(x, em.Schedule(count, tolerance)) for x, count in self._settings.stages]
+    def _fit(
+        self,
+        pairs: Pairs,
+        iterations: int | None,
+        tolerance: float,
+        checkpoint: PathLike | None,
+        resume: bool,
+    ) -> Method:
+        schedule = self._settings.stages
         if iterations is not None:
-            stages[-1] = stages[-1][0], em.Schedule(iterations, tolerance)
-        corpus = self._training_corpus(pairs, stages[-1][1])
-        if not (corpus.source.lengths * corpus.target.lengths).any():
-            raise InputError("there is nothing to train on: no pair has words on both sides")
-        self._start(corpus, {"target_counts": self._counts(corpus.target)})
-        self._events = sum(len(getattr(corpus, OUTPUTS[x]).ids) for x in self._settings.directions)
-        method, record = self._method(), []
+            schedule[-1] = schedule[-1][0], iterations
+        corpus = self._training_corpus(pairs, schedule[-1][1], tolerance)
+        if not corpus.whole.two_sided:
+            raise DataError("there is nothing to train on: no pair has words on both sides")
+        self._start(corpus, {"target_counts": self._counts(corpus, 1)})
+        symbols = dict(zip(SIDES, corpus.whole.symbols, strict=True))
+        self._events = sum(symbols[OUTPUTS[x]] for x in self._settings.directions)
+        method = self._method()
         method.begin(corpus)
-        for k, (name, schedule) in enumerate(stages):
-
-            def describe(k: int = k) -> str:
-                record.append((k, method.entries()))
-                return f"{record[-1][1]:,} entries"
-
-            steps = method.stage(name)._replace(name=name, describe=describe)
-            self.history += em.run(steps, method.data, schedule, self._events)
+        stages = [em.Stage(partial(method.stage, name), count, name) for name, count in schedule]
+        record = self._train(
+            corpus, stages, method.data, checkpoint, resume, method.stateful, tolerance=tolerance
+        )
         method.end()
-        self._parameters["iterations"] = torch.tensor(
-            record, dtype=torch.int64, device=self.device
-        ).view(-1, 2)
+        sizes = torch.tensor([(x.stage, x.entries) for x in record], device=self.device)
+        self._parameters["iterations"] = sizes.long().view(-1, 2)
         return method
 
-    def _fit_aligned(self, corpus: Corpus, iterations: int | None, tolerance: float) -> Aligned:
+    def _fit_aligned(self, corpus: Corpus, **options: Any) -> Iterator[Aligned]:
         """What `fit` and then `_aligned` give, without finding the corpus's cells twice."""
-        return self._collect(self._fit(corpus, iterations, tolerance).decode(None), len(corpus))
+        return self._blocks(self._fit(corpus, **options).decode(None), corpus)
 
-    def _aligned(self, pairs: Pairs) -> Aligned:
-        corpus, method = self._encode(pairs), self._method()
-        return self._collect(method.decode(corpus) if len(corpus) else [], len(corpus))
+    def _aligned(self, pairs: Pairs) -> Iterator[Aligned]:
+        corpus = self._encode(pairs)
+        return self._blocks(self._method().decode(corpus), corpus)
 
-    def _collect(self, batches: Iterable[Decoded], count: int) -> Aligned:
-        scores, found = torch.zeros(count, dtype=self._dtype, device=self.device), []
-        with progress("aligning", count, "pairs") as bar:
-            for decoded in batches:
-                cells = decoded.cells
-                lengths = {x: cells.sides(x == "reverse")[3].clamp(min=1) for x in decoded.gains}
-                gains = _mean({x: gain / lengths[x] for x, gain in decoded.gains.items()})
-                both = cells.offsets.diff() > 0
-                scores[cells.indices] = gains.where(both, -torch.inf).to(scores.dtype)
-                links = self._links(decoded)
-                pairs = cells.indices.cpu().numpy().astype(np.int32)[links.pairs]
-                found.append(links._replace(pairs=pairs))
-                bar.update(len(cells.indices))
-        return Aligned(LinkTable.joined(count, found), scores)
+    def _blocks(self, batches: Iterator[Decoded], corpus: Corpus) -> Iterator[Aligned]:
+        """The results of each of the corpus's blocks."""
+        with progress("aligning", len(corpus), "pairs") as bar:
+            for start, stop in corpus.blocks():
+                scores = torch.zeros(stop - start, dtype=self._dtype, device=self.device)
+                found, left = [], stop - start
+                while left:
+                    decoded = next(batches)
+                    indices, links = decoded.cells.indices - start, self._links(decoded)
+                    scores[indices] = _scores(decoded).to(scores.dtype)
+                    pairs = indices.cpu().numpy().astype(np.int32)[links.pairs]
+                    found.append(links._replace(pairs=pairs))
+                    left -= len(indices)
+                    bar.update(len(indices))
+                yield Aligned(LinkTable.joined(stop - start, found), scores)
 
     def _links(self, decoded: Decoded) -> LinkTable:
         """A batch's links, in any order."""
@@ -260,6 +279,13 @@ class WordAligner(PairModel):
             TranslationTable(keys, torch.zeros(len(keys))).check(*sizes)
         if (parameters["iterations"][:, 0] >= len(self._settings.stages)).any():
             raise ValueError("its iterations do not fit its schedule")
+
+
+def _scores(decoded: Decoded) -> Tensor:
+    cells = decoded.cells
+    lengths = {x: cells.sides(x == "reverse")[3].clamp(min=1) for x in decoded.gains}
+    gains = _mean({x: gain / lengths[x] for x, gain in decoded.gains.items()})
+    return gains.where(cells.offsets.diff() > 0, -torch.inf)
 
 
 def _mean(values: dict[str, Tensor]) -> Tensor:

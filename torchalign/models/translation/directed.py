@@ -7,14 +7,16 @@ import torch
 from torch import Tensor
 
 from torchalign.data.corpus import Corpus
+from torchalign.data.store import Shelf
 from torchalign.kernels import kernel
 from torchalign.kernels.batch import SOURCE_BITS
 from torchalign.kernels.words import JUMPS, REACH, UNSEEN, Cells, Jumps, Translations
 from torchalign.models.translation import jumps
 from torchalign.models.translation.method import OUTPUTS, SIDES, Decoded, Method
-from torchalign.models.translation.positions import Positions
+from torchalign.models.translation.positions import Positions, shape_keys
 from torchalign.models.translation.table import TranslationTable
 from torchalign.training.em import Steps
+from torchalign.training.team import Team
 
 Chooser = tuple[Positions, Tensor] | Jumps
 """How outputs choose their places: by a table of positions, or by jumps."""
@@ -23,9 +25,19 @@ Chooser = tuple[Positions, Tensor] | Jumps
 class Directed(Method):
     """Each direction has ``_probs``, ``_null``, and ``_tension``, ``_priors`` or ``_jumps``."""
 
+    _whole: dict[str, Tensor] | None = None
+    """After training: each direction's probabilities at the slots that ``data`` has."""
+
     def begin(self, corpus: Corpus) -> None:
-        keys = self.parameters["keys"] = self.meetings(corpus)
-        self.data = list(self.located(keys, corpus))
+        team = Team(*corpus.shard)
+        keys = self.parameters["keys"] = self.meetings(corpus, team)
+        self.data = Shelf(corpus.store, self.device, self.located(keys, corpus))
+        shapes = keys[:0]
+        for cells in self.data:
+            shapes = torch.cat([shapes, shape_keys(*cells.sides(False)[2:])]).unique()
+        shapes = team.union(shapes)
+        reverse = shape_keys(shapes & (1 << SOURCE_BITS) - 1, shapes >> SOURCE_BITS).sort().values
+        self._shapes = {"forward": shapes, "reverse": reverse}
         self._choosers: dict[str, Chooser] = {}
         for direction in self.settings.directions:
             words = len(self.vocabularies[OUTPUTS[direction]])
@@ -35,46 +47,44 @@ class Directed(Method):
             self.parameters[f"{direction}_tension"] = probs.new_full((), self.settings.tension)
 
     def stage(self, name: str) -> Steps:
-        self._updates = 0
+        self._updates = torch.zeros((), dtype=torch.int64, device="cpu")
         for direction in self.settings.directions:
             last = self._choosers.get(direction)
             if name == "hmm":
                 first = jumps.initial(2, self.parameters[f"{direction}_probs"])
                 self.parameters.setdefault(f"{direction}_jumps", first)
             if name != "ibm2" or last is None or isinstance(last, Jumps):
-                lengths = [x.sides(direction == "reverse")[2:] for x in self.data]
-                self._choosers[direction] = self._chooser(direction, name, lengths)
-        return Steps(self._new_counts, partial(self._expect, name), partial(self._maximize, name))
-
-    def entries(self) -> int:
-        return int(self._survivors().sum())
+                self._choosers[direction] = self._chooser(direction, name, self._shapes[direction])
+        return Steps(
+            self._new_counts,
+            partial(self._expect, name),
+            partial(self._maximize, name),
+            self._state,
+            entries=lambda: int(self._survivors().count_nonzero()),
+        )
 
     def end(self) -> None:
-        kept = self._survivors()
+        kept, self._whole = self._survivors(), {}
         for direction, chooser in self._choosers.items():
-            self.parameters[f"{direction}_probs"] = self.parameters[f"{direction}_probs"][kept]
+            self._whole[direction] = self.parameters[f"{direction}_probs"]
+            self.parameters[f"{direction}_probs"] = self._whole[direction][kept]
             if self.settings.model != "hmm":
                 self.parameters.pop(f"{direction}_jumps", None)
             if self.settings.model == "ibm2" and not isinstance(chooser, Jumps):
                 self.parameters[f"{direction}_shapes"] = chooser[0].shapes
                 self.parameters[f"{direction}_priors"] = chooser[1]
         self.parameters["keys"] = self.parameters["keys"][kept]
-        moved = torch.nn.functional.pad(
-            (kept.cumsum(0) - 1).where(kept, -1).int(), (0, 1), value=-1
-        )
-        for cells in self.data:
-            cells.slots.copy_(moved.index_select(0, cells.slots))
 
     def decode(self, corpus: Corpus | None) -> Iterator[Decoded]:
         data: Iterable[Cells] = self.data
         if corpus is not None:
-            source, target = (getattr(corpus, x).in_vocabulary(self.vocabularies[x]) for x in SIDES)
-            data = self.located(self.parameters["keys"], Corpus(source, target, corpus.units))
+            known = corpus.in_vocabularies(*(self.vocabularies[side] for side in SIDES))
+            data = self.located(self.parameters["keys"], known)
         for cells in data:
             decoded = Decoded(cells, {}, {})
             for direction in self.settings.directions:
                 _, outputs, n, m = cells.sides(direction == "reverse")
-                chooser = self._chooser(direction, self.settings.model, [(n, m)])
+                chooser = self._chooser(direction, self.settings.model, shape_keys(n, m).unique())
                 decoded.posteriors[direction], _, logs = self._infer(
                     direction, chooser, cells, None
                 )
@@ -104,13 +114,13 @@ class Directed(Method):
                 shapes[f"{direction}_priors"] = (int(size.sum()),)
         return shapes
 
-    def _chooser(self, direction: str, name: str, lengths: list[tuple[Tensor, Tensor]]) -> Chooser:
+    def _chooser(self, direction: str, name: str, shapes: Tensor) -> Chooser:
         parameters, null = self.parameters, self.settings.null
         if name == "hmm":
             weights = jumps.weights(parameters[f"{direction}_jumps"])
             classes = jumps.word_classes(self.frequencies(OUTPUTS[direction]), 0)
             return Jumps(weights, classes, weights.new_ones(REACH + 1), null)
-        positions = Positions.of(lengths, self.dtype)
+        positions = Positions(shapes, self.dtype)
         if name != "fast_align" and f"{direction}_priors" not in parameters:
             return positions, positions.uniform(null > 0)
         priors = positions.diagonal(parameters[f"{direction}_tension"], null)
@@ -123,12 +133,19 @@ class Directed(Method):
         self, direction: str, chooser: Chooser, cells: Cells, counts: Tensor | None
     ) -> tuple[Tensor, Tensor, Tensor]:
         null = torch.nn.functional.pad(self.parameters[f"{direction}_null"], (0, 1))
-        table = Translations(self.parameters[f"{direction}_probs"], null, direction == "reverse")
+        probs = self._whole[direction] if self._whole else self.parameters[f"{direction}_probs"]
+        table = Translations(probs, null, direction == "reverse")
         kernels = kernel("directed", self.device)
         if isinstance(chooser, Jumps):
             return kernels.hmm(table, cells, chooser, counts)
         starts = chooser[0].find(*cells.sides(table.reverse)[2:])
         return kernels.mixture(table, cells, chooser[1], starts, counts)
+
+    def _state(self) -> dict[str, Tensor]:
+        state = {name: x for name, x in self.parameters.items() if name.startswith(tuple(OUTPUTS))}
+        for direction, x in self._choosers.items():
+            state[f"{direction}_places"] = x.weights if isinstance(x, Jumps) else x[1]
+        return state | {"updates": self._updates}
 
     def _new_counts(self) -> list[Tensor]:
         """For each direction: of translations, of NULL, and of jumps or positions."""

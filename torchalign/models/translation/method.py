@@ -10,11 +10,12 @@ from torch import Tensor
 from torchalign.data.batches import batches
 from torchalign.data.corpus import Corpus
 from torchalign.data.vocabulary import Vocabulary
-from torchalign.errors import InputError
+from torchalign.errors import DataError
 from torchalign.kernels import kernel
 from torchalign.kernels.words import Cells
 from torchalign.models.translation.settings import Settings
 from torchalign.training.em import Steps
+from torchalign.training.team import Team
 
 SIDES = ("source", "target")
 OUTPUTS = {"forward": "target", "reverse": "source"}
@@ -35,6 +36,9 @@ class Method(ABC):
     They include ``keys``, the pairs of words in the table, and each side's word ``_counts``.
     """
 
+    stateful = False
+    """Whether training keeps something for each cell."""
+
     def __init__(
         self,
         settings: Settings,
@@ -44,7 +48,7 @@ class Method(ABC):
     ) -> None:
         self.settings, self.parameters, self.vocabularies = settings, parameters, vocabularies
         self.device, self.dtype = parameters["source_counts"].device, dtype
-        self.data: list[Cells] = []
+        self.data: Iterable[Cells] = ()
         """The training corpus."""
 
     @abstractmethod
@@ -54,10 +58,6 @@ class Method(ABC):
     @abstractmethod
     def stage(self, name: str) -> Steps:
         """Go on from the stage before."""
-
-    @abstractmethod
-    def entries(self) -> int:
-        """How many pairs of words have survived pruning."""
 
     @abstractmethod
     def end(self) -> None:
@@ -83,12 +83,13 @@ class Method(ABC):
         """How often training saw each word. The empty word and, last, any unseen one have 0."""
         return torch.nn.functional.pad(self.parameters[f"{side}_counts"][1:], (1, 1))
 
-    def meetings(self, corpus: Corpus) -> Tensor:
-        """The keys of the words that meet in a corpus."""
+    def meetings(self, corpus: Corpus, team: Team) -> Tensor:
+        """The keys of the words that meet in a corpus, on any of the team's ranks."""
         model1 = kernel("model1", self.device)
         keys = model1.cooccurrences(batches(corpus, model1.BATCH_CELLS, self.device), False)
+        keys = team.union(keys.to(self.device))
         if len(keys) >= 1 << 31:
-            raise InputError(f"{len(keys):,} pairs of words meet, but a table holds fewer than 2³¹")
+            raise DataError(f"{len(keys):,} pairs of words meet, but a table holds fewer than 2³¹")
         return keys
 
     def located(self, keys: Tensor, corpus: Corpus) -> Iterable[Cells]:

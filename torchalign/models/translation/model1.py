@@ -5,19 +5,19 @@ import warnings
 from collections.abc import Iterator
 from typing import Any, Self
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torchalign.data.batches import batches
-from torchalign.data.corpus import Corpus, Pairs
-from torchalign.errors import InputError
+from torchalign.data.corpus import Corpus, Lonely, Pairs
+from torchalign.data.text import PathLike
+from torchalign.errors import DataError
 from torchalign.kernels import kernel
 from torchalign.kernels.batch import Batch
 from torchalign.kernels.words import UNSEEN
 from torchalign.models.base import PairModel
 from torchalign.models.translation.table import TranslationTable
 from torchalign.training import em
+from torchalign.training.team import Team
 
 
 class IBMModel1(PairModel):
@@ -53,18 +53,29 @@ class IBMModel1(PairModel):
         """A sparse [source words, target words] copy of t, in the order of `source_symbols`."""
         return self._table.sparse(len(self.source_symbols), len(self.target_symbols))
 
-    def fit(self, pairs: Pairs, iterations: int = 5, *, tolerance: float = 1e-6) -> Self:
+    def fit(
+        self,
+        pairs: Pairs,
+        iterations: int = 5,
+        *,
+        tolerance: float = 1e-6,
+        checkpoint: PathLike | None = None,
+        resume: bool = False,
+    ) -> Self:
         """Train from a uniform table on (source, target) pairs of sentences.
 
         Args:
             iterations: the most iterations of EM.
             tolerance: stop once the log-likelihood changes by less than this fraction of itself.
+            checkpoint: a folder in which to keep the state after each iteration.
+            resume: go on from the state there.
         """
-        schedule = em.Schedule(iterations, tolerance)
-        corpus = self._training_corpus(pairs, schedule)
+        corpus = self._training_corpus(pairs, iterations, tolerance)
         events = self._explicable_words(corpus)
-        data = list(batches(corpus, self._kernels.BATCH_CELLS, self.device))
-        keys = self._kernels.cooccurrences(data, self.null)
+        data = self._shelf(corpus, self._kernels.BATCH_CELLS)
+        keys = Team(*corpus.shard).union(
+            self._kernels.cooccurrences(data, self.null).to(self.device)
+        )
         probs = torch.full_like(keys, 1 / (len(corpus.target.vocabulary) - 1), dtype=self._dtype)
         self._start(corpus, {"keys": keys, "probs": probs})
         self._events = events
@@ -72,8 +83,10 @@ class IBMModel1(PairModel):
             lambda: [torch.zeros_like(probs)],
             lambda batch, counts: self._kernels.expect(keys, probs, batch, self.null, counts[0]),
             lambda counts: self._table.normalise(counts[0], len(self.source_symbols)),
+            lambda: {"probs": probs},
         )
-        self.history = em.run(steps, data, schedule, events)
+        stages = [em.Stage(lambda: steps, iterations)]
+        self._train(corpus, stages, data, checkpoint, resume, tolerance=tolerance)
         return self
 
     def score(self, pairs: Pairs) -> Tensor:
@@ -107,20 +120,17 @@ class IBMModel1(PairModel):
 
     def _explicable_words(self, corpus: Corpus) -> int:
         """How many target words training can use. Without NULL, an empty source explains none."""
-        lengths = corpus.target.lengths
-        lost = (corpus.source.lengths == 0) & (lengths > 0) & (not self.null)
-        if not lengths[~lost].any():
-            raise InputError("there is nothing to train on: no pair has words on both sides")
-        if lost.any():
-            first = ", ".join(map(str, np.flatnonzero(lost)[:8] + 1)) + ", ..." * int(
-                lost.sum() > 8
-            )
+        lost = Lonely() if self.null else corpus.whole.lonely[1]
+        if lost.symbols == corpus.whole.symbols[1]:
+            raise DataError("there is nothing to train on: no pair has words on both sides")
+        if lost.pairs:
+            first = ", ".join(map(str, lost.first)) + ", ..." * (lost.pairs > len(lost.first))
             warnings.warn(
-                f"without NULL, pairs with an empty source are left out ({lost.sum():,}); "
+                f"without NULL, pairs with an empty source are left out ({lost.pairs:,}); "
                 f"counting from 1, they are {first}",
                 stacklevel=3,
             )
-        return int(lengths[~lost].sum())
+        return corpus.whole.symbols[1] - lost.symbols
 
     def _decode(self, corpus: Corpus, description: str) -> Iterator[tuple[Batch, Tensor, Tensor]]:
         for batch in self._batches(corpus, self._kernels.BATCH_CELLS, description):

@@ -1,7 +1,5 @@
 """p(input place | output place, the two lengths), for the lengths that a corpus has."""
 
-from collections.abc import Sequence
-
 import torch
 from torch import Tensor
 
@@ -32,10 +30,6 @@ class Positions:
         self._outputs = m[self.shape].to(dtype)
         places = (j + 1) / self._outputs
         self._offsets = i / self.inputs.clamp(min=1)[self.rows] - places[self.rows]
-
-    @classmethod
-    def of(cls, lengths: Sequence[tuple[Tensor, Tensor]], dtype: torch.dtype) -> "Positions":
-        return cls(torch.cat([shape_keys(*x) for x in lengths]).unique(), dtype)
 
     def find(self, n: Tensor, m: Tensor) -> Tensor:
         """Where each pair's block begins."""

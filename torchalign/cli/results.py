@@ -1,0 +1,109 @@
+"""Reading new text a block at a time, and writing a line for each of its lines."""
+
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import click
+
+import torchalign as ta
+from torchalign.cli import options
+from torchalign.data.screen import Screen
+from torchalign.errors import InputError
+from torchalign.progress import launch
+
+
+def file_option(name: str, help: str) -> Callable[[Any], Any]:
+    return click.option(name, metavar="FILE", callback=options.writable, help=help)
+
+
+lexicon_option = file_option("--lexicon", "Also write the word translations, as TSV.")
+word_options = options.together(
+    click.option("--probabilities", is_flag=True, help="Write links as i-j:probability."),
+    file_option("--scores", "Also write a score for each pair; translations score above 0."),
+    file_option("--plot", "Also draw one pair's links."),
+    click.option("--line", type=click.IntRange(1), default=1, help="The pair to draw."),
+)
+
+
+def stream(model: Any, data: str, target: str | None, given: dict[str, Any]) -> Iterator[Any]:
+    """Takes the limits out of the options given."""
+    from torchalign.data.reading import stream_corpus
+
+    screen = Screen(*(given.pop(name) for name in ("max_line", "max_cells", "skip_bad_lines")))
+    units = model.source_units, model.target_units
+    return stream_corpus(data, target, units, screen, launch().ranks > 1)
+
+
+@contextmanager
+def in_order(path: str | None) -> Iterator[Callable[..., None]]:
+    """A function that takes this rank's lines of a block, and the number of its first pair."""
+    from torchalign.training.team import Team
+
+    with options.writing(path) as write:
+        yield lambda lines, first=0: write(Team(*launch()).lines(lines, first))
+
+
+def scores(values: Any) -> Iterator[str]:
+    return (f"{value:.6f}" for value in values.tolist())
+
+
+def write_words(
+    model: Any,
+    parts: Iterable[tuple[Any, Iterator[Any]]],
+    picture: "Picture",
+    output: str | None,
+    probabilities: bool,
+    scores_path: str | None,
+) -> None:
+    """``parts`` are the file's consecutive corpora, each with the results of its blocks."""
+    with ExitStack() as stack:
+        write = stack.enter_context(in_order(output))
+        write_scores = stack.enter_context(in_order(scores_path)) if scores_path else None
+        for corpus, blocks in parts:
+            picture.look_in(corpus)
+            for first, block in zip(corpus.whole.bounds[:-1], blocks, strict=True):
+                write(block.links.lines(".3f" if probabilities else None), first)
+                if write_scores:
+                    write_scores(scores(block.scores), first)
+        picture.draw(model)
+
+
+def write_lexicon(model: Any, path: str | None) -> None:
+    if path is not None and not launch().rank:
+        entries = (f"{e}\t{f}\t{p:.6g}\t{q:.6g}" for e, f, p, q in model.lexicon())
+        options.write_lines(entries, path)
+
+
+class Picture:
+    """Finds the pair that ``--plot`` is to draw."""
+
+    def __init__(self, path: str | None, line: int) -> None:
+        from torchalign.tasks.inspection import check_picture
+
+        self._path, self._line, self._seen, self._pair = path, line, 0, None
+        if path is not None:
+            check_picture(path)
+
+    def look_in(self, corpus: Any) -> None:
+        from torchalign.training.team import Team
+
+        number, (rank, ranks) = self._line - 1 - self._seen, corpus.shard
+        self._seen += corpus.whole.pairs
+        if self._path is not None and 0 <= number < corpus.whole.pairs:
+            sides = (corpus.source, corpus.target) if number % ranks == rank else ()
+            own = [side.symbols(number // ranks) for side in sides]
+            self._pair = Team(rank, ranks).collect(own)[number % ranks]
+            if not all(self._pair):
+                raise InputError(f"line {self._line:,} has an empty side: draw another --line")
+
+    def require(self) -> None:
+        if self._path is not None and self._pair is None:
+            raise InputError(f"--line is {self._line:,}, but the corpus has {self._seen:,} lines")
+
+    def draw(self, model: Any) -> None:
+        from torchalign.tasks.inspection import save_figure
+
+        self.require()
+        if self._path is not None and self._pair is not None and not launch().rank:
+            save_figure(ta.plot_links(model, *self._pair), self._path)

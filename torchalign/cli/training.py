@@ -1,0 +1,111 @@
+"""What the commands that train share: their options, reading, reporting and checkpoints."""
+
+import logging
+import os
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import click
+
+import torchalign as ta
+from torchalign.cli import options
+from torchalign.data.text import display_name
+from torchalign.errors import DataError, InputError
+from torchalign.progress import launch
+
+_READING = "memory", "scratch", "max_line", "max_cells", "skip_bad_lines"
+
+
+def loop_options(iterations: int | None) -> Callable[[Any], Any]:
+    return options.together(
+        click.option(
+            "--iterations", type=click.IntRange(0), default=iterations, help="The most to run."
+        ),
+        click.option(
+            "--tolerance",
+            type=click.FloatRange(0),
+            default=1e-6,
+            help="Stop once the log-likelihood changes by less than this fraction.",
+        ),
+        click.option(
+            "-v", "--verbose", is_flag=True, help="Report each iteration even off a terminal."
+        ),
+        click.option("--resume", is_flag=True, help="Go on from the last checkpoint."),
+        click.option(
+            "--checkpoint",
+            metavar="FOLDER",
+            help="Where each iteration's state is kept until the end.  "
+            "[default: the output's name and .checkpoint]",
+        ),
+        click.option("--no-checkpoint", is_flag=True, help="Keep none."),
+        click.option(
+            "--memory",
+            metavar="SIZE",
+            help="For the corpus and its cells, as in 8G; the rest goes to scratch files.  "
+            "[default: 256M, or half a GPU's]",
+        ),
+        click.option("--scratch", metavar="FOLDER", help="For those.  [default: the system's]"),
+        options.limits,
+    )
+
+
+def read(model: Any, data: str, target: str | None, given: dict[str, Any]) -> Any:
+    """Takes the options that concern reading out of those given."""
+    return ta.read_corpus(
+        data,
+        target,
+        source_units=model.source_units,
+        target_units=model.target_units,
+        # Blank lines would teach an edit model that empty pairs are common.
+        keep_blank=model.kind != "edit",
+        shard=launch().ranks > 1,
+        **{name: given.pop(name) for name in _READING},
+    )
+
+
+def checkpointing(given: dict[str, Any], *results: str | None) -> dict[str, Any]:
+    """Takes the options about checkpoints out of those given, and returns what `fit` takes."""
+    folder, none, resume = (given.pop(x) for x in ("checkpoint", "no_checkpoint", "resume"))
+    if none and (folder or resume):
+        raise InputError("--no-checkpoint goes with neither --checkpoint nor --resume")
+    for path in results:
+        if path not in (None, "-") and (os.path.isfile(path) or not os.path.exists(path)):
+            folder = folder or f"{path}.checkpoint"
+    if resume and folder is None:
+        raise InputError("--resume needs to know the checkpoint: give -o FILE or --checkpoint")
+    return {"checkpoint": None if none else folder, "resume": resume}
+
+
+@contextmanager
+def running(data: str, verbose: bool, checkpoint: str | None) -> Iterator[None]:
+    """Show the library's log. The checkpoint goes once the block has written its results."""
+    from torchalign.training import checkpoints
+    from torchalign.training.team import Team
+
+    logger, handler, team = logging.getLogger("torchalign"), _Reporter(), Team(*launch())
+    if (verbose or sys.stderr.isatty()) and not team.rank:
+        logger.setLevel(logging.INFO)
+        logger.addHandler(handler)
+    try:
+        yield
+    except DataError as error:
+        raise InputError(f"{display_name(data)}: {error}") from None
+    except KeyboardInterrupt:
+        if checkpoint and os.path.exists(os.path.join(checkpoint, checkpoints.STATE)):
+            click.echo(f"\nTo go on from {checkpoint}, run this again with --resume.", err=True)
+        raise
+    finally:
+        logger.setLevel(logging.NOTSET)
+        logger.removeHandler(handler)
+    team.collect(None)
+    if checkpoint:
+        checkpoints.remove(checkpoint)
+
+
+class _Reporter(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        from tqdm import tqdm
+
+        tqdm.write(record.getMessage(), file=sys.stderr)  # above the progress bar

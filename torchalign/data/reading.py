@@ -1,0 +1,125 @@
+"""From a file of pairs to a corpus: whole, or a block at a time."""
+
+from collections.abc import Iterator
+
+import torch
+
+from torchalign.data.corpus import Builder, Corpus, Shard
+from torchalign.data.pairs import BARS, TAB, Block, read_pair_blocks, stripped
+from torchalign.data.screen import MAX_CELLS, MAX_LINE, Screen
+from torchalign.data.store import Store
+from torchalign.data.text import PathLike, display_name
+from torchalign.errors import InputError
+from torchalign.progress import progress
+
+
+def read_corpus(
+    path: PathLike,
+    target_path: PathLike | None = None,
+    *,
+    source_units: str = "word",
+    target_units: str = "word",
+    keep_blank: bool = True,
+    memory: int | str | None = None,
+    scratch: PathLike | None = None,
+    shard: bool = False,
+    max_line: int = MAX_LINE,
+    max_cells: int = MAX_CELLS,
+    skip_bad_lines: bool = False,
+) -> Corpus:
+    """Read and encode a file of pairs. Any model takes the result in place of a list of pairs.
+
+    Args:
+        path: lines of ``source ||| target`` or ``source<TAB>target``; ``-`` is standard input.
+        target_path: the targets, if ``path`` holds only the sources.
+        source_units: ``"word"`` splits at ASCII white space, and ``"char"`` into characters. They
+            must be the model's units.
+        target_units: likewise.
+        keep_blank: read a blank line as a pair of empty sequences, so that results keep the
+            file's line numbers.
+        memory: how much the corpus, and what training keeps for each of its cells, may take before
+            the rest goes to scratch files: bytes, or a string such as ``"8G"``.
+        scratch: the folder for those files; by default the system's.
+        shard: keep only this rank's share, in an initialised ``torch.distributed`` group. Every
+            rank must then call ``fit``, and all get the model of the whole corpus.
+        max_line: refuse a line of more characters.
+        max_cells: refuse a pair whose lengths have a larger product.
+        skip_bad_lines: take a line that would be refused as blank, and list it in a warning.
+
+    >>> import pathlib, tempfile, torchalign as ta
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "corpus.txt")
+    ...     _ = path.write_text("the dog ||| le chien")
+    ...     ta.read_corpus(path)
+    Corpus(pairs=1)
+    """
+    units, screen = (source_units, target_units), Screen(max_line, max_cells, skip_bad_lines)
+    builder = Builder(units, _shard(shard, path, target_path), Store(memory, scratch))
+    with progress("reading", None, "pairs") as bar:
+        for sources, targets in _blocks(path, target_path, units, screen):
+            bar.update(len(sources))
+            if not keep_blank:
+                kept = [x for x in zip(sources, targets, strict=True) if "".join(x).strip(" \t")]
+                sources, targets = [x for x, _ in kept], [x for _, x in kept]
+            builder.add(sources, targets)
+    return builder.finish()
+
+
+def stream_corpus(
+    path: PathLike,
+    target_path: PathLike | None,
+    units: tuple[str, str],
+    screen: Screen,
+    shard: bool,
+) -> Iterator[Corpus]:
+    """Each block of a file as a corpus with vocabularies of its own."""
+    share = _shard(shard, path, target_path)
+    builder = Builder(units, share, Store())
+    for block in _blocks(path, target_path, units, screen):
+        builder.add(*block)
+        if len(builder.whole.bounds) > 1:
+            yield builder.finish()
+            builder = Builder(units, share, Store())
+    if builder.whole.pairs:
+        yield builder.finish()
+
+
+def _shard(wanted: bool, *paths: PathLike | None) -> Shard:
+    if not wanted:
+        return Shard()
+    if not torch.distributed.is_available() or not torch.distributed.is_initialized():
+        raise InputError("shard=True needs torch.distributed.init_process_group to be called first")
+    if "-" in paths:
+        raise InputError("every rank reads the whole input, so it cannot be standard input")
+    return Shard(torch.distributed.get_rank(), torch.distributed.get_world_size())
+
+
+def _blocks(
+    path: PathLike, target_path: PathLike | None, units: tuple[str, str], screen: Screen
+) -> Iterator[Block]:
+    prefer, done = BARS if units == ("word", "word") else TAB, 0
+    for block in read_pair_blocks(path, target_path, prefer, screen):
+        sides = [stripped(x) if y == "char" else x for x, y in zip(block, units, strict=True)]
+        if max(map(len, sides[0])) * max(map(len, sides[1])) > screen.max_cells:
+            _limit(sides, units, screen, display_name(path), done)
+        yield sides[0], sides[1]
+        done += len(sides[0])
+    screen.report()
+
+
+def _limit(
+    sides: list[list[str]], units: tuple[str, str], screen: Screen, name: str, done: int
+) -> None:
+    for k, pair in enumerate(zip(*sides, strict=True)):
+        if len(pair[0]) * len(pair[1]) > screen.max_cells:
+            n, m = (
+                len(x if y == "char" else x.encode().split())
+                for x, y in zip(pair, units, strict=True)
+            )
+            if n * m > screen.max_cells:
+                message = (
+                    f"its {n:,} × {m:,} symbols make more than {screen.max_cells:,} cells. Split "
+                    "it, or raise --max-cells"
+                )
+                screen.reject(name, done + k + 1, "with too many cells", message)
+                sides[0][k] = sides[1][k] = ""

@@ -1,0 +1,166 @@
+"""The state of a run after its last whole iteration, in a folder.
+
+``state.safetensors`` is written last, under a temporary name, and says which other files belong to
+it. Those hold what a model keeps for each cell, one file for each rank, as records of int64
+``count, pairs[count], sizes[count]`` and then int16 values padded to 8 bytes. They name their
+pairs, so that they do not depend on how a later run forms its batches.
+"""
+
+import hashlib
+import json
+import os
+import warnings
+from collections.abc import Iterable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchalign.data.corpus import Corpus
+from torchalign.data.output import check_writable, replacing
+from torchalign.data.text import PathLike
+from torchalign.errors import InputError
+from torchalign.training import files
+from torchalign.training.team import Team
+
+KIND = "checkpoint"
+STATE = "state.safetensors"
+_OURS = "cells-*.bin", ".cells-*.tmp", f".{STATE}.*.tmp"
+
+
+class Iteration(NamedTuple):
+    stage: int
+    log_likelihood: float
+    entries: int
+
+
+class Checkpoint:
+    def __init__(self, folder: PathLike, resume: bool, settings: dict[str, Any], corpus: Corpus):
+        """``settings`` are all that decides the run's result, but for the corpus."""
+        self.folder, self.resume, self.team = Path(folder), resume, Team(*corpus.shard)
+        self._pairs = len(corpus)
+        self._identity = json.loads(
+            json.dumps(
+                {"settings": settings, "pairs": corpus.whole.pairs, "corpus": corpus.whole.digest}
+            )
+        )
+        check_writable(self.folder / STATE)
+
+    def save(
+        self, record: list[Iteration], state: dict[str, Tensor], cells: Iterable[Any] | None
+    ) -> None:
+        """``cells`` are batches with a tensor ``own``, if the model has such."""
+        run = hashlib.sha256(json.dumps(self._identity).encode()).hexdigest()[:12]
+        prefix = f"cells-{run}-{len(record)}-{self.team.ranks}-"
+        if cells is not None:
+            with replacing(self.folder / f"{prefix}{self.team.rank}.bin") as file:
+                for batch in cells:
+                    head = batch.indices.new_full((1,), len(batch.indices))
+                    file.write(
+                        torch.cat([head, batch.indices, batch.offsets.diff()]).cpu().numpy().data
+                    )
+                    file.writelines([batch.own.cpu().numpy().data, bytes(-batch.own.nbytes % 8)])
+            self.team.collect(None)
+        if self.team.rank == 0:
+            settings = {**self._identity, "record": record, "ranks": self.team.ranks}
+            settings["cells"] = None if cells is None else prefix
+            files.write(self.folder / STATE, files.Saved(KIND, settings, state))
+        self.team.collect(None)
+        _sweep(self.folder, spare=prefix)
+        self.team.collect(None)  # before any rank begins another file
+
+    def load(self, cells: Iterable[Any] | None) -> tuple[list[Iteration], dict[str, Tensor]]:
+        """The iterations done, and the state after them. It sets the cells' own tensors."""
+        saved: Any = None
+        if self.team.rank == 0:
+            try:
+                saved = self._read()
+            except InputError as error:
+                saved = error
+        if isinstance(saved := self.team.from_first(saved), InputError):
+            raise saved
+        if saved is None:
+            return [], {}
+        if cells is not None:
+            self._read_cells(self.folder / f"{saved.settings['cells']}{self.team.rank}.bin", cells)
+        return [Iteration(*x) for x in saved.settings["record"]], saved.tensors
+
+    def _read(self) -> files.Saved | None:
+        path = self.folder / STATE
+        if path.exists() != self.resume:
+            absent = f"there is no checkpoint in {self.folder} yet, so training starts anew"
+            present = f"training starts anew, and will replace the checkpoint in {self.folder}"
+            warnings.warn(
+                absent if self.resume else f"{present}; --resume goes on from it", stacklevel=2
+            )
+        if not self.resume or not path.exists():
+            return None
+        saved = files.read(path)
+        if saved.kind != KIND or not {*self._identity, "record", "ranks", "cells"} <= {
+            *saved.settings
+        }:
+            raise InputError(f"{path} is not a checkpoint")
+        if changes := self._changes(saved.settings):
+            raise InputError(
+                f"cannot resume from {self.folder}: {'; '.join(changes)}. Undo that, or leave out "
+                "--resume to start anew"
+            )
+        return saved
+
+    def _changes(self, old: dict[str, Any]) -> list[str]:
+        new = self._identity
+        changes = [
+            f"{name} was {value!r} and is now {new['settings'][name]!r}"
+            for name, value in old["settings"].items()
+            if new["settings"].get(name, value) != value
+        ]
+        if old["pairs"] != new["pairs"]:
+            changes.append(f"the corpus had {old['pairs']:,} pairs and now has {new['pairs']:,}")
+        elif old["corpus"] != new["corpus"]:
+            changes.append("the text of the corpus has changed")
+        if old["cells"] and old["ranks"] != self.team.ranks:
+            changes.append(f"there were {old['ranks']} ranks and are now {self.team.ranks}")
+        return changes
+
+    def _read_cells(self, path: Path, cells: Iterable[Any]) -> None:
+        try:
+            words = (
+                np.memmap(path, np.int64, "r") if os.path.getsize(path) else np.zeros(0, np.int64)
+            )
+            starts, at = np.full(self._pairs, -1), 0
+            while at < len(words):
+                count = int(words[at])
+                pairs, sizes = words[at + 1 : at + 1 + 2 * count].reshape(2, max(count, 1))
+                at += 1 + 2 * count
+                starts[pairs] = 4 * at + sizes.cumsum() - sizes
+                at += -(-int(sizes.clip(0).sum()) // 4)
+            if at > len(words) or (starts < 0).any():
+                raise ValueError("it is cut short")
+            for batch in cells:
+                offsets = batch.offsets.cpu().numpy()
+                shifts = (starts[batch.indices.cpu().numpy()] - offsets[:-1]).repeat(
+                    np.diff(offsets)
+                )
+                batch.own.copy_(
+                    torch.from_numpy(words.view(np.int16)[shifts + np.arange(len(shifts))])
+                )
+        except (OSError, ValueError, IndexError) as error:
+            cause = getattr(error, "strerror", None) or f"it is damaged ({error})"
+            raise InputError(f"cannot resume from {path}: {cause}") from None
+
+
+def remove(folder: PathLike) -> None:
+    """Remove a checkpoint's files, and its folder unless that holds others."""
+    with suppress(OSError):
+        Path(folder, STATE).unlink(missing_ok=True)
+        _sweep(Path(folder), spare="/")
+        Path(folder).rmdir()
+
+
+def _sweep(folder: Path, spare: str) -> None:
+    for path in [x for pattern in _OURS for x in folder.glob(pattern)]:
+        if not path.name.startswith(spare):
+            path.unlink(missing_ok=True)
