@@ -46,7 +46,7 @@ def test_a_full_disk_at_any_write_loses_one_iteration_at_most(run, text, monkeyp
     for after in range(iterations * files + 1):
         Path("model").write_text("an earlier model")
         with monkeypatch.context() as patch:
-            failing(patch, "fsync", after, OSError(28, "No space left on device"))
+            failing(patch, "replace", after, OSError(28, "No space left on device"))
             assert "No space left" in run(f"train {training} -o model", fails=True).stderr
         assert Path("model").read_text() == "an earlier model"
         report = run(f"train {training} -o model --resume -v").stderr
@@ -75,7 +75,7 @@ def test_a_run_killed_at_random_moments_ends_as_if_it_had_not_been(run, text, st
 @pytest.fixture
 def stopped(run, text, monkeypatch):
     with monkeypatch.context() as patch:
-        failing(patch, "fsync", 4, KeyboardInterrupt())
+        failing(patch, "replace", 4, KeyboardInterrupt())
         run("word-align text -o links", fails=True)
 
 

@@ -12,8 +12,11 @@ from torchalign.errors import InputError
 
 
 @contextmanager
-def replacing(path: PathLike) -> Iterator[BinaryIO]:
-    """Write under a temporary name, and rename at the end. Missing folders are made."""
+def replacing(path: PathLike, durable: bool = True) -> Iterator[BinaryIO]:
+    """Write under a temporary name, and rename at the end. Missing folders are made.
+
+    A durable file is on the disk before it is renamed, and so outlasts a power cut too.
+    """
     target = Path(os.path.realpath(path))
     temporary = target.with_name(f".{target.name[:64]}.{secrets.token_hex(4)}.tmp")
     try:
@@ -25,8 +28,9 @@ def replacing(path: PathLike) -> Iterator[BinaryIO]:
         with open(temporary, "xb") as file:
             yield file
             file.flush()
-            os.fsync(file.fileno())
-        temporary.replace(target)
+            if durable:
+                os.fsync(file.fileno())
+        os.replace(temporary, target)
     except BrokenPipeError:
         raise
     except OSError as error:

@@ -9,6 +9,7 @@ pairs, so that they do not depend on how a later run forms its batches.
 import hashlib
 import json
 import os
+import time
 import warnings
 from collections.abc import Iterable
 from contextlib import suppress
@@ -28,6 +29,8 @@ from torchalign.training.team import Team
 
 KIND = "checkpoint"
 STATE = "state.safetensors"
+YOUNG_SECONDS = 60
+"""Until a run is this old, waiting for the disk would cost more than a power cut could lose."""
 _OURS = "cells-*.bin", ".cells-*.tmp", f".{STATE}.*.tmp"
 
 
@@ -42,6 +45,7 @@ class Checkpoint:
         """``settings`` are all that decides the run's result, but for the corpus."""
         self.folder, self.resume, self.team = Path(folder), resume, Team(*corpus.shard)
         self._pairs = len(corpus)
+        self._durable_from = time.monotonic() + YOUNG_SECONDS
         self._identity = json.loads(
             json.dumps(
                 {"settings": settings, "pairs": corpus.whole.pairs, "corpus": corpus.whole.digest}
@@ -55,8 +59,9 @@ class Checkpoint:
         """``cells`` are batches with a tensor ``own``, if the model has such."""
         run = hashlib.sha256(json.dumps(self._identity).encode()).hexdigest()[:12]
         prefix = f"cells-{run}-{len(record)}-{self.team.ranks}-"
+        durable = time.monotonic() >= self._durable_from
         if cells is not None:
-            with replacing(self.folder / f"{prefix}{self.team.rank}.bin") as file:
+            with replacing(self.folder / f"{prefix}{self.team.rank}.bin", durable) as file:
                 for batch in cells:
                     head = batch.indices.new_full((1,), len(batch.indices))
                     file.write(
@@ -67,7 +72,7 @@ class Checkpoint:
         if self.team.rank == 0:
             settings = {**self._identity, "record": record, "ranks": self.team.ranks}
             settings["cells"] = None if cells is None else prefix
-            files.write(self.folder / STATE, files.Saved(KIND, settings, state))
+            files.write(self.folder / STATE, files.Saved(KIND, settings, state), durable)
         self.team.collect(None)
         _sweep(self.folder, spare=prefix)
         self.team.collect(None)  # before any rank begins another file
@@ -84,6 +89,7 @@ class Checkpoint:
             raise saved
         if saved is None:
             return [], {}
+        self._durable_from = 0  # the run is older than this process
         if cells is not None:
             self._read_cells(self.folder / f"{saved.settings['cells']}{self.team.rank}.bin", cells)
         return [Iteration(*x) for x in saved.settings["record"]], saved.tensors

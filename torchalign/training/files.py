@@ -4,7 +4,7 @@ import json
 import os
 from typing import Any, NamedTuple
 
-import safetensors.torch
+import torch
 from safetensors import SafetensorError, safe_open
 from torch import Tensor
 
@@ -13,6 +13,13 @@ from torchalign.data.text import PathLike
 from torchalign.errors import InputError
 
 FORMAT_VERSION = 1
+_DTYPES = {
+    torch.float64: "F64",
+    torch.float32: "F32",
+    torch.int64: "I64",
+    torch.int32: "I32",
+    torch.uint8: "U8",
+}
 
 
 class Saved(NamedTuple):
@@ -21,21 +28,29 @@ class Saved(NamedTuple):
     tensors: dict[str, Tensor]
 
 
-def write(path: PathLike, saved: Saved) -> None:
-    """Write a model. Whatever was at the path stays whole until the new file is."""
+def write(path: PathLike, saved: Saved, durable: bool = True) -> None:
+    """Write a model. Whatever was at the path stays whole until the new file is.
+
+    The safetensors library would make two copies of it in memory, and order its header at random.
+    """
     metadata = {
         "format_version": str(FORMAT_VERSION),
         "kind": saved.kind,
         "settings": json.dumps(saved.settings, sort_keys=True),
     }
-    tensors = {name: x.detach().cpu().contiguous() for name, x in saved.tensors.items()}
-    content = memoryview(safetensors.torch.save(tensors, metadata))
-    # safetensors writes the metadata in a random order, but equal models should be equal files.
-    size = int.from_bytes(content[:8], "little")
-    header = json.loads(bytes(content[8 : 8 + size]))
-    ordered = json.dumps(header, sort_keys=True, separators=(",", ":")).encode().ljust(size)
-    with replacing(path) as file:
-        file.writelines([len(ordered).to_bytes(8, "little"), ordered, content[8 + size :]])
+    header: dict[str, Any] = {"__metadata__": metadata}
+    # The widest first, so that all are aligned.
+    tensors, end = sorted(saved.tensors.items(), key=lambda x: (-x[1].itemsize, x[0])), 0
+    for name, x in tensors:
+        place, end = [end, end + x.nbytes], end + x.nbytes
+        header[name] = {"dtype": _DTYPES[x.dtype], "shape": x.shape, "data_offsets": place}
+    text = json.dumps(header, sort_keys=True, separators=(",", ":")).encode()
+    text += b" " * (-len(text) % 8)
+    with replacing(path, durable) as file:
+        file.writelines([len(text).to_bytes(8, "little"), text])
+        for _, x in tensors:
+            array = x.detach().cpu().flatten().contiguous().numpy()
+            file.write(array.astype(array.dtype.newbyteorder("<"), copy=False).data)
 
 
 def read(path: PathLike) -> Saved:

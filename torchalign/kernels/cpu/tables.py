@@ -65,7 +65,10 @@ def add(counts: Tensor, slots: Tensor, values: Tensor) -> None:
     if slots.shape != values.shape:
         raise ValueError("each value needs a slot")
     tables = counts.numpy(), slots.numpy(), values.numpy()
-    share(lambda *part: _add(*tables, np.empty(1024, np.int64), *part), len(slots))
+    share(
+        lambda *part: _add(*tables, np.empty(2048, np.int64), np.empty(2048, np.uint8), *part),
+        len(slots),
+    )
 
 
 def best(posteriors: Tensor, cells: Cells, reverse: bool) -> Tensor:
@@ -136,18 +139,26 @@ def _locate(
 
 @kernel
 def _add(
-    counts: NDArray, slots: NDArray, values: NDArray, kept: NDArray, thread: int, threads: int
+    counts: NDArray,
+    slots: NDArray,
+    values: NDArray,
+    kept: NDArray,
+    wanted: NDArray,
+    thread: int,
+    threads: int,
 ) -> None:
     """Picks its cells without a branch, and has their counts on the way before it adds."""
     low, high = 256 * thread // threads, 256 * (thread + 1) // threads
     for start in range(0, len(slots), len(kept)):
-        count = 0
-        for cell in range(start, min(start + len(kept), len(slots))):
-            slot = slots[unsigned(cell)]
+        count, size = 0, min(len(kept), len(slots) - start)
+        for k in range(size):  # apart from the next loop, this one vectorises
+            slot = slots[unsigned(start + k)]
             part = slot >> 6 & 255
-            mine = (part >= low) & (part < high) & (unsigned(slot) < unsigned(len(counts)))
-            kept[unsigned(count)] = cell
-            count += mine & (values[unsigned(cell)] != 0)
+            mine = (part >= low) & (part < high) & (slot >= 0) & (slot < len(counts))
+            wanted[k] = mine & (values[unsigned(start + k)] != 0)
+        for k in range(size):
+            kept[unsigned(count)] = start + k
+            count += wanted[k]
         for k in range(count):
             prefetch(counts, slots[unsigned(kept[unsigned(min(k + 24, count - 1))])])
             cell = kept[k]

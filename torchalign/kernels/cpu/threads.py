@@ -1,4 +1,8 @@
-"""Runs kernels on as many threads as torch has been told to use."""
+"""Runs kernels on as many threads as torch has been told to use.
+
+Torch's OpenMP threads spin for a while after each of its operators. Borrowing them starts the work
+within microseconds, where threads of our own would have to fight them for the cores.
+"""
 
 import ctypes
 import os
@@ -10,6 +14,7 @@ from typing import Any
 import torch
 
 _PROCESS = os.getpid()
+_CALLBACK = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 
 
 def each(task: Callable[[int], object], count: int) -> None:
@@ -17,25 +22,38 @@ def each(task: Callable[[int], object], count: int) -> None:
     if count == 1:
         task(0)
         return
-    with ThreadPoolExecutor(count - 1) as pool:
-        others = [pool.submit(task, index) for index in range(1, count)]
-        task(0)
-        for other in others:
-            other.result()
+    indices, errors = iter(range(count)), []
+
+    def work(_: object) -> None:
+        try:
+            for index in indices:
+                task(index)
+        except BaseException as error:  # it cannot pass through OpenMP
+            errors.append(error)
+
+    if parallel := _parallel():
+        parallel(_CALLBACK(work), None, count, 0)
+        work(None)  # whatever an interrupted callback left
+    else:
+        with ThreadPoolExecutor(count - 1) as pool:
+            pool.map(work, range(1, count))
+            work(0)
+    if errors:
+        raise errors[0]
 
 
 def team(kernel: Any, address: int, count: int) -> None:
-    """Call a compiled callback with one address, on up to ``count`` threads at once.
-
-    Torch's OpenMP threads spin for a while after each of its operators. Borrowing them starts the
-    work within microseconds, where threads of our own would have to fight them for the cores.
-    """
+    """Call a compiled callback with one address, on up to ``count`` threads at once."""
     if count == 1:
         kernel.ctypes(address)
-    elif os.getpid() == _PROCESS and (parallel := _openmp()):  # its threads do not survive a fork
+    elif parallel := _parallel():
         parallel(kernel.address, address, count, 0)
     else:
         each(lambda _: kernel.ctypes(address), count)
+
+
+def _parallel() -> Any:
+    return _openmp() if os.getpid() == _PROCESS else None  # its threads do not survive a fork
 
 
 @cache

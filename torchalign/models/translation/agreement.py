@@ -87,11 +87,12 @@ class Agreement(Method):
             partial(self._maximize, name),
             lambda: {name: self.parameters[name] for name in names},
             self._restore,
-            lambda: len(self.parameters["keys"]),
+            self._entries,
         )
 
     def end(self) -> None:
-        """The parameters are already those of the finished model."""
+        kept = self.parameters["counts"].nonzero()[:, 0]
+        self.parameters.update({x: self.parameters[x].take(kept) for x in ("keys", "counts")})
 
     def decode(self, corpus: Corpus | None) -> Iterator[Decoded]:
         text = self._text if corpus is None else self._read(corpus, Team())
@@ -134,16 +135,13 @@ class Agreement(Method):
             ours = Classes(table.keys, source.ours[v], target.ours[v])
             theirs = Classes(text.keys, source.theirs[v], target.theirs[v])
             self.tables.back_off(ours, table.probs, theirs, text.records[: len(text.keys), v])
-        sides = [
-            self._side(side, text.words[side], table.inputs(side == "target"), training)
-            for side in SIDES
-        ]
+        sides = [self._side(side, text.words[side], table, training) for side in SIDES]
         return Evidence(text.records, sides[0], sides[1], False)
 
-    def _side(self, side: str, words: _Words, linked_words: Tensor, training: bool) -> Side:
-        counts, frequencies = self.parameters["counts"], self.frequencies(side)
+    def _side(self, side: str, words: _Words, table: TranslationTable, training: bool) -> Side:
+        frequencies = self.frequencies(side)
         occurs = frequencies[:-1].to(self.dtype)
-        linked = torch.zeros_like(occurs).index_add_(0, linked_words, counts)
+        linked = torch.zeros_like(occurs).index_add_(0, table.inputs(side == "target"), table.probs)
         unlinked = (1 - linked.sum() / occurs.sum()).clamp(min=0) + 1e-3
 
         def pooled(values: Tensor) -> Tensor:
@@ -156,7 +154,7 @@ class Agreement(Method):
 
         seen = pooled(occurs)
         # With no counts yet, how often a word occurs says nothing of what it does not give.
-        others = (seen - int(training)).clamp(min=0) * bool(len(counts))
+        others = (seen - int(training)).clamp(min=0) * bool(len(table.keys))
         shares = 1 / (VIEWS * (others + 1))
         null = ((others - pooled(linked)) / unlinked + 1) * shares
         columns = (
@@ -171,6 +169,9 @@ class Agreement(Method):
         return Side(
             torch.cat(columns, 1).float(), Jumps(weights, classes, ending, self.settings.null)
         )
+
+    def _entries(self) -> int:
+        return int(self.parameters["counts"].count_nonzero())
 
     def _restore(self, state: dict[str, Tensor]) -> None:
         self.parameters.update(state)
@@ -191,12 +192,10 @@ class Agreement(Method):
         return logs.sum() + sum(x.index_select(0, ids.flatten()).sum() for x, ids in sides)
 
     def _maximize(self, name: str, counts: list[Tensor]) -> None:
-        del self.parameters["keys"], self.parameters["counts"]  # to make room
-        kept = (counts[0] > self.settings.prune * WHOLE).nonzero()[:, 0]
-        self.parameters.update(
-            keys=self._text.keys.take(kept), counts=counts[0].take(kept).div_(WHOLE)
-        )
-        del kept
+        links = torch.nn.functional.threshold_(counts[0].div_(WHOLE), self.settings.prune, 0)
+        self.parameters.update(keys=self._text.keys, counts=links)
+        if 2 * self._entries() < len(links):  # or else the copies would only take room
+            self.end()
         for direction, tally in zip(OUTPUTS, counts[1], strict=True):
             if name == "hmm":
                 self.parameters[f"{direction}_jumps"] = jumps.estimate(tally)
