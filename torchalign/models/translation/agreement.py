@@ -192,7 +192,7 @@ class Agreement(Method):
         return logs.sum() + sum(x.index_select(0, ids.flatten()).sum() for x, ids in sides)
 
     def _maximize(self, name: str, counts: list[Tensor]) -> None:
-        links = torch.nn.functional.threshold_(counts[0].div_(WHOLE), self.settings.prune, 0)
+        links = torch.threshold_(counts[0].div_(WHOLE), self.settings.prune, 0)
         self.parameters.update(keys=self._text.keys, counts=links)
         if 2 * self._entries() < len(links):  # or else the copies would only take room
             self.end()
