@@ -44,7 +44,7 @@ def loop_options(iterations: int | None) -> Callable[[Any], Any]:
             "--memory",
             metavar="SIZE",
             help="For the corpus and its cells, as in 8G; the rest goes to scratch files.  "
-            "[default: 256M, or half a GPU's]",
+            "[default: 128M, or half a GPU's]",
         ),
         click.option("--scratch", metavar="FOLDER", help="For those.  [default: the system's]"),
         options.limits,

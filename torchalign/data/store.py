@@ -22,7 +22,7 @@ from torch.utils._pytree import tree_leaves, tree_map_only
 from torchalign.data.text import PathLike
 from torchalign.errors import InputError
 
-MEMORY = 256 << 20
+MEMORY = 128 << 20
 """The default budget on the CPU. Spilled data costs little while the system can cache it."""
 SLAB_BYTES = 1 << 30
 """Each mapping holds a file open, so many arrays share one."""
