@@ -16,8 +16,11 @@ if TYPE_CHECKING:
     from torchalign.lattice.results import Paths as Paths
     from torchalign.lattice.soft import soft_dtw as soft_dtw
     from torchalign.lattice.soft import soft_edit_distance as soft_edit_distance
+    from torchalign.models.chunks import ChunkModel as ChunkModel
+    from torchalign.models.decoding.transducer import Transducer as Transducer
     from torchalign.models.edit import EditModel as EditModel
     from torchalign.models.loading import load as load
+    from torchalign.models.ngram.model import NGramModel as NGramModel
     from torchalign.models.translation.aligner import WordAligner as WordAligner
     from torchalign.models.translation.model1 import IBMModel1 as IBMModel1
     from torchalign.tasks.links import symmetrize as symmetrize
@@ -26,12 +29,15 @@ if TYPE_CHECKING:
 
 # Names are imported on first use, so that the command line can answer --help without torch.
 _HOMES = {
+    "ChunkModel": "models.chunks",
     "EditModel": "models.edit",
     "IBMModel1": "models.translation.model1",
     "InputError": "errors",
     "Lattice": "lattice.lattice",
     "Marginals": "lattice.results",
+    "NGramModel": "models.ngram.model",
     "Paths": "lattice.results",
+    "Transducer": "models.decoding.transducer",
     "WordAligner": "models.translation.aligner",
     "backend": "kernels",
     "load": "models.loading",

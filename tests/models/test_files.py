@@ -14,13 +14,31 @@ from torchalign.training.files import FORMAT_VERSION
 
 SAVED = Path(__file__).parent / "saved"
 SCORES = {"agreement": 1.59132, "ibm2": 1.89852, "fast_align": 0.95657, "hmm": 1.60405}
-PAIRS = [("a b", "x é"), ("b", 'é "\\')]
+TABLES = "probs", "table", "counts", "logs", "forward_logs"
+PAIRS = [("a b", "x é"), ("bb", 'é "\\')]
+
+
+def trained(kind):
+    return KINDS[kind]().fit([x for x, _ in PAIRS] if kind == "ngram" else PAIRS)
+
+
+def behaviour(model):
+    if model.kind == "ngram":
+        return model.score(["a b", "c"]).tolist()
+    if model.kind == "transducer":
+        return model.decode(["b a"], 3)
+    return model.score(PAIRS).tolist(), model.align(PAIRS)
 
 
 @pytest.fixture(params=KINDS)
 def path(request, tmp_path):
-    KINDS[request.param]().fit(PAIRS).save(tmp_path / "model")
+    trained(request.param).save(tmp_path / "model")
     return tmp_path / "model"
+
+
+def shorten_vocabulary(_, tensors):
+    name = "target_symbols" if "target_symbols" in tensors else "own_symbols"
+    tensors[name] = torch.tensor(list(b'[""]')).byte()
 
 
 def rewrite(path, change):
@@ -33,12 +51,11 @@ def rewrite(path, change):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_model_comes_back_whole_and_saves_to_the_same_bytes(kind, tmp_path):
-    model = KINDS[kind]().fit(PAIRS)
+    model = trained(kind)
     model.save(tmp_path / "new" / "first")
     loaded = ta.load(tmp_path / "new" / "first")
     assert (repr(loaded), loaded.perplexities) == (repr(model), model.perplexities)
-    assert torch.equal(loaded.score(PAIRS), model.score(PAIRS))
-    assert loaded.align(PAIRS) == model.align(PAIRS)
+    assert behaviour(loaded) == behaviour(model)
     loaded.save(tmp_path / "second")
     assert (tmp_path / "second").read_bytes() == (tmp_path / "new" / "first").read_bytes()
 
@@ -74,9 +91,9 @@ def test_word_aligners_of_every_format_version_open(version, model, score):
         (lambda meta, _: meta.clear(), "not a torchalign model"),
         (lambda meta, _: meta.update(settings=json.dumps({"x": 1})), "is damaged"),
         (lambda _, tensors: tensors.pop("history"), "is damaged: it lacks 'history'"),
-        (lambda _, x: x.update(target_symbols=torch.tensor(list(b'[""]')).byte()), "is damaged"),
+        (shorten_vocabulary, "is damaged"),
         (
-            lambda _, x: x.get("probs", x.get("table", x.get("counts"))).neg_(),
+            lambda _, x: next(x[k] for k in TABLES if k in x).neg_(),
             "damaged.*(probabilities|negative)",
         ),
     ],
@@ -107,3 +124,15 @@ def test_a_failed_save_leaves_the_old_model(path, monkeypatch):
         ta.IBMModel1().fit([("c", "d")]).save(path)
     assert path.read_bytes() == before
     assert list(path.parent.iterdir()) == [path]
+
+
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+def test_models_of_strings_of_every_format_version_open(version):
+    chunks, transducer, ngram = (
+        ta.load(SAVED / f"{kind}-{version}.safetensors")
+        for kind in ("chunks", "transducer", "ngram")
+    )
+    assert chunks.align([("ax", "AE K S")]) == [[("a", "AE"), ("x", "K S")]]
+    assert transducer.decode(["bax"])[0][0][0] == "B AE K S"
+    # Of "a b" and "a": half of each count is shared among a, b, the end and the unknown word.
+    assert ngram.prob("a") == pytest.approx(1 / 5 + 1 / 8)

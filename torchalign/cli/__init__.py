@@ -7,6 +7,7 @@ import click
 
 from torchalign import __version__
 from torchalign.cli.apply import align, inspect, score
+from torchalign.cli.decoding import decode
 from torchalign.cli.doctor import doctor
 from torchalign.cli.evaluate import evaluate
 from torchalign.cli.links import symmetrize, triangulate
@@ -33,7 +34,18 @@ class _Main(click.Group):
 
 @click.group(
     cls=_Main,
-    commands=[train, align, score, inspect, word_align, symmetrize, triangulate, evaluate, doctor],
+    commands=[
+        train,
+        align,
+        score,
+        decode,
+        inspect,
+        word_align,
+        symmetrize,
+        triangulate,
+        evaluate,
+        doctor,
+    ],
     context_settings={"help_option_names": ["-h", "--help"], "show_default": True},
 )
 @click.version_option(__version__, prog_name="torchalign")

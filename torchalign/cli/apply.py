@@ -1,7 +1,9 @@
 """Commands that use a trained model."""
 
+import math
 import warnings
 from collections.abc import Iterator
+from itertools import islice
 from typing import Any
 
 import click
@@ -9,6 +11,7 @@ import click
 import torchalign as ta
 from torchalign.cli import options, results
 from torchalign.data.links import format_links
+from torchalign.data.text import read_lines
 from torchalign.errors import InputError
 from torchalign.progress import launch
 
@@ -46,9 +49,12 @@ def align(
     DATA and TARGET are read as they were in training. --probabilities, --scores and --plot are for
     the models of word-align and train words.
     """
-    loaded = ta.load(model, device)
+    loaded = options.load(model, device, "align")
     _only_for_words(loaded, model, probabilities=probabilities, scores=scores, plot=plot)
-    if loaded.kind != "edit" and style not in (None, "links"):
+    if loaded.kind != "edit" and style not in (
+        None,
+        "columns" if loaded.kind == "chunks" else "links",
+    ):
         raise InputError(f"--format {style} is for edit models, but {model} is {loaded.kind}")
     corpora = results.stream(loaded, data, target, limits)
     if loaded.kind == "words":
@@ -60,22 +66,37 @@ def align(
         for corpus in corpora:
             found = loaded.align(corpus)
             if loaded.kind == "edit":
-                _warn_of_impossible(found, done)
-            write(_edit_lines(found, style) if loaded.kind == "edit" else map(format_links, found))
+                _warn_of_impossible([x.cost == math.inf for x in found], done)
+                write(_edit_lines(found, style))
+            elif loaded.kind == "chunks":
+                _warn_of_impossible(
+                    [any(y) and not x for x, y in zip(found, corpus, strict=True)], done
+                )
+                write(map(_chunk_line, found))
+            else:
+                write(map(format_links, found))
             done += corpus.whole.pairs
 
 
-def _warn_of_impossible(alignments: list[Any], done: int) -> None:
+def _warn_of_impossible(impossible: list[bool], done: int) -> None:
     from torchalign.training.team import Team
 
     team = Team(*launch())
-    own = [k * team.ranks + team.rank for k, x in enumerate(alignments) if x.cost == float("inf")]
+    own = [k * team.ranks + team.rank for k, x in enumerate(impossible) if x]
     if found := [k for share in team.collect(own) for k in share]:
         warnings.warn(
             f"pairs that this model cannot produce are left empty ({len(found):,}, the first on "
-            f"line {done + min(found) + 1}); train with --smoothing above 0",
+            f"line {done + min(found) + 1})",
             stacklevel=2,
         )
+
+
+def _chunk_line(chunks: list[tuple[str, str]]) -> str:
+    from torchalign.lattice.alignment import visible
+
+    return "\t".join(
+        " ".join(visible(x) or "-" for x in side) for side in zip(*chunks, strict=True)
+    )
 
 
 def _edit_lines(alignments: list[Any], style: str | None) -> Iterator[str]:
@@ -103,7 +124,15 @@ def score(
     There is a line for each line of DATA, which is read as in training. The logarithm is natural.
     A word aligner gives its own score instead, which is above 0 for translations.
     """
-    loaded = ta.load(model, device)
+    loaded = options.load(model, device, "score")
+    if loaded.kind == "ngram":
+        if target is not None:
+            raise InputError("an n-gram model scores the lines of one file")
+        lines = read_lines(data)
+        with options.writing(output) as write:
+            while not launch().rank and (block := [*islice(lines, 1 << 16)]):
+                write(results.scores(loaded.score(block)))
+        return
     with results.in_order(output) as write:
         for corpus in results.stream(loaded, data, target, limits):
             write(results.scores(loaded.score(corpus)))

@@ -11,6 +11,7 @@ from typing import Any, BinaryIO
 
 import click
 
+import torchalign as ta
 from torchalign.data.output import check_writable, replacing
 from torchalign.data.screen import MAX_CELLS, MAX_LINE
 from torchalign.errors import InputError
@@ -34,7 +35,9 @@ class Command(click.Command):
                     if (place := os.path.realpath(value)) in taken:
                         raise InputError(f"two results would be written to {value}")
                     taken.add(place)
-            elif isinstance(parameter, click.Argument) and parameter.name != "symbols":
+            elif parameter.metavar == "FILE" or (
+                isinstance(parameter, click.Argument) and parameter.name != "symbols"
+            ):
                 read += files
         for path, result in product(read, written):
             if os.path.samefile(path, result):
@@ -91,7 +94,17 @@ def shared(command: Callable[..., None]) -> Callable[..., None]:
     return computes(run)
 
 
+def load(path: str, device: str, verb: str) -> Any:
+    """A model that has the method which a command needs."""
+    model = ta.load(path, device)
+    if not hasattr(model, verb):
+        raise InputError(f"{path} is a model of the kind {model.kind}, which cannot {verb}")
+    return model
+
+
 def writable(context: click.Context, parameter: click.Parameter, path: str | None) -> str | None:
+    if path == "-" and parameter.metavar == "MODEL":
+        raise InputError("a model cannot go to standard output: give it a file name")
     if path is not None and path != "-":
         check_writable(path)
     return path

@@ -13,7 +13,7 @@ from torchalign.data.text import display_name
 from torchalign.errors import InputError
 from torchalign.progress import launch
 
-_UNITS = click.Choice(["char", "word"])
+UNITS = click.Choice(["char", "word"])
 
 
 class _Train(click.Group):
@@ -38,20 +38,23 @@ def train() -> None:
     """Train a model and write it to a file."""
 
 
+model_option = click.option(
+    "-o",
+    "--output",
+    metavar="MODEL",
+    required=True,
+    callback=options.writable,
+    help="The model file to write.",
+)
+
+
 def trains(iterations: int | None) -> Callable[[Callable[..., None]], click.Command]:
     """Make a function into the command for one kind, with what all kinds take."""
     return options.together(
         train.command(cls=options.Command),
         click.argument("data"),
         click.argument("target", required=False),
-        click.option(
-            "-o",
-            "--output",
-            metavar="MODEL",
-            required=True,
-            callback=options.writable,
-            help="The model file to write.",
-        ),
+        model_option,
         training.loop_options(iterations),
         options.shared,
     )
@@ -63,8 +66,8 @@ def trains(iterations: int | None) -> Callable[[Callable[..., None]], click.Comm
 @click.option(
     "--init", type=click.Choice(["copy", "uniform"]), default="copy", help="The starting table."
 )
-@click.option("--source-units", type=_UNITS, default="char", help="What an input is made of.")
-@click.option("--target-units", type=_UNITS, default="char", help="What an output is made of.")
+@click.option("--source-units", type=UNITS, default="char", help="What an input is made of.")
+@click.option("--target-units", type=UNITS, default="char", help="What an output is made of.")
 def edit(init: str, smoothing: float, source_units: str, target_units: str, **common: Any) -> None:
     """An edit model, from lines of input<TAB>output.
 
@@ -88,8 +91,6 @@ def ibm1(null: bool, **common: Any) -> None:
 def fit(
     model: Any, data: str, target: str | None, output: str, device: str, verbose: bool, **rest: Any
 ) -> None:
-    if output == "-":
-        raise InputError("a model cannot go to standard output: give -o a file name")
     saving = training.checkpointing(rest, output)
     corpus = training.read(model, data, target, rest)
     if model.kind == "edit":

@@ -17,6 +17,10 @@ from torchalign.progress import launch
 
 _READING = "memory", "scratch", "max_line", "max_cells", "skip_bad_lines"
 
+verbose_option = click.option(
+    "-v", "--verbose", is_flag=True, help="Report each iteration even off a terminal."
+)
+
 
 def loop_options(iterations: int | None) -> Callable[[Any], Any]:
     return options.together(
@@ -29,9 +33,7 @@ def loop_options(iterations: int | None) -> Callable[[Any], Any]:
             default=1e-6,
             help="Stop once the log-likelihood changes by less than this fraction.",
         ),
-        click.option(
-            "-v", "--verbose", is_flag=True, help="Report each iteration even off a terminal."
-        ),
+        verbose_option,
         click.option("--resume", is_flag=True, help="Go on from the last checkpoint."),
         click.option(
             "--checkpoint",
@@ -80,28 +82,36 @@ def checkpointing(given: dict[str, Any], *results: str | None) -> dict[str, Any]
 
 @contextmanager
 def running(data: str, verbose: bool, checkpoint: str | None) -> Iterator[None]:
-    """Show the library's log. The checkpoint goes once the block has written its results."""
+    """`reporting`, for all ranks. The checkpoint goes once the block has written its results."""
     from torchalign.training import checkpoints
     from torchalign.training.team import Team
 
-    logger, handler, team = logging.getLogger("torchalign"), _Reporter(), Team(*launch())
-    if (verbose or sys.stderr.isatty()) and not team.rank:
+    try:
+        with reporting(data, verbose):
+            yield
+    except KeyboardInterrupt:
+        if checkpoint and os.path.exists(os.path.join(checkpoint, checkpoints.STATE)):
+            click.echo(f"\nTo go on from {checkpoint}, run this again with --resume.", err=True)
+        raise
+    Team(*launch()).collect(None)
+    if checkpoint:
+        checkpoints.remove(checkpoint)
+
+
+@contextmanager
+def reporting(data: str, verbose: bool) -> Iterator[None]:
+    """Show the library's log, and name the data in errors about it."""
+    logger, handler = logging.getLogger("torchalign"), _Reporter()
+    if (verbose or sys.stderr.isatty()) and not launch().rank:
         logger.setLevel(logging.INFO)
         logger.addHandler(handler)
     try:
         yield
     except DataError as error:
         raise InputError(f"{display_name(data)}: {error}") from None
-    except KeyboardInterrupt:
-        if checkpoint and os.path.exists(os.path.join(checkpoint, checkpoints.STATE)):
-            click.echo(f"\nTo go on from {checkpoint}, run this again with --resume.", err=True)
-        raise
     finally:
         logger.setLevel(logging.NOTSET)
         logger.removeHandler(handler)
-    team.collect(None)
-    if checkpoint:
-        checkpoints.remove(checkpoint)
 
 
 class _Reporter(logging.Handler):

@@ -17,9 +17,11 @@ Block = tuple[list[str], list[str]]
 """The sources and the targets of consecutive lines, perhaps with spaces around them."""
 
 
-def read_pairs(path: PathLike, target_path: PathLike | None = None) -> Iterator[tuple[str, str]]:
+def read_pairs(
+    path: PathLike, target_path: PathLike | None = None, prefer: str = BARS
+) -> Iterator[tuple[str, str]]:
     """One pair for each line, without the spaces around its sides."""
-    for block in read_pair_blocks(path, target_path, BARS, Screen()):
+    for block in read_pair_blocks(path, target_path, prefer, Screen()):
         yield from zip(*map(stripped, block), strict=True)
 
 

@@ -1,9 +1,9 @@
 """One side of a corpus: sequences of symbols, encoded end to end."""
 
 import unicodedata
-from collections.abc import Sequence
-from itertools import chain, groupby
-from typing import NamedTuple
+from collections.abc import Iterable, Sequence
+from itertools import chain, groupby, islice
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -52,11 +52,11 @@ class Encoder:
     """Gives symbols ids in the order in which they come, with no Python code run for each.
 
     Strings are put in NFC and split into ``units``: characters, or words at ASCII white space.
-    Lists of tokens are taken as they are.
+    Lists of tokens are taken as they are. The units ``"decomposed"`` are characters in NFD.
     """
 
     def __init__(self, units: str) -> None:
-        self.units = choose("units", units, UNITS)
+        self.units = units if units == "decomposed" else choose("units", units, UNITS)
         self._kernels = load("symbols", "cpu")
         self._symbols = self._kernels.Symbols()
 
@@ -69,7 +69,8 @@ class Encoder:
                 parts.append(self._tokens(run))
                 continue
             if not all(map(str.isascii, run)):
-                run = [unicodedata.normalize("NFC", text) for text in run]
+                form: Any = "NFD" if self.units == "decomposed" else "NFC"
+                run = [unicodedata.normalize(form, text) for text in run]
             parts.append(self._words(run) if self.units == "word" else self._characters(run))
         ids, lengths = map(np.concatenate, zip(*parts, strict=True))
         return ids, lengths
@@ -106,6 +107,18 @@ class Encoder:
     def _lookup(self, symbols: list[str]) -> NDArray:
         text = self._kernels.BETWEEN.join(map(_bytes, symbols)) + self._kernels.END
         return self._symbols.encode(text, self._kernels.BETWEEN)[0]
+
+
+def encode_sequences(items: Iterable[Text], units: str) -> Sequences:
+    """Strings or token lists that have no other side."""
+    if isinstance(items, str):
+        raise TypeError("expected a list of sequences, but got one string")
+    encoder, rest = Encoder(units), iter(items)
+    parts = [(np.zeros(0, np.int32), np.zeros(1, np.int64))]
+    while block := [*islice(rest, 8192)]:
+        parts.append(encoder.encode(block))
+    ids, lengths = map(np.concatenate, zip(*parts, strict=True))
+    return Sequences(encoder.vocabulary(), ids, lengths.cumsum())
 
 
 def _bytes(text: str) -> bytes:

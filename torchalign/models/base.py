@@ -23,9 +23,11 @@ from torchalign.training.team import Team
 
 
 class Model(ABC):
-    """A model that EM fits."""
+    """What can be trained, saved and loaded."""
 
     kind: ClassVar[str]
+    portable: ClassVar[bool] = True
+    """Otherwise it stays on the CPU, whatever `to` is given."""
 
     def __init__(self) -> None:
         self.device = torch.device("cpu")
@@ -47,6 +49,8 @@ class Model(ABC):
 
     def to(self, device: torch.device | str) -> Self:
         """Move the model, in place. It then trains and runs on that device."""
+        if not self.portable:
+            return self
         self.device = torch.empty(0, device=device).device
         self._parameters = {
             name: x.to(self.device, self._dtype if x.is_floating_point() else None)

@@ -8,12 +8,17 @@ import torch
 from torchalign.data.text import PathLike
 from torchalign.errors import InputError
 from torchalign.models.base import Model
+from torchalign.models.chunks import ChunkModel
+from torchalign.models.decoding.transducer import Transducer
 from torchalign.models.edit import EditModel
+from torchalign.models.ngram.model import NGramModel
 from torchalign.models.translation.aligner import WordAligner
 from torchalign.models.translation.model1 import IBMModel1
 from torchalign.training import checkpoints, files
 
-KINDS: dict[str, type[Model]] = {x.kind: x for x in (EditModel, IBMModel1, WordAligner)}
+KINDS: dict[str, type[Model]] = {
+    x.kind: x for x in (EditModel, ChunkModel, IBMModel1, WordAligner, NGramModel, Transducer)
+}
 
 
 def load(path: PathLike, device: torch.device | str = "cpu") -> Any:

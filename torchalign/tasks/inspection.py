@@ -9,18 +9,23 @@ from torchalign.data.output import replacing
 from torchalign.errors import InputError, choose, suggestion
 from torchalign.lattice.alignment import visible
 from torchalign.lattice.plot import heat_map, new_axes
-from torchalign.models.base import PairModel
+from torchalign.models.base import Model, PairModel
 from torchalign.models.edit import EditModel
 from torchalign.models.translation.aligner import WordAligner
 
 OVERVIEW_SYMBOLS = 30
 
 
-def describe(model: PairModel, symbols: Sequence[str], top: int) -> Iterator[str]:
+def describe(model: Model, symbols: Sequence[str], top: int) -> Iterator[str]:
     """Lines with the top entries of some source symbols or, given none, an overview."""
     if not symbols:
         yield f"kind: {model.kind}"
         yield from (f"{name}: {value}" for name, value in model.settings.items())
+    if not isinstance(model, PairModel):
+        if symbols:
+            raise InputError(f"a model of the kind {model.kind} has no table of symbols to show")
+        return
+    if not symbols:
         yield f"source symbols: {len(model.source_symbols) - 1}"
         yield f"target symbols: {len(model.target_symbols) - 1}"
         if isinstance(model, WordAligner):
@@ -37,9 +42,11 @@ def describe(model: PairModel, symbols: Sequence[str], top: int) -> Iterator[str
         yield "\t".join([_label(model, symbol), *entries])
 
 
-def draw(model: PairModel, symbols: Sequence[str], top: int, path: str) -> None:
+def draw(model: Model, symbols: Sequence[str], top: int, path: str) -> None:
     """Draw the entries that `describe` lists, in the format that the path's ending names."""
     check_picture(path)
+    if not isinstance(model, PairModel):
+        raise InputError(f"a model of the kind {model.kind} has no table to draw")
     rows = _chosen(model, symbols)
     columns = list(dict.fromkeys(x for row in rows for x, _ in model.top(row, top)))
     if isinstance(model, EditModel):
@@ -78,6 +85,9 @@ def _chosen(model: PairModel, symbols: Sequence[str]) -> list[str]:
         return sorted(common) if isinstance(model, EditModel) else common
     labelled = {_label(model, x): x for x in model.source_symbols}
     known = labelled | {x: x for x in model.source_symbols}
+    known |= {
+        x: x for x in symbols if x not in known and model.kind == "chunks" and model.top(x, 1)
+    }
     for symbol in symbols:
         if symbol not in known:
             hint = suggestion(symbol, labelled)
@@ -86,4 +96,4 @@ def _chosen(model: PairModel, symbols: Sequence[str]) -> list[str]:
 
 
 def _label(model: PairModel, symbol: str) -> str:
-    return visible(symbol) or ("<eps>" if isinstance(model, EditModel) else "<null>")
+    return visible(symbol) or ("<eps>" if model.kind in ("edit", "chunks") else "<null>")

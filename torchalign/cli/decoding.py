@@ -1,0 +1,106 @@
+"""Training the models of strings, and ``decode``."""
+
+from itertools import islice
+from typing import Any
+
+import click
+
+import torchalign as ta
+from torchalign.cli import options, training
+from torchalign.cli.train import UNITS, fit, model_option, train, trains
+from torchalign.data.lexicons import first_column, read_pronunciations, read_word_list
+from torchalign.data.pairs import TAB, read_pairs
+from torchalign.data.text import read_lines
+from torchalign.errors import InputError
+
+BLOCK_LINES = 1 << 16
+
+
+@trains(iterations=20)
+@click.option("--shapes", default="1:1,1:0,2:1,1:2", help="The symbols in each side of a chunk.")
+@click.option("--conditional/--joint", help="Learn p(output | input), or p(input, output).")
+@click.option("--penalty", type=click.FloatRange(0), default=1.0, help="Against long chunks.")
+@click.option("--source-units", type=UNITS, default="char", help="What an input is made of.")
+@click.option("--target-units", type=UNITS, default="char", help="What an output is made of.")
+def chunks(shapes: str, **given: Any) -> None:
+    """Many-to-many alignment, from lines of input<TAB>output."""
+    sizes = [shape.split(":") for shape in shapes.split(",")]
+    if not all(len(x) == 2 and "".join(x).strip().isdecimal() and all(x) for x in sizes):
+        raise InputError(f"--shapes looks like 1:1,2:1, got {shapes!r}")
+    names = "conditional", "penalty", "source_units", "target_units"
+    fit(
+        ta.ChunkModel([(int(a), int(b)) for a, b in sizes], **{x: given.pop(x) for x in names}),
+        **given,
+    )
+
+
+def _in_one_process(order: int) -> Any:
+    return options.together(
+        train.command(cls=options.Command),
+        click.argument("data"),
+        model_option,
+        click.option("--order", type=click.IntRange(1), default=order, help="Of the n-grams."),
+        options.computes,
+    )
+
+
+_aligning = options.together(
+    click.option("--iterations", type=click.IntRange(0), default=10, help="The most for aligning."),
+    training.verbose_option,
+)
+
+
+@_in_one_process(order=9)
+@_aligning
+def g2p(data: str, output: str, order: int, iterations: int, verbose: bool, device: str) -> None:
+    """Pronunciation, from lines of a word, a tab or spaces, and its phones."""
+    with training.reporting(data, verbose):
+        ta.Transducer(order=order).fit(read_pronunciations(data), iterations).save(output)
+
+
+@_in_one_process(order=9)
+@_aligning
+def translit(
+    data: str, output: str, order: int, iterations: int, verbose: bool, device: str
+) -> None:
+    """Transliteration, from lines of input<TAB>output."""
+    model = ta.Transducer(order=order, target_units="char")
+    with training.reporting(data, verbose):
+        model.fit(read_pairs(data, prefer=TAB), iterations).save(output)
+
+
+@_in_one_process(order=3)
+@click.option("--units", type=UNITS, default="word", help="What a line is made of.")
+@click.option("--from-arpa", is_flag=True, help="DATA is a model in the ARPA format.")
+@click.option("--arpa", metavar="FILE", callback=options.writable, help="Also write that format.")
+def ngram(
+    data: str, output: str, order: int, units: str, from_arpa: bool, arpa: str | None, device: str
+) -> None:
+    """An n-gram model, from a sequence on each line. Blank lines are passed over."""
+    with training.reporting(data, False):
+        if from_arpa:
+            model = ta.NGramModel.from_arpa(data, units=units)
+        else:
+            model = ta.NGramModel(order, units=units).fit(x for x in read_lines(data) if x.strip())
+    if arpa is not None:
+        model.to_arpa(arpa)
+    model.save(output)
+
+
+@click.command(cls=options.Command)
+@click.argument("model")
+@click.argument("data", metavar="INPUT")
+@click.option("--nbest", type=click.IntRange(1, 1000), default=1, help="The most for each input.")
+@click.option("--lexicon", metavar="FILE", help="The allowed outputs: word<TAB>count, or words.")
+@options.output
+@options.computes
+def decode(
+    model: str, data: str, nbest: int, lexicon: str | None, output: str | None, device: str
+) -> None:
+    """Write input<TAB>output<TAB>log-probability for the first column of each line."""
+    loaded = options.load(model, device, "decode")
+    words, inputs = None if lexicon is None else read_word_list(lexicon), first_column(data)
+    with options.writing(output) as write:
+        while block := [*islice(inputs, BLOCK_LINES)]:
+            found = zip(block, loaded.decode(block, nbest, lexicon=words), strict=True)
+            write(f"{x}\t{y}\t{log + 0.0:.4f}" for x, ranked in found for y, log in ranked)

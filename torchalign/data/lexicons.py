@@ -1,0 +1,55 @@
+"""Word lists, and pronouncing dictionaries."""
+
+import math
+import re
+from collections import defaultdict
+from collections.abc import Iterator
+
+from torchalign.data.text import PathLike, display_name, read_lines
+from torchalign.errors import InputError
+
+_VARIANT = re.compile(r"(?<=.)\(\d+\)$")
+
+
+def read_word_list(path: PathLike) -> dict[str, float]:
+    """Lines of ``word<TAB>count``, or words alone. The counts of a repeated word add up."""
+    counts: dict[str, float] = defaultdict(float)
+    for number, line in enumerate(read_lines(path), 1):
+        word, _, count = line.strip(" \t").partition("\t")
+        try:
+            value = float(count or 1)
+        except ValueError:
+            value = 0
+        if not 0 < value < math.inf:
+            raise InputError(
+                f"{display_name(path)}, line {number}: expected a word, and perhaps a tab and a "
+                f"count above 0, but found {line[:60]!r}"
+            )
+        if word:
+            counts[word.strip(" ")] += value
+    return counts
+
+
+def read_pronunciations(path: PathLike) -> Iterator[tuple[str, str]]:
+    """Lines of a word and its phones, after a tab or, as in CMUdict and Kaldi, after spaces.
+
+    Without a tab, CMUdict's comments and its ``(2)`` for a further pronunciation are passed over.
+    """
+    for number, line in enumerate(read_lines(path), 1):
+        if not (line := line.strip(" \t")) or line.startswith(";;;"):
+            continue
+        if "\t" in line:
+            word, _, phones = line.partition("\t")
+        else:
+            word, _, phones = line.partition(" # ")[0].partition(" ")
+            word = _VARIANT.sub("", word)
+        if not phones.strip(" ") or "\t" in phones:
+            raise InputError(
+                f"{display_name(path)}, line {number}: expected a word and then its phones, with "
+                f"spaces between them, but found {line[:60]!r}"
+            )
+        yield word.strip(" "), phones
+
+
+def first_column(path: PathLike) -> Iterator[str]:
+    return (line.partition("\t")[0].strip(" ") for line in read_lines(path))

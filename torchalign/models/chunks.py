@@ -1,0 +1,361 @@
+"""Monotone many-to-many alignment (Jiampojamarn, Kondrak and Sherif, 2007)."""
+
+import math
+import warnings
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from torchalign.data.batches import batches
+from torchalign.data.corpus import Corpus, Pairs
+from torchalign.data.store import Shelf
+from torchalign.data.text import PathLike
+from torchalign.errors import DataError, InputError
+from torchalign.kernels import kernel
+from torchalign.kernels.batch import Batch
+from torchalign.kernels.recurrence import Problem, Step
+from torchalign.lattice.recurrences import name_of, recurrence
+from torchalign.models.base import PairModel
+from torchalign.training import em
+from torchalign.training.team import Team
+
+BATCH_CELLS = 1 << 17
+LONGEST = 8
+Chunk = tuple[str, str]
+
+
+class _Located(NamedTuple):
+    batch: Batch
+    slots: list[Tensor]
+    """For each shape, int32 in the shape of its scores. New chunks have the slot after the last."""
+
+    @property
+    def indices(self) -> Tensor:
+        return self.batch.indices
+
+
+class ChunkModel(PairModel):
+    """Learns to cut two sequences into equally many chunks, as in ``ph o t o`` and ``f o t o``.
+
+    A chunk is written as its symbols joined: with nothing between characters, and with spaces
+    between words. The empty string is a chunk of no symbols.
+
+    Args:
+        shapes: the source and target symbols that a pair of chunks may have.
+        conditional: learn p(target chunk | source chunk), and not their joint probability.
+        penalty: EM prefers long chunks, since a path through them has fewer factors. So a chunk's
+            probability is raised to the power 1 + penalty × (its longer side - 1).
+        source_units: ``"char"``, or ``"word"`` to split at white space.
+        target_units: likewise.
+
+    >>> import torchalign as ta
+    >>> pairs = [("phone", "fon"), ("photo", "foto"), ("note", "not"), ("to", "to"), ("on", "on")]
+    >>> ta.ChunkModel([(1, 1), (2, 1), (1, 0)], penalty=0.5).fit(pairs).align(pairs)[1]
+    [('ph', 'f'), ('o', 'o'), ('t', 't'), ('o', 'o')]
+    """
+
+    kind = "chunks"
+
+    def __init__(
+        self,
+        shapes: Iterable[Step] = ((1, 1), (1, 0), (2, 1), (1, 2)),
+        *,
+        conditional: bool = False,
+        penalty: float = 1.0,
+        source_units: str = "char",
+        target_units: str = "char",
+    ) -> None:
+        super().__init__(source_units, target_units)
+        try:
+            self.shapes = list(dict.fromkeys((a.__index__(), b.__index__()) for a, b in shapes))
+        except (AttributeError, TypeError, ValueError):
+            self.shapes = []
+        if not self.shapes or not all(min(x) >= 0 < max(x) <= LONGEST for x in self.shapes):
+            raise InputError(
+                f"shapes are pairs of counts from 0 to {LONGEST}, not both 0; got {shapes!r}"
+            )
+        if not 0 <= penalty < math.inf:
+            raise InputError(f"penalty must be finite and not negative, got {penalty}")
+        self.conditional, self.penalty = bool(conditional), float(penalty)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        names = "shapes", "conditional", "penalty", "source_units", "target_units"
+        return {name: getattr(self, name) for name in names}
+
+    def fit(
+        self,
+        pairs: Pairs,
+        iterations: int = 20,
+        *,
+        tolerance: float = 1e-6,
+        checkpoint: PathLike | None = None,
+        resume: bool = False,
+    ) -> Self:
+        """Train from a uniform table. Pairs that the shapes cannot cover are listed in a warning.
+
+        The arguments are those of `EditModel.fit`.
+        """
+        self._fit(
+            self._training_corpus(pairs, iterations, tolerance),
+            iterations,
+            tolerance,
+            checkpoint,
+            resume,
+        )
+        return self
+
+    def prob(self, target: str, given: str) -> float:
+        """p(target chunk | source chunk), or for a joint model the probability of the two."""
+        return dict(self.top(given, len(self._keys))).get(target, 0.0)
+
+    def top(self, given: str, k: int = 10) -> list[tuple[str, float]]:
+        """The k likeliest target chunks for a source chunk, with their `prob`."""
+        slots, probs = self._row(given)
+        best = probs.argsort(descending=True, stable=True)[: max(k, 0)]
+        found = zip(self._spelt(slots[best].cpu().numpy()), probs[best].tolist(), strict=True)
+        return [(target, prob) for (_, target), prob in found if prob > 0]
+
+    def score(self, pairs: Pairs) -> Tensor:
+        """[pairs]: the log of the sum over alignments of the product of their chunks' weights.
+
+        It is ``-inf`` for a pair that needs a chunk which training never saw.
+        """
+        corpus = self._encode(pairs)
+        result = self._parameters["probs"].new_empty(len(corpus))
+        for batch in self._batches(corpus, BATCH_CELLS, "scoring"):
+            problem = self._problem(self._locate(batch), self._weights(), 1.0)
+            result[batch.indices] = kernel("lattice", self.device).total(problem)
+        return result
+
+    def align(self, pairs: Pairs) -> list[list[Chunk]]:
+        """Each pair's likeliest chunks; none, if its score is ``-inf``."""
+        corpus = self._encode(pairs)
+        located = map(self._locate, self._batches(corpus, BATCH_CELLS, "aligning"))
+        slots, offsets = self._best(located, len(corpus))
+        distinct, places = np.unique(slots, return_inverse=True)
+        chunks = self._spelt(distinct)
+        return [[chunks[k] for k in x.tolist()] for x in np.split(places, offsets[1:])[:-1]]
+
+    def _fit(
+        self,
+        corpus: Corpus,
+        iterations: int,
+        tolerance: float,
+        checkpoint: PathLike | None,
+        resume: bool,
+    ) -> Iterable[_Located]:
+        self._start(corpus, {})
+        if math.prod(self._ranges) >= 1 << 63:
+            raise DataError(
+                "there are too many symbols for chunks this long: choose smaller shapes"
+            )
+        team, keys = Team(*corpus.shard), self.source_counts[:0]
+        for batch in batches(corpus, BATCH_CELLS, self.device):
+            keys = _distinct(torch.cat([keys, *(x[x >= 0] for x in self._codes(batch))]))
+        keys = self._parameters["keys"] = team.union(keys)
+        probs = self._parameters["probs"] = torch.full_like(
+            keys, 1 / max(len(keys), 1), dtype=self._dtype
+        )
+        data: Shelf[_Located] = Shelf(
+            corpus.store, self.device, map(self._locate, batches(corpus, BATCH_CELLS, self.device))
+        )
+        self._events = self._usable_symbols(corpus, data, team)
+        steps = em.Steps(
+            lambda: [probs.new_zeros(len(keys) + 1)],
+            self._expect,
+            self._maximize,
+            lambda: {"probs": probs},
+        )
+        self._train(
+            corpus,
+            [em.Stage(lambda: steps, iterations)],
+            data,
+            checkpoint,
+            resume,
+            tolerance=tolerance,
+        )
+        return data
+
+    def _usable_symbols(self, corpus: Corpus, data: Iterable[_Located], team: Team) -> int:
+        """How many target symbols are in pairs that the shapes can cover."""
+        lost, symbols, weights = [], 0, self._weights()
+        for located in data:
+            fits = (
+                kernel("lattice", self.device)
+                .total(self._problem(located, weights, 1.0))
+                .isfinite()
+            )
+            lost += (located.indices[~fits] * team.ranks + team.rank + 1).tolist()
+            symbols += int(located.batch.target_lengths[fits].sum())
+        lost = sorted(number for share in team.collect(lost) for number in share)
+        if len(lost) == corpus.whole.pairs:
+            raise DataError("there is nothing to train on: the shapes cover no pair")
+        if lost:
+            warnings.warn(
+                f"pairs that chunks of these shapes cannot cover are left out ({len(lost):,}); "
+                f"counting from 1, they are {', '.join(map(str, lost))}",
+                stacklevel=4,
+            )
+        return sum(team.collect(symbols))
+
+    def _expect(self, located: _Located, counts: list[Tensor]) -> Tensor:
+        problem = self._problem(located, self._weights(), 1.0)
+        values, marginals = kernel("lattice", self.device).marginals(
+            problem, [True] * len(self.shapes)
+        )
+        for slots, marginal in zip(located.slots, marginals, strict=True):
+            counts[0].index_add_(0, slots.flatten(), marginal.flatten())
+        return values.nan_to_num(neginf=0).sum()
+
+    def _maximize(self, counts: list[Tensor]) -> None:
+        found = counts[0][:-1]
+        rows = (self._keys // self._ranges[1] * self.conditional).unique_consecutive(
+            return_inverse=True
+        )[1]
+        totals = torch.zeros_like(found).index_add_(0, rows, found)[rows]
+        self._parameters["probs"].copy_(found / totals.where(totals > 0, 1))
+
+    def _best(self, data: Iterable[_Located], count: int) -> tuple[NDArray, NDArray]:
+        """The slots of every pair's best chunks, end to end, and where each pair's begin."""
+        # Rounded, their sums are exact, so that ties stay ties.
+        weights, owners, found = (self._weights() * 2.0**30).round() / 2.0**30, [], []
+        steps = torch.tensor([*self.shapes, (0, 0)], device=self.device)
+        for located in data:
+            trace = kernel("lattice", self.device).trace(
+                self._problem(located, weights, 0.0), None
+            )[1]
+            moves = trace.moves[:, 0]
+            nodes = (trace.end - steps[moves].cumsum(1)).flip(1)
+            moves, slots = moves.flip(1), torch.zeros_like(moves, dtype=torch.int32)
+            for k, table in enumerate(located.slots):
+                b, t = (moves == k).nonzero().T
+                i, j = (nodes[b, t, axis] * (self.shapes[k][axis] > 0) for axis in (0, 1))
+                slots[b, t] = table[b, i, j]
+            owners.append(located.indices[:, None].expand_as(moves)[moves >= 0].cpu().numpy())
+            found.append(slots[moves >= 0].cpu().numpy())
+        pairs, slots_found = (np.concatenate([np.zeros(0, np.int64), *x]) for x in (owners, found))
+        offsets = np.append(0, np.bincount(pairs, minlength=count).cumsum())
+        return slots_found[pairs.argsort(kind="stable")], offsets
+
+    def _problem(self, located: _Located, weights: Tensor, temperature: float) -> Problem:
+        scores = [
+            (weights * (1 + self.penalty * (max(shape) - 1)))
+            .index_select(0, x.flatten())
+            .view(x.shape)
+            for shape, x in zip(self.shapes, located.slots, strict=True)
+        ]
+        batch, moves = located.batch, recurrence(name_of("global", self.shapes))
+        return Problem(
+            moves,
+            scores,
+            batch.source_lengths,
+            batch.target_lengths,
+            batch.shape()[1:],
+            temperature,
+        )
+
+    def _weights(self) -> Tensor:
+        return torch.nn.functional.pad(self._parameters["probs"], (0, 1)).log()
+
+    def _locate(self, batch: Batch) -> _Located:
+        keys, slots = torch.nn.functional.pad(self._keys, (0, 1), value=-2), []
+        for codes in self._codes(batch):
+            places = torch.searchsorted(self._keys, codes, out_int32=True)
+            slots.append(places.where(keys[places] == codes, len(self._keys)))
+        return _Located(batch, slots)
+
+    def _codes(self, batch: Batch) -> Iterator[Tensor]:
+        """For each shape, the key of the chunks at each node; -1 in the padding."""
+        for shape in self.shapes:
+            sides = zip(
+                (batch.source, batch.target), shape, self._bases, self._longest, strict=True
+            )
+            source, target = (_packed(*side) for side in sides)
+            codes = source[:, :, None] * self._ranges[1] + target[:, None]
+            yield codes.where((source[:, :, None] >= 0) & (target[:, None] >= 0), -1)
+
+    def _unpacked(self, slots: NDArray) -> list[NDArray]:
+        """The source and the target ids of chunks, each [slots, longest], padded with 0."""
+        sides = np.divmod(self._keys.cpu().numpy()[slots], self._ranges[1])
+        return [
+            (codes[:, None] // base ** np.arange(longest)[::-1] % base).astype(np.int32)
+            for codes, base, longest in zip(sides, self._bases, self._longest, strict=True)
+        ]
+
+    def _spelt(self, slots: NDArray) -> list[Chunk]:
+        columns = zip(
+            self._unpacked(slots),
+            (self.source_symbols, self.target_symbols),
+            self._glue,
+            strict=True,
+        )
+        sides = [
+            [glue.join(names[k] for k in row if k) for row in ids.tolist()]
+            for ids, names, glue in columns
+        ]
+        return list(zip(*sides, strict=True))
+
+    def _row(self, given: str) -> tuple[Tensor, Tensor]:
+        symbols = given.split(" ") if given and self._glue[0] else list(given)
+        ids = self._vocabulary("source").lookup(symbols)[None].to(self.device)
+        code = (
+            _packed(ids, len(symbols), self._bases[0], self._longest[0])
+            if len(symbols) <= self._longest[0]
+            else -1
+        )
+        slots = (self._keys // self._ranges[1] == code).flatten().nonzero()[:, 0]
+        return slots, self._parameters["probs"][slots]
+
+    @property
+    def _keys(self) -> Tensor:
+        """Sorted. The digits of a key are the source's ids and then the target's, padded with 0."""
+        self._require_fit()
+        return self._parameters["keys"]
+
+    @property
+    def _bases(self) -> list[int]:
+        return [len(self.source_symbols) + 1, len(self.target_symbols) + 1]  # one for new symbols
+
+    @property
+    def _longest(self) -> list[int]:
+        return [max(side) for side in zip(*self.shapes, strict=True)]
+
+    @property
+    def _ranges(self) -> list[int]:
+        return [base**longest for base, longest in zip(self._bases, self._longest, strict=True)]
+
+    @property
+    def _glue(self) -> list[str]:
+        return [" " * (units == "word") for units in (self.source_units, self.target_units)]
+
+    def _check(self) -> None:
+        super()._check()
+        keys, probs = self._keys, self._parameters["probs"]
+        if keys.dtype != torch.int64 or keys.dim() != 1 or keys.shape != probs.shape:
+            raise ValueError("its table needs one probability for each key")
+        digits = zip(self._unpacked(np.arange(len(keys))), self._bases, strict=True)
+        if (keys.diff() <= 0).any() or any((x == base - 1).any() for x, base in digits):
+            raise ValueError("its keys are out of order or outside its vocabularies")
+        if not ((probs >= 0) & (probs <= 1)).all():
+            raise ValueError("its table does not hold probabilities")
+
+
+def _packed(ids: Tensor, size: int, base: int, longest: int) -> Tensor:
+    """[B, L + 1 - size]: each run of ids as a number, or -1 if it is padded. [B, 1] for size 0."""
+    count = max(ids.shape[1] + 1 - size, 0) if size else 1
+    codes = ids.new_zeros(len(ids), count, dtype=torch.int64)
+    for k in range(size):
+        codes += ids[:, k : k + count].long() * base ** (longest - 1 - k)
+    return codes.where(ids[:, size - 1 : size - 1 + count] != 0, -1) if size else codes
+
+
+def _distinct(keys: Tensor) -> Tensor:
+    """NumPy sorts many times faster than torch on the CPU."""
+    return (
+        torch.from_numpy(np.sort(keys.numpy())) if keys.is_cpu else keys.sort().values
+    ).unique_consecutive()

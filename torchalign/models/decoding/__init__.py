@@ -1,0 +1,1 @@
+"""Predicting one side of a pair from the other."""

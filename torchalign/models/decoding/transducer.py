@@ -1,0 +1,270 @@
+"""Joint n-gram models over chunks (Bisani and Ney, 2008), read in both directions."""
+
+import math
+import warnings
+from collections.abc import Iterable, Mapping
+from functools import cached_property
+from itertools import islice
+from typing import Any, Self
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from torchalign.data.corpus import Corpus, Pairs, encode
+from torchalign.data.sequences import UNITS, encode_sequences
+from torchalign.errors import InputError, choose
+from torchalign.kernels import load
+from torchalign.kernels.automata import Automaton, Beam
+from torchalign.models.base import Model
+from torchalign.models.chunks import ChunkModel
+from torchalign.models.decoding.letters import spell
+from torchalign.models.ngram.counts import START, Grams, estimate
+from torchalign.progress import progress
+
+DIRECTIONS = ("forward", "reverse")
+COVERED = 0.995
+"""Chunks are long enough for this share of the pairs, within `LONGEST`."""
+LONGEST = 6
+DISCOUNTS = 1.1
+"""Chunks are predicted a little better with larger discounts than their counts suggest."""
+BEAM, LISTED_BEAM = Beam(24, 10.0), Beam(100, 20.0)
+"""A word list ends most paths, so the search through one must be wider."""
+CANDIDATES = 8
+UNFOUND = 15.0
+"""How far below its best the reverse model puts a candidate that its beam lost."""
+COUNT_WEIGHT = 0.25
+BLOCK_WORDS = 2048
+
+Ranked = list[tuple[tuple[int, ...], float]]
+
+
+class Transducer(Model):
+    """Learns to write a word's pronunciation, or its spelling in another script.
+
+    Each input letter is aligned with a few output symbols or none. An n-gram model of these chunks
+    proposes outputs from left to right, and one from right to left has an equal say in ranking
+    them. It runs on the CPU.
+
+    Args:
+        order: of the n-gram models.
+        target_units: ``"word"`` for phones with spaces between them, or ``"char"`` for a spelling.
+
+    >>> import torchalign as ta
+    >>> pairs = [("cat", "K AE T"), ("bat", "B AE T"), ("tab", "T AE B"), ("at", "AE T")]
+    >>> ta.Transducer().fit(pairs).decode(["cab"])[0][0][0]
+    'K AE B'
+    """
+
+    kind = "transducer"
+    portable = False
+
+    def __init__(self, *, order: int = 9, target_units: str = "word") -> None:
+        super().__init__()
+        if not isinstance(order, int) or order < 1:
+            raise InputError(f"order must be a whole number from 1, got {order!r}")
+        self.order, self.target_units = order, choose("target_units", target_units, UNITS)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return {"order": self.order, "target_units": self.target_units}
+
+    def fit(self, pairs: Pairs, iterations: int = 10, *, tolerance: float = 1e-4) -> Self:
+        """Train on (word, output) pairs. Those that cannot be aligned are listed in a warning.
+
+        Args:
+            iterations: the most iterations of EM for the alignment.
+            tolerance: stop once its log-likelihood changes by less than this fraction of itself.
+        """
+        if isinstance(pairs, Corpus):
+            if pairs.shard.ranks > 1:
+                raise InputError("a transducer trains in one process: read the corpus whole")
+            glue = [" " * (units == "word") for units in pairs.units]
+            pairs = [(glue[0].join(x), glue[1].join(y)) for x, y in pairs]
+        corpus = encode(pairs, "decomposed", self.target_units)
+        n, m = (side.lengths(0, len(corpus)) for side in (corpus.source, corpus.target))
+        needed = np.quantile(np.append(-(-m // n.clip(1)), 2), COVERED, method="higher")
+        shapes = [(1, 1), (1, 0), *((1, k) for k in range(2, min(int(needed), LONGEST) + 1))]
+        chunks = ChunkModel(shapes, penalty=0, target_units=self.target_units)
+        chunks.source_units = "decomposed"
+        data = chunks._fit(
+            chunks._training_corpus(corpus, iterations, tolerance),
+            iterations,
+            tolerance,
+            None,
+            False,
+        )
+        slots, offsets = chunks._best(data, len(corpus))
+        # The slots are sorted by source, so the chunks that read one letter have adjacent ids.
+        (used, ids), offsets = np.unique(slots, return_inverse=True), np.unique(offsets)
+        reads, writes = (np.pad(x, ((1, 0), (0, 0))) for x in chunks._unpacked(used))
+        arrays = {"reads": reads[:, 0].copy(), "writes": writes}
+        sequences = (ids, offsets), (ids[::-1], offsets[-1] - offsets[::-1])
+        for direction, (tokens, ends) in zip(DIRECTIONS, sequences, strict=True):
+            grams = estimate(tokens + 1, ends, len(reads), self.order, DISCOUNTS)
+            arrays |= {f"{direction}_{name}": x for name, x in grams._asdict().items()}
+        self._parameters = {name: torch.from_numpy(x) for name, x in arrays.items()}
+        self._vocabularies, self._events = chunks._vocabularies, chunks._events
+        self.history = chunks.history
+        self.__dict__.pop("_automata", None)
+        return self
+
+    def decode(
+        self,
+        words: Iterable[str],
+        nbest: int = 1,
+        *,
+        lexicon: Mapping[str, float] | Iterable[str] | None = None,
+    ) -> list[list[tuple[str, float]]]:
+        """For each word, up to ``nbest`` outputs with their log-probabilities, best first.
+
+        The probabilities are shares among the candidates that the search found. Unknown letters are
+        read as the nearest known ones, with a warning, and the parts of a phrase one by one.
+
+        Args:
+            lexicon: the outputs that are allowed, perhaps with counts. A word that leads to none
+                gets its best free outputs, with a warning.
+        """
+        self._require_fit()
+        if isinstance(words, str) or not isinstance(nbest, int) or nbest < 1:
+            raise InputError("decode takes a list of words, and an nbest of at least 1")
+        known = {
+            self._vocabularies["source"].symbols[k]: k for k in self._array("reads")[1:].tolist()
+        }
+        spelt, count = spell(words, known), max(CANDIDATES, nbest + nbest // 2)
+        parts = [part for word in spelt for part in word]
+        found = self._ranked(parts, count, None if lexicon is None else self._word_list(lexicon))
+        if lost := [k for k, ranked in enumerate(found) if not ranked]:
+            message = (
+                f"inputs that lead to no word of the lexicon are decoded freely ({len(lost):,})"
+            )
+            warnings.warn(message, stacklevel=2)
+            for k, ranked in zip(
+                lost, self._ranked([parts[k] for k in lost], count, None), strict=True
+            ):
+                found[k] = ranked
+        rest, symbols = iter(found), self._vocabularies["target"].symbols
+        glue, results = " " * (self.target_units == "word"), []
+        for word in spelt:
+            best = {"": 0.0}
+            for ranked in islice(rest, len(word)):
+                texts = [(glue.join([symbols[k] for k in ids]), log) for ids, log in ranked[:nbest]]
+                joined = [
+                    (f"{x} {y}".strip(" ") if x else y, p + q)
+                    for x, p in best.items()
+                    for y, q in texts
+                ]
+                best = dict(sorted(joined, key=lambda x: x[1])[-nbest:])
+            results.append(sorted(best.items(), key=lambda x: -x[1]))
+        return results
+
+    def _ranked(self, parts: list[list[int]], count: int, listed: Automaton | None) -> list[Ranked]:
+        found: list[Ranked] = []
+        # Long inputs go in small blocks, since room for outputs follows the longest.
+        size = max(1, min(BLOCK_WORDS, (1 << 20) // (count * max(map(len, parts), default=1))))
+        with progress("decoding", len(parts), "words") as bar:
+            for first in range(0, len(parts), size):
+                found += self._rank(parts[first : first + size], count, listed)
+                bar.update(len(found) - first)
+        return found
+
+    def _rank(self, parts: list[list[int]], count: int, listed: Automaton | None) -> list[Ranked]:
+        free = Automaton.free(len(self._vocabularies["target"]))
+        beam = BEAM if listed is None else LISTED_BEAM
+        beam, roots = (
+            beam._replace(width=max(beam.width, 2 * count)),
+            np.full(len(parts), int(listed is not None)),
+        )
+        ahead = self._search(
+            "forward", parts, free if listed is None else listed, roots, beam, count
+        )
+        owners, ranks = np.nonzero(ahead.scores > -np.inf)
+        outputs, scores = ahead.symbols[owners, ranks], ahead.scores[owners, ranks]
+        lengths = np.count_nonzero(outputs, axis=1)
+        outputs = outputs[:, : lengths.max(initial=0)]
+
+        trie, ends = Automaton.trie(_mirrored(outputs), np.zeros(len(owners)), owners, len(parts))
+        mirrored, wider = [x[::-1] for x in parts], beam._replace(margin=beam.margin + 5)
+        back = self._search("reverse", mirrored, trie, np.arange(len(parts)) + 1, wider, count)
+        by_end = np.full(len(trie.logs), -np.inf)
+        by_end[back.ends] = back.scores
+        floors = np.nan_to_num(back.scores[:, 0] - UNFOUND, neginf=0)
+        scores += np.maximum(by_end[ends], floors[owners])
+        if listed is not None:  # the forward score has it once, and the mean is to have it whole
+            flat, offsets = outputs[outputs > 0], np.append(0, lengths.cumsum())
+            scores += load("search", "cpu").score(listed, 1, flat, offsets)
+
+        table = np.full(ahead.scores.shape, -np.inf)
+        table[owners, ranks] = scores / 2
+        scores = scores / 2 - np.logaddexp.reduce(table, 1)[owners]
+        found: list[Ranked] = [[] for _ in parts]
+        order = np.argsort(-scores, kind="stable")
+        columns = (x[order].tolist() for x in (owners, outputs, lengths, scores))
+        for owner, ids, length, score in zip(*columns, strict=True):
+            found[owner].append((tuple(ids[:length]), score))
+        return found
+
+    def _search(
+        self,
+        direction: str,
+        parts: list[list[int]],
+        outputs: Automaton,
+        roots: NDArray,
+        beam: Beam,
+        count: int,
+    ) -> Any:
+        kernels, reads, writes = load("search", "cpu"), self._array("reads"), self._array("writes")
+        letters, offsets = np.concatenate(parts), np.append(0, np.cumsum([*map(len, parts)]))
+        choices = np.stack([reads.searchsorted(letters), reads.searchsorted(letters, "right")], 1)
+        writes = writes if direction == "forward" else _mirrored(writes)
+        query = (
+            self._automata[direction],
+            START,
+            writes,
+            outputs,
+            roots,
+            offsets,
+            choices[:, None].astype(np.int32),
+        )
+        return kernels.search(kernels.Query(*query), beam, count)
+
+    def _word_list(self, lexicon: Mapping[str, float] | Iterable[str]) -> Automaton:
+        if isinstance(lexicon, str):
+            raise InputError("the lexicon is a list of words, or a mapping from words to counts")
+        counts = lexicon if isinstance(lexicon, Mapping) else dict.fromkeys(lexicon, 1)
+        if not counts or not all(0 < x < math.inf for x in counts.values()):
+            raise InputError("the lexicon needs words, and their counts must be above 0")
+        words = encode_sequences(counts, self.target_units).in_vocabulary(
+            self._vocabularies["target"]
+        )
+        weights = COUNT_WEIGHT * np.log(np.array([*counts.values()], np.float64))
+        strings = words.padded(np.arange(len(counts)))[0].numpy()
+        return Automaton.trie(strings, weights - weights.max(), np.zeros(len(counts), np.int64), 1)[
+            0
+        ]
+
+    def _array(self, name: str) -> NDArray:
+        return self._parameters[name].numpy()
+
+    def _grams(self, direction: str) -> Grams:
+        return Grams(*(self._array(f"{direction}_{name}") for name in Grams._fields))
+
+    @cached_property
+    def _automata(self) -> dict[str, Automaton]:
+        return {direction: self._grams(direction).automaton() for direction in DIRECTIONS}
+
+    def _check(self) -> None:
+        reads, writes = self._array("reads"), self._array("writes")
+        sizes = (len(self._vocabularies[side]) for side in ("source", "target"))
+        for ids, axes, size in zip((reads, writes), (1, 2), sizes, strict=True):
+            fits = ids.dtype == np.int32 and ids.ndim == axes and len(ids) == len(reads)
+            if not fits or not 0 <= ids.min() <= ids.max() < size or (np.diff(reads) < 0).any():
+                raise ValueError("its chunks are out of order or outside its vocabularies")
+        for direction in DIRECTIONS:
+            self._grams(direction).check(len(reads))
+
+
+def _mirrored(strings: NDArray) -> NDArray:
+    """Rows padded with 0, each read backward."""
+    places = np.count_nonzero(strings, axis=1)[:, None] - 1 - np.arange(strings.shape[1])
+    return np.ascontiguousarray(np.take_along_axis(strings, places, 1))

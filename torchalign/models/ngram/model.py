@@ -1,0 +1,135 @@
+"""A language model over characters or words."""
+
+import math
+from collections.abc import Iterable
+from functools import cached_property
+from itertools import islice
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchalign.data.output import replacing
+from torchalign.data.sequences import UNITS, Sequences, Text, encode_sequences
+from torchalign.data.text import PathLike
+from torchalign.data.vocabulary import Vocabulary
+from torchalign.errors import DataError, InputError, choose
+from torchalign.kernels import load
+from torchalign.kernels.automata import Automaton
+from torchalign.models.base import Model
+from torchalign.models.ngram import arpa
+from torchalign.models.ngram.counts import START, Grams, estimate
+
+
+class NGramModel(Model):
+    """P(sequence), with interpolated modified Kneser-Ney smoothing. It runs on the CPU.
+
+    The empty string stands for the start and the end of a sequence. All symbols that training never
+    saw count as one, which has the share that smoothing leaves for it.
+
+    Args:
+        order: the length of an n-gram, with the symbol that it predicts.
+        units: how strings are split: ``"word"`` at white space, or ``"char"``. Lists of tokens,
+            such as chunks, are taken as they are.
+
+    >>> import torchalign as ta
+    >>> model = ta.NGramModel(order=2).fit(["the dog barks", "the cat sleeps", "the dog sleeps"])
+    >>> model.prob("dog", given="the") > model.prob("cat", given="the")
+    True
+    >>> model.perplexity(["the cat barks"]) < model.perplexity(["barks cat the"])
+    True
+    """
+
+    kind = "ngram"
+    portable = False
+
+    def __init__(self, order: int = 3, *, units: str = "word") -> None:
+        super().__init__()
+        if not isinstance(order, int) or order < 1:
+            raise InputError(f"order must be a whole number from 1, got {order!r}")
+        self.order, self.units = order, choose("units", units, UNITS)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return {"order": self.order, "units": self.units}
+
+    @property
+    def symbols(self) -> tuple[str, ...]:
+        """By id. The first is ``""``."""
+        self._require_fit()
+        return self._vocabularies["own"].symbols
+
+    def fit(self, sequences: Iterable[Text]) -> Self:
+        """Count the n-grams of strings or token lists."""
+        vocabulary, ids, offsets = encode_sequences(sequences, self.units)
+        if not len(ids):
+            raise DataError("there is nothing to train on: no sequence has a symbol")
+        self._set(estimate(ids, offsets, len(vocabulary) + 1, self.order), vocabulary)
+        return self
+
+    def score(self, sequences: Iterable[Text]) -> Tensor:
+        """[sequences]: the natural log of each one's probability, with its end."""
+        return self._score(encode_sequences(sequences, self.units))
+
+    def perplexity(self, sequences: Iterable[Text]) -> float:
+        """For each symbol and each end."""
+        encoded = encode_sequences(sequences, self.units)
+        events = len(encoded.ids) + len(encoded.offsets) - 1
+        return float((-self._score(encoded).sum() / max(events, 1)).exp())
+
+    def prob(self, symbol: str, given: Text = ()) -> float:
+        """The probability that a sequence which begins with ``given`` goes on with a symbol."""
+        context = encode_sequences([given], self.units).in_vocabulary(self._vocabulary).ids
+        log, state = 0.0, START
+        for k in [*context.tolist(), int(self._vocabulary.lookup([symbol]))]:
+            log, state = load("search", "cpu").advance(self._automaton, state, k)
+        return math.exp(log)
+
+    def to_arpa(self, path: PathLike) -> None:
+        """Write the model in the ARPA format, with ``<space>`` for a space."""
+        lines = arpa.write(self._grams, self.symbols)
+        with replacing(path) as file:
+            while block := [*islice(lines, 4096)]:
+                file.write("\n".join([*block, ""]).encode())
+
+    @classmethod
+    def from_arpa(cls, path: PathLike, *, units: str = "word") -> Self:
+        """The model in an ARPA file, which may be compressed.
+
+        >>> import pathlib, tempfile, torchalign as ta
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     ta.NGramModel(2).fit(["a b"]).to_arpa(path := pathlib.Path(folder, "model.arpa"))
+        ...     ta.NGramModel.from_arpa(path)
+        NGramModel(order=2, units='word')
+        """
+        grams, symbols, order = arpa.read(path)
+        model = cls(order, units=units)
+        model._set(grams, Vocabulary(symbols))
+        return model
+
+    def _set(self, grams: Grams, vocabulary: Vocabulary) -> None:
+        self._vocabularies = {"own": vocabulary}
+        self._parameters = {name: torch.from_numpy(x) for name, x in grams._asdict().items()}
+        self.__dict__.pop("_automaton", None)
+
+    def _score(self, sequences: Sequences) -> Tensor:
+        _, ids, offsets = sequences.in_vocabulary(self._vocabulary)
+        return torch.from_numpy(load("search", "cpu").score(self._automaton, START, ids, offsets))
+
+    @property
+    def _vocabulary(self) -> Vocabulary:
+        self._require_fit()
+        return self._vocabularies["own"]
+
+    @property
+    def _grams(self) -> Grams:
+        self._require_fit()
+        return Grams(*(np.asarray(self._parameters[name]) for name in Grams._fields))
+
+    @cached_property
+    def _automaton(self) -> Automaton:
+        return self._grams.automaton()
+
+    def _check(self) -> None:
+        self._grams.check(len(self.symbols) + 1)

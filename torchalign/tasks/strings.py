@@ -1,0 +1,55 @@
+"""Error rates of predicted strings, where an input may have several right outputs."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from torchalign.data.batches import batches
+from torchalign.data.corpus import encode
+from torchalign.data.pairs import TAB, read_pairs
+from torchalign.data.text import PathLike, display_name, read_lines
+from torchalign.errors import InputError
+from torchalign.lattice.soft import soft_edit_distance
+
+
+class StringScores(NamedTuple):
+    words: float
+    """The share of inputs whose output is none of the right ones."""
+    symbols: float
+    """The edits to the nearest right output, over the length of those outputs."""
+    inputs: int
+
+
+def evaluate_strings(gold: PathLike, predicted: PathLike, units: str | None) -> StringScores:
+    """Each input's first prediction counts. Symbols default to words if any output has a space."""
+    answers = [pair for pair in read_pairs(gold, prefer=TAB) if any(pair)]
+    guesses: dict[str, str] = {}
+    for line in read_lines(predicted):
+        word, guess, *_ = *line.split("\t"), ""
+        guesses.setdefault(word.strip(" "), guess.strip(" "))
+    if missing := [*dict.fromkeys(word for word, _ in answers if word not in guesses)]:
+        raise InputError(
+            f"{display_name(predicted)} has no output for {len(missing):,} of the inputs in "
+            f"{display_name(gold)}; the first is {missing[0]!r}"
+        )
+    if not any(answer for _, answer in answers):
+        raise InputError(f"{display_name(gold)} has no outputs, so the error rates are undefined")
+    units = units or ("word" if any(" " in answer for _, answer in answers) else "char")
+    corpus = encode([(answer, guesses[word]) for word, answer in answers], units, units)
+    corpus = corpus.in_vocabularies(corpus.source.vocabulary, corpus.source.vocabulary)
+    distances = torch.zeros(len(corpus), device="cpu")
+    for indices, source, target, n, m in batches(corpus, 1 << 20, distances.device):
+        costs = source[:, :, None] != target[:, None]
+        distances[indices] = soft_edit_distance(
+            costs, source_lengths=n, target_lengths=m, temperature=0
+        )
+    nearest: dict[str, tuple[float, int]] = {}
+    lengths = corpus.source.lengths(0, len(corpus)).tolist()
+    for (word, _), *found in zip(answers, distances.tolist(), lengths, strict=True):
+        if word not in nearest or found[0] < nearest[word][0]:
+            nearest[word] = found[0], found[1]
+    edits, sizes = np.array([*nearest.values()]).T
+    return StringScores(
+        float((edits > 0).mean()), float(edits.sum() / max(sizes.sum(), 1)), len(edits)
+    )
