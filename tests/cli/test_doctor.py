@@ -10,7 +10,7 @@ def one_trial(monkeypatch):
 
 
 def test_a_healthy_machine(run, monkeypatch):
-    monkeypatch.setenv("TRITON_INTERPRET", "0")
+    monkeypatch.setattr("torchalign.kernels.interpreting", lambda: False)
     report = run("doctor --device cpu").stdout
     assert "torch 2." in report
     assert "  cpu:\n    Model 1: agrees with the reference\n    soft edit distance" in report

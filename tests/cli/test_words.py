@@ -60,10 +60,31 @@ def test_symmetrize_and_triangulate(run):
         ("word-align corpus.txt --plot p.doc", "unknown picture format"),
         ("word-align corpus.txt -o x --scores x", "two results would be written to x"),
         ("word-align corpus.txt --save corpus.txt", "would overwrite its input"),
-        ("word-align corpus.txt --schedule ibm2:3", "choose another model"),
+        ("word-align corpus.txt --schedule ibm2:3", "choose the model ibm2"),
         ("symmetrize corpus.txt corpus.txt", "line 1: 'dangerous' is not a link"),
         ("triangulate a b", "each pivot needs two files"),
     ],
 )
 def test_mistakes_are_named(run, command, message):
     assert message in run(command, fails=True).stderr
+
+
+def test_a_saved_model_chooses_links_in_other_ways(run, expected):
+    run("train words text -o m --iterations 1")
+    for options in "--symmetrize reverse", "--threshold 0":
+        found = run(f"align m text {options}").stdout
+        assert found == run(f"word-align text --iterations 1 {options}").stdout
+    assert found != expected
+    run("train words text -o m --model ibm1")
+    assert "only its forward direction" in run("align m text --symmetrize union", True).stderr
+
+
+def test_a_flag_with_no_effect_is_pointed_out(run):
+    assert "--tension has no effect" in run("word-align corpus.txt --tension 9").stderr
+    assert run("word-align corpus.txt --tension 9 --model fast_align").stderr == ""
+
+
+def test_a_bad_first_line_does_not_decide_the_separator(run):
+    result = run("word-align - --skip-bad-lines", stdin="a\tb\tc\nd\nword ||| word\n")
+    assert result.stdout == "\n\n0-0\n"
+    assert "without exactly one '|||' (2): 1-2" in result.stderr

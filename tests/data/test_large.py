@@ -81,7 +81,7 @@ def test_results_come_before_the_end_is_read(run, text, monkeypatch):
 
 
 BAD = [
-    (b"no separator", "found no separators", "without exactly one separator"),
+    (b"no separator", "found no separators", "without exactly one '|||'"),
     (b"caf\xe9 ||| x", "the byte 0xe9 is not valid", "that are not valid text"),
     (b"a\0 ||| x", "a NUL byte", "that are not valid text"),
     (b"w" * 5000 + b" ||| x", "more than 100 characters.*--max-line", "that are too long"),

@@ -138,3 +138,15 @@ def test_checkpoints_of_every_format_version_resume(tmp_path, name, version):
     resumed = MODELS[name]().fit(corpus, 3, checkpoint=tmp_path / "saved", resume=True)
     assert resumed.history[:-1] == [value for _, value, _ in before]
     assert_close(resumed.table, MODELS[name]().fit(corpus, 3).table, rtol=0, atol=1e-3)
+
+
+def test_only_our_own_leftovers_are_removed(run):
+    Path("mine").mkdir()
+    for name in "mine/cells-notes.bin", ".links.0123abcd.tmp", ".links.mine.tmp":
+        Path(name).touch()
+    run("word-align corpus.txt -o links --checkpoint mine")
+    assert os.listdir("mine") == ["cells-notes.bin"]
+    assert [x.name for x in Path().glob(".links*")] == [".links.mine.tmp"]
+    run("train ibm1 corpus.txt -o mine/state.safetensors")
+    assert "is not a checkpoint" in run("word-align corpus.txt --checkpoint mine", True).stderr
+    assert "would both be x" in run("word-align corpus.txt -o x --checkpoint x", True).stderr

@@ -28,6 +28,12 @@ from torchalign.progress import launch
     "(its default) or three rows.",
 )
 @options.output
+@results.symmetrize_option("the model's")
+@click.option(
+    "--threshold",
+    type=click.FloatRange(0, 1, max_open=True),
+    help="Keep links with a higher mean probability.",
+)
 @results.word_options
 @options.limits
 @options.shared
@@ -38,6 +44,8 @@ def align(
     style: str | None,
     output: str | None,
     device: str,
+    symmetrize: str | None,
+    threshold: float | None,
     probabilities: bool,
     scores: str | None,
     plot: str | None,
@@ -46,11 +54,12 @@ def align(
 ) -> None:
     """Write the best alignment of each pair, a line for each line.
 
-    DATA and TARGET are read as they were in training. --probabilities, --scores and --plot are for
-    the models of word-align and train words.
+    DATA and TARGET are read as they were in training. The options from --symmetrize to --line are
+    for the models of word-align and train words.
     """
     loaded = options.load(model, device, "align")
     _only_for_words(loaded, model, probabilities=probabilities, scores=scores, plot=plot)
+    _only_for_words(loaded, model, symmetrize=symmetrize, threshold=threshold is not None)
     if loaded.kind != "edit" and style not in (
         None,
         "columns" if loaded.kind == "chunks" else "links",
@@ -58,6 +67,7 @@ def align(
         raise InputError(f"--format {style} is for edit models, but {model} is {loaded.kind}")
     corpora = results.stream(loaded, data, target, limits)
     if loaded.kind == "words":
+        loaded = loaded._choosing(symmetrize, threshold)
         parts, picture = ((x, loaded._aligned(x)) for x in corpora), results.Picture(plot, line)
         results.write_words(loaded, parts, picture, output, probabilities, scores)
         return
@@ -122,7 +132,7 @@ def score(
     """Write log P(target | source) for each pair.
 
     There is a line for each line of DATA, which is read as in training. The logarithm is natural.
-    A word aligner gives its own score instead, which is above 0 for translations.
+    A word aligner gives its own score instead, which is higher for translations.
     """
     loaded = options.load(model, device, "score")
     if loaded.kind == "ngram":

@@ -8,6 +8,7 @@ import click
 
 import torchalign as ta
 from torchalign.cli import options
+from torchalign.cli.links import METHODS
 from torchalign.data.screen import Screen
 from torchalign.errors import InputError
 from torchalign.progress import launch
@@ -17,10 +18,16 @@ def file_option(name: str, help: str) -> Callable[[Any], Any]:
     return click.option(name, metavar="FILE", callback=options.writable, help=help)
 
 
+def symmetrize_option(default: str) -> Callable[[Any], Any]:
+    choices = ["posterior", "forward", "reverse", *METHODS]
+    help = f"How links are chosen: {', '.join(choices)}.  [default: {default}]"
+    return click.option("--symmetrize", type=click.Choice(choices), metavar="METHOD", help=help)
+
+
 lexicon_option = file_option("--lexicon", "Also write the word translations, as TSV.")
 word_options = options.together(
     click.option("--probabilities", is_flag=True, help="Write links as i-j:probability."),
-    file_option("--scores", "Also write a score for each pair; translations score above 0."),
+    file_option("--scores", "Also write a score for each pair; higher for translations."),
     file_option("--plot", "Also draw one pair's links."),
     click.option("--line", type=click.IntRange(1), default=1, help="The pair to draw."),
 )

@@ -39,7 +39,7 @@ def loop_options(iterations: int | None) -> Callable[[Any], Any]:
             "--checkpoint",
             metavar="FOLDER",
             help="Where each iteration's state is kept until the end.  "
-            "[default: the output's name and .checkpoint]",
+            "[default: the model's name, or else the output's, and .checkpoint]",
         ),
         click.option("--no-checkpoint", is_flag=True, help="Keep none."),
         click.option(
@@ -75,6 +75,8 @@ def checkpointing(given: dict[str, Any], *results: str | None) -> dict[str, Any]
     for path in results:
         if path not in (None, "-") and (os.path.isfile(path) or not os.path.exists(path)):
             folder = folder or f"{path}.checkpoint"
+    if folder and os.path.realpath(folder) in [os.path.realpath(x) for x in results if x]:
+        raise InputError(f"the checkpoint and a result would both be {folder}")
     if resume and folder is None:
         raise InputError("--resume needs to know the checkpoint: give -o FILE or --checkpoint")
     return {"checkpoint": None if none else folder, "resume": resume}

@@ -1,12 +1,13 @@
 """``word-align`` and ``train words``."""
 
+import warnings
 from typing import Any
 
 import click
+from click.core import ParameterSource
 
 import torchalign as ta
 from torchalign.cli import options, results, training
-from torchalign.cli.links import METHODS
 from torchalign.cli.train import fit, trains
 from torchalign.errors import InputError
 from torchalign.progress import launch
@@ -18,13 +19,7 @@ _FRACTION = click.FloatRange(0, 1, max_open=True)
 _settings = options.together(
     click.option("--model", type=click.Choice(MODELS), default="agreement", help="What to train."),
     click.option("--schedule", metavar="STAGE:N,...", help=f"As in ibm1:5,hmm:5.{_OWN}"),
-    click.option(
-        "--symmetrize",
-        type=click.Choice(["posterior", "forward", "reverse", *METHODS]),
-        metavar="METHOD",
-        help=f"How links are chosen: posterior, forward, reverse, {', '.join(METHODS)}.  "
-        "[default: posterior for agreement, otherwise forward]",
-    ),
+    results.symmetrize_option("posterior for agreement, otherwise forward"),
     click.option(
         "--threshold", type=_FRACTION, default=0.5, help="For posterior; lower gives more links."
     ),
@@ -33,7 +28,10 @@ _settings = options.together(
         "--concentration", type=click.FloatRange(0), help=f"For variational Bayes, or 0.{_OWN}"
     ),
     click.option(
-        "--tension", type=click.FloatRange(0), default=4.0, help="Of fast_align's diagonal prior."
+        "--tension",
+        type=click.FloatRange(0, 50, max_open=True),
+        default=4.0,
+        help="Of fast_align's diagonal prior.",
     ),
     click.option("--learn-tension/--fixed-tension", default=True, help="Whether to train it."),
     click.option("--prune", type=_FRACTION, default=1e-7, help="Drop table entries below this."),
@@ -98,4 +96,11 @@ def word_align(
 
 def _aligner(given: dict[str, Any]) -> Any:
     """Takes the model's settings out of a command's options."""
-    return ta.WordAligner(**{name: given.pop(name) for name in ta.WordAligner().settings})
+    model = ta.WordAligner(**{name: given.pop(name) for name in ta.WordAligner().settings})
+    context = click.get_current_context()
+    for parameter in context.command.params:
+        chosen = context.get_parameter_source(parameter.name or "") != ParameterSource.DEFAULT
+        if chosen and parameter.name in model._settings.unused:
+            flags = "/".join(parameter.opts + parameter.secondary_opts)
+            warnings.warn(f"{flags} has no effect with this --model and --symmetrize", stacklevel=2)
+    return model

@@ -1,5 +1,6 @@
 """Writing files so that a failure leaves the old ones whole."""
 
+import glob
 import os
 import secrets
 from collections.abc import Iterator
@@ -31,6 +32,7 @@ def replacing(path: PathLike, durable: bool = True) -> Iterator[BinaryIO]:
             if durable:
                 os.fsync(file.fileno())
         os.replace(temporary, target)
+        _remove_leftovers(target)
     except BrokenPipeError:
         raise
     except OSError as error:
@@ -38,6 +40,14 @@ def replacing(path: PathLike, durable: bool = True) -> Iterator[BinaryIO]:
     finally:
         with suppress(OSError):
             temporary.unlink()
+
+
+def _remove_leftovers(target: Path) -> None:
+    """Those of killed runs that were writing the same file."""
+    if len(target.name) <= 64:  # a longer name may share its temporary names with another
+        for path in target.parent.glob(f".{glob.escape(target.name)}.{'[0-9a-f]' * 8}.tmp"):
+            with suppress(OSError):
+                path.unlink()
 
 
 def check_writable(path: PathLike) -> None:

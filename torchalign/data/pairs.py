@@ -57,14 +57,17 @@ def _one_file(path: PathLike, prefer: str, screen: Screen) -> Iterator[Block]:
 
 
 def _separator(lines: list[str], prefer: str, name: str, done: int) -> str | None:
+    """That of the first line which has one just once or, failing that, at all."""
+    fallback = None
     for number, line in enumerate(lines, done + 1):
         found = next((x for x in (prefer, BARS, TAB) if x in line and not line.isspace()), None)
         if found == TAB and _QUOTED.fullmatch(line):
             message = f"{name}, line {number}: the quotes are read as text"
             warnings.warn(f"{message}; save the file without quoting", stacklevel=2)
-        if found:
+        if found and line.rstrip(" \t").count(found) <= 1:
             return found
-    return None
+        fallback = fallback or found
+    return fallback
 
 
 def _mended(
@@ -79,7 +82,7 @@ def _mended(
             f"expected a source, one {what} and a target, but found {len(row) - 1 or 'no'} "
             f"separators in {shown!r}"
         )
-        screen.reject(name, number, "without exactly one separator", message)
+        screen.reject(name, number, f"without exactly one {what}", message)
     return ["", ""]
 
 

@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import dataclass, field
+from itertools import groupby
 
 from torchalign.errors import InputError
 
@@ -28,7 +29,8 @@ class Screen:
 
     def report(self) -> None:
         for (name, kind), numbers in self._skipped.items():
-            listed = ", ".join(map(str, numbers))
+            runs = [[*run] for _, run in groupby(enumerate(numbers), lambda x: x[1] - x[0])]
+            listed = ", ".join(f"{x[0][1]}" + f"-{x[-1][1]}" * (len(x) > 1) for x in runs)
             warnings.warn(
                 f"{name}: skipped lines {kind} ({len(numbers):,}): {listed}", stacklevel=2
             )

@@ -9,6 +9,7 @@ pairs, so that they do not depend on how a later run forms its batches.
 import hashlib
 import json
 import os
+import re
 import time
 import warnings
 from collections.abc import Iterable
@@ -31,7 +32,8 @@ KIND = "checkpoint"
 STATE = "state.safetensors"
 YOUNG_SECONDS = 60
 """Until a run is this old, waiting for the disk would cost more than a power cut could lose."""
-_OURS = "cells-*.bin", ".cells-*.tmp", f".{STATE}.*.tmp"
+_CELLS = r"cells-[0-9a-f]{12}-\d+-\d+-\d+\.bin"
+_OURS = re.compile(rf"{_CELLS}|\.({_CELLS}|{STATE})\.[0-9a-f]{{8}}\.tmp")
 
 
 class Iteration(NamedTuple):
@@ -96,6 +98,8 @@ class Checkpoint:
 
     def _read(self) -> files.Saved | None:
         path = self.folder / STATE
+        if path.exists() and not self.resume and not _is_checkpoint(path):
+            raise InputError(f"{path} is not a checkpoint: name another folder for them")
         if path.exists() != self.resume:
             absent = f"there is no checkpoint in {self.folder} yet, so training starts anew"
             present = f"training starts anew, and will replace the checkpoint in {self.folder}"
@@ -166,7 +170,14 @@ def remove(folder: PathLike) -> None:
         Path(folder).rmdir()
 
 
+def _is_checkpoint(path: Path) -> bool:
+    """Going by its header, which is all that may be left of a damaged one."""
+    with open(path, "rb") as file:
+        head = file.read(4096)
+    return not head.strip(b"\0") or f'"kind":"{KIND}"'.encode() in head
+
+
 def _sweep(folder: Path, spare: str) -> None:
-    for path in [x for pattern in _OURS for x in folder.glob(pattern)]:
-        if not path.name.startswith(spare):
+    for path in folder.glob("*"):
+        if _OURS.fullmatch(path.name) and not path.name.startswith(spare):
             path.unlink(missing_ok=True)

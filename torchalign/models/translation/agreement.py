@@ -97,7 +97,7 @@ class Agreement(Method):
     def decode(self, corpus: Corpus | None) -> Iterator[Decoded]:
         text = self._text if corpus is None else self._read(corpus, Team())
         evidence = self._weigh(text, training=False, fresh=corpus is None)
-        evidence = evidence._replace(hmm=self.settings.stages[-1][0] == "hmm")
+        evidence = evidence._replace(hmm=True)
         for cells in self.data if corpus is None else self.located(text.keys, corpus):
             *posteriors, logs = kernel("agreement", self.device).decode(evidence, cells)
             yield Decoded(

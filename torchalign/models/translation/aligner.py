@@ -1,7 +1,8 @@
 """The word aligner."""
 
+import copy
 from collections.abc import Iterator
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import partial
 from typing import Any, NamedTuple, Self
 
@@ -12,7 +13,7 @@ from torch import Tensor
 from torchalign.data.corpus import Corpus, Pairs
 from torchalign.data.link_table import LinkTable
 from torchalign.data.text import PathLike
-from torchalign.errors import DataError, choose
+from torchalign.errors import DataError, InputError, choose
 from torchalign.models.base import PairModel
 from torchalign.models.translation.agreement import Agreement
 from torchalign.models.translation.directed import Directed
@@ -122,11 +123,20 @@ class WordAligner(PairModel):
         self._fit(pairs, iterations, tolerance, checkpoint, resume)
         return self
 
-    def align(self, pairs: Pairs, *, probabilities: bool = False) -> list[list[tuple]]:
-        """For each pair, its sorted links (i, j), or (i, j, probability). Words may be new."""
-        return [
-            links for block in self._aligned(pairs) for links in block.links.lists(probabilities)
-        ]
+    def align(
+        self,
+        pairs: Pairs,
+        *,
+        probabilities: bool = False,
+        symmetrize: str | None = None,
+        threshold: float | None = None,
+    ) -> list[list[tuple]]:
+        """For each pair, its sorted links (i, j), or (i, j, probability). Words may be new.
+
+        ``symmetrize`` and ``threshold`` take the place of the model's own.
+        """
+        blocks = self._choosing(symmetrize, threshold)._aligned(pairs)
+        return [links for block in blocks for links in block.links.lists(probabilities)]
 
     def score(self, pairs: Pairs) -> Tensor:
         """[pairs]: how much likelier each side's words are given the other side, in nats a word.
@@ -171,6 +181,18 @@ class WordAligner(PairModel):
         columns = (x[slots].tolist() for x in (table.sources, table.targets, table.probs, back))
         sources, targets = self.source_symbols, self.target_symbols
         return ((sources[e], targets[f], p, q) for e, f, p, q in zip(*columns, strict=True))
+
+    def _choosing(self, symmetrize: str | None, threshold: float | None) -> Self:
+        """A model with the same tables, which chooses its links in another way."""
+        other, own = copy.copy(self), self._settings
+        how = symmetrize or (own.symmetrize if threshold is None else "posterior")
+        least = own.threshold if threshold is None else threshold
+        other._settings = replace(own, symmetrize=how, threshold=least)
+        if not {*other._settings.directions} <= {*own.directions}:
+            raise InputError(
+                f"this model has only its {own.symmetrize} direction, but {how} needs more"
+            )
+        return other
 
     def _fit(
         self,

@@ -59,11 +59,20 @@ class Settings:
         names = [name for name, _ in self.stages]
         if self.model != "agreement" and names[-1] != self.model:
             raise InputError(f"the schedule ends in {names[-1]}, but the model is {self.model}")
-        if self.model == "agreement" and ({*names} - {"ibm1", "hmm"} or self.concentration):
+        if self.model == "agreement" and ({*names} - {"ibm1", "hmm"} or names[-1] != "hmm"):
             raise InputError(
-                "training by agreement has the stages ibm1 and hmm, and no concentration: "
-                "choose another model"
+                "training by agreement has the stages ibm1 and hmm, and ends in hmm: for this "
+                f"schedule, choose the model {names[-1]}"
             )
+        if self.model == "agreement" and self.concentration:
+            raise InputError("training by agreement has no concentration: choose another model")
+
+    @property
+    def unused(self) -> set[str]:
+        """The settings that the others leave with no effect."""
+        diagonal = any(name == "fast_align" for name, _ in self.stages)
+        unused = {"learn_tension", *["tension"] * (self.model != "ibm2")} if not diagonal else set()
+        return unused | ({"threshold"} if self.symmetrize != "posterior" else set())
 
     @property
     def stages(self) -> list[tuple[str, int]]:
