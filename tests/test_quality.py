@@ -5,6 +5,7 @@ from itertools import islice, pairwise
 import pytest
 
 import torchalign as ta
+from torchalign.data.lexicons import read_word_list
 from torchalign.data.links import read_links
 from torchalign.data.pairs import read_pairs
 from torchalign.tasks.metrics import score_links
@@ -53,3 +54,26 @@ def test_the_fast_align_model_on_hansards(data, how, theirs):
     assert error_rate(data / "words/hansards", "corpus.txt.gz", model) == pytest.approx(
         theirs, abs=0.5
     )
+
+
+@pytest.mark.filterwarnings("ignore:.*(left out|not seen|decoded freely)")
+@pytest.mark.parametrize(
+    ("name", "most"),
+    [
+        ("cmudict", 24.5),
+        ("sigmorphon-dut", 20.1),
+        ("sigmorphon-fre", 10.8),
+        ("sigmorphon-kor", 20.8),
+        ("sigmorphon-vie_hanoi", 10.7),
+        ("katakana", 28),
+    ],
+)
+def test_the_transducer(data, name, most):
+    train, test = (list(read_pairs(data / f"g2p/{name}/{x}.tsv")) for x in ("train", "test"))
+    listed = name == "katakana"
+    model, words = ta.Transducer(target_units="char" if listed else "word").fit(train), dict(test)
+    found = model.decode(
+        words, lexicon=read_word_list(data / "spelling/words.tsv") if listed else None
+    )
+    right = {(word, ranked[0][0]) for word, ranked in zip(words, found, strict=True)} & set(test)
+    assert 100 * (1 - len(right) / len(words)) < most

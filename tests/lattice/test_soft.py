@@ -104,6 +104,16 @@ def test_dtw_equals_enumeration(temperature, band):
     assert_close(*[(x, torch.autograd.grad(x.sum(), cost)) for x in (found, torch.stack(expected))])
 
 
+@pytest.mark.parametrize("shape", [(2, 4, 1), (2, 1, 4), (2, 1, 1)])
+def test_one_row_or_column_is_not_taken_for_a_shared_one(shape):
+    cost = torch.rand(shape, requires_grad=True)
+    value = ta.soft_dtw(cost)
+    assert_close(value, cost.sum((1, 2)))
+    assert_close(torch.autograd.grad(value.sum(), cost)[0], torch.ones(shape))
+    local = ta.Lattice(cost, -1, -1, mode="local").log_partition()
+    assert_close(local, cost.exp().sum((1, 2)).log1p())
+
+
 def test_derivatives_by_finite_differences():
     shapes = (2, 3, 4), (2, 3), ()
     costs = [torch.rand(shape, dtype=torch.float64, requires_grad=True) for shape in shapes]

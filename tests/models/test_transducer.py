@@ -8,7 +8,7 @@ import pytest
 import torchalign as ta
 from tests.models.test_edit import random_pairs
 from torchalign.kernels.automata import Automaton, Beam
-from torchalign.kernels.cpu import search
+from torchalign.kernels.cpu import search, windows
 from torchalign.models.decoding import transducer
 from torchalign.models.ngram.counts import START, estimate
 
@@ -37,13 +37,18 @@ def test_an_unlimited_beam_equals_brute_force(monkeypatch, listed):
     reads, writes, vocabularies = model._array("reads"), model._array("writes"), model._vocabularies
     lexicon = {"ab": 3, "x": 40, "yab": 1, "bxa": 7, "zz": 9} if listed else None
     for word in "ab", "cb", "c":
+        letters = np.int32([vocabularies["source"].ids[x] for x in word])
+        logs = windows.predict(
+            model._array("windows"), letters, np.array([0, len(word)]), np.bincount(reads)
+        )
         sums = {"forward": Counter(), "reverse": Counter()}
         for path in product(
             *(np.flatnonzero(reads == vocabularies["source"].ids[x]) for x in word)
         ):
             output = "".join(vocabularies["target"].symbols[k] for k in writes[list(path)].flat)
+            bias = 0.5 * logs[range(len(word)), path - reads.searchsorted(letters)].sum()
             for direction, ids in ("forward", path), ("reverse", path[::-1]):
-                sums[direction][output] += math.exp(weight(model._automata[direction], ids))
+                sums[direction][output] += math.exp(weight(model._automata[direction], ids) + bias)
         expected = {x: math.sqrt(p * sums["reverse"][x]) for x, p in sums["forward"].items()}
         if listed:
             expected = {x: p * lexicon[x] ** 0.25 for x, p in expected.items() if x in lexicon}
@@ -62,7 +67,14 @@ def test_chunks_may_read_several_symbols():
         np.int32([[[1, 2], [3, 4]], [[2, 3], [0, 0]]]),
     )
     query = search.Query(
-        chunks, START, writes, Automaton.free(3), np.array([0]), np.array([0, 2]), choices
+        chunks,
+        START,
+        writes,
+        Automaton.free(3),
+        np.array([0]),
+        np.array([0, 2]),
+        choices,
+        np.zeros((2, 2, 1), np.float32),
     )
     found = search.search(query, Beam(9, math.inf), 2)
     assert found.symbols[0, 0].tolist() == [1, 2, 0, 0]
@@ -107,3 +119,14 @@ def test_a_word_outside_the_lexicon_still_gets_an_output():
     with pytest.warns(UserWarning, match=r"decoded freely \(1\)"):
         found = ta.Transducer().fit(WORDS.items()).decode(["cat", "bit"], lexicon=["K AE T"])
     assert [x[0][0] for x in found] == ["K AE T", "B I T"]
+
+
+def test_windows_learn_from_the_letters_after():
+    """Letter 1 takes its second chunk only before a 3."""
+    words = np.random.default_rng(0).integers(1, 4, (400, 5)).astype(np.int32)
+    answers = (words == 1) & (np.pad(words, ((0, 0), (0, 1)))[:, 1:] == 3)
+    counts = np.array([1, 2, 1, 1])
+    weights = windows.fit(words.ravel(), 5 * np.arange(401), answers.ravel().astype(int), counts)
+    probs = np.exp(windows.predict(weights, np.int32([1, 3, 1, 2]), np.array([0, 4]), counts))
+    assert probs[0, 1] > 0.9 and probs[2, 0] > 0.9
+    assert probs[[0, 2]].sum(1) == pytest.approx(1, 1e-5)

@@ -104,6 +104,7 @@ def test_the_divergence():
     assert divergence(x, x[:, :5]) > 0
 
 
+@pytest.mark.large
 def test_dtw_loss_makes_no_tensor_of_all_differences():
     class Largest(TorchDispatchMode):
         size = 0

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from torchalign.data.text import PathLike, display_name, read_lines
 from torchalign.errors import InputError
 
+_COUNTED = re.compile(r".+[ ,;][0-9]+")
 _VARIANT = re.compile(r"(?<=.)\(\d+\)$")
 
 
@@ -27,26 +28,34 @@ def read_word_list(path: PathLike) -> dict[str, float]:
             )
         if word:
             counts[word.strip(" ")] += value
+    if counts and all(map(_COUNTED.fullmatch, counts)):
+        raise InputError(
+            f"{display_name(path)}: put a tab before each count, not {next(iter(counts))!r}"
+        )
     return counts
 
 
 def read_pronunciations(path: PathLike) -> Iterator[tuple[str, str]]:
     """Lines of a word and its phones, after a tab or, as in CMUdict and Kaldi, after spaces.
 
-    Without a tab, CMUdict's comments and its ``(2)`` for a further pronunciation are passed over.
+    The first entry decides which. Without tabs, CMUdict's comments and its ``(2)`` for a further
+    pronunciation are passed over.
     """
+    tabs = None
     for number, line in enumerate(read_lines(path), 1):
         if not (line := line.strip(" \t")) or line.startswith(";;;"):
             continue
-        if "\t" in line:
+        tabs = "\t" in line if tabs is None else tabs
+        if tabs:
             word, _, phones = line.partition("\t")
         else:
             word, _, phones = line.partition(" # ")[0].partition(" ")
             word = _VARIANT.sub("", word)
         if not phones.strip(" ") or "\t" in phones:
+            gap = "a tab" if tabs else "spaces"
             raise InputError(
-                f"{display_name(path)}, line {number}: expected a word and then its phones, with "
-                f"spaces between them, but found {line[:60]!r}"
+                f"{display_name(path)}, line {number}: expected a word, {gap} "
+                f"and its phones, but found {line[:60]!r}"
             )
         yield word.strip(" "), phones
 

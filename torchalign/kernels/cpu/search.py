@@ -40,6 +40,8 @@ class Query(NamedTuple):
     offsets: NDArray
     choices: NDArray
     """int32 [places, lengths, 2]: the range of chunks that read 1, 2, ... symbols from there."""
+    biases: NDArray
+    """float32 [places, lengths, the widest range]: a further weight, at most 0, for each."""
 
 
 class Found(NamedTuple):
@@ -150,10 +152,9 @@ def _search(query: Query, stacks: _Stacks, found: Found, thread: int, threads: i
             _cut(stacks, place)
             for parent in range(place * room, place * room + stacks.sizes[place]):
                 for length in range(min(query.choices.shape[1], n - place)):
-                    choices, visit = query.choices[query.offsets[b] + place, length], visit + 1
-                    _extend(
-                        query, stacks, parent, place + length + 1, choices[0], choices[1], visit
-                    )
+                    at, visit = query.offsets[b] + place, visit + 1
+                    choices, biases = query.choices[at, length], query.biases[at, length]
+                    _extend(query, stacks, parent, place + length + 1, choices, biases, visit)
         _cut(stacks, n)
         for parent in range(n * room, n * room + stacks.sizes[n]):
             last = stacks.pool[parent]
@@ -169,10 +170,16 @@ def _search(query: Query, stacks: _Stacks, found: Found, thread: int, threads: i
 
 @leaf
 def _extend(
-    query: Query, stacks: _Stacks, parent: int, place: int, first: int, stop: int, visit: int
+    query: Query,
+    stacks: _Stacks,
+    parent: int,
+    place: int,
+    choices: NDArray,
+    biases: NDArray,
+    visit: int,
 ) -> None:
-    """Try the chunks from first to stop, each in the longest context that has it."""
-    chunks, old = query.chunks, stacks.pool[parent]
+    """Try a range of chunks, each in the longest context that has it."""
+    chunks, old, first, stop = query.chunks, stacks.pool[parent], choices[0], choices[1]
     node, base = np.int64(old.state), old.score
     while first < stop and base > stacks.floors[place]:
         for child in range(_child(chunks, node, first), chunks.firsts[unsigned(node + 1)]):
@@ -182,11 +189,8 @@ def _extend(
             if stacks.seen[unsigned(chunk)] == visit:
                 continue
             stacks.seen[unsigned(chunk)] = visit
-            total, written, state = (
-                base + chunks.logs[unsigned(child)],
-                old.written,
-                np.int64(old.output_state),
-            )
+            total = base + chunks.logs[unsigned(child)] + biases[unsigned(chunk - first)]
+            written, state = old.written, np.int64(old.output_state)
             for symbol in query.writes[unsigned(chunk)]:
                 if symbol == 0 or total <= stacks.floors[place]:
                     break

@@ -84,11 +84,14 @@ def forward(
             inside = (j >= strip.first) & (j <= strip.last)
             offset, entries = (clock - begin) * LANES + strip.lane, ()
             for k in tl.static_range(len(operands)):
-                entries += (tl.load(operands[k].stage + offset, operands[k].wide, held[k]),)
+                entry = held[k]
+                if wiring.spans[k][1] > 0:  # the first columns have none
+                    entry = tl.where(j >= wiring.spans[k][1], entry, never)
+                entries += (tl.load(operands[k].stage + offset, operands[k].wide, entry),)
             origins = strips.receive(history, wiring.origins, edge, strip, clock, wiring)
             kept, values = weights + tl.cast(clock, tl.int64) * (wiring.planes * LANES), ()
             for state in tl.static_range(states):
-                candidates = _candidates(origins, entries, j, wiring.into[state], wiring)
+                candidates = _candidates(origins, entries, wiring.into[state], wiring)
                 value, shares = _choose(candidates, heat, cold)
                 for k in tl.static_range(len(shares)):
                     tl.store(kept + wiring.into[state][k] * LANES, shares[k], keep != 0)
@@ -131,14 +134,14 @@ def _stage(operands: tl.tuple, strip: Strip, begin: tl.tensor, sign: tl.tensor) 
 
 @triton.jit
 def _candidates(
-    origins: tl.tuple, entries: tl.tuple, j: tl.tensor, moves: tl.constexpr, wiring: tl.constexpr
+    origins: tl.tuple, entries: tl.tuple, moves: tl.constexpr, wiring: tl.constexpr
 ) -> tl.tuple:
     """What each of the moves would make of a node."""
     candidates = ()
     for k in tl.static_range(len(moves)):
         score = strips.added(entries, wiring.scores[moves[k]])
         if wiring.link[moves[k]] < 0:
-            candidates += (tl.where(j >= wiring.steps[moves[k]][1], score, NEVER),)
+            candidates += (score,)
         else:
             candidates += (origins[wiring.link[moves[k]]] + score,)
     return candidates

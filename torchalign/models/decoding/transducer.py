@@ -33,6 +33,8 @@ BEAM, LISTED_BEAM = Beam(24, 10.0), Beam(100, 20.0)
 CANDIDATES = 8
 UNFOUND = 15.0
 """How far below its best the reverse model puts a candidate that its beam lost."""
+WINDOW_WEIGHT = 0.5
+"""Of the model of windows, against 1 for the two n-gram models together."""
 COUNT_WEIGHT = 0.25
 BLOCK_WORDS = 2048
 
@@ -44,7 +46,7 @@ class Transducer(Model):
 
     Each input letter is aligned with a few output symbols or none. An n-gram model of these chunks
     proposes outputs from left to right, and one from right to left has an equal say in ranking
-    them. It runs on the CPU.
+    them. So does a model of each chunk given the letters around it. It runs on the CPU.
 
     Args:
         order: of the n-gram models.
@@ -99,6 +101,10 @@ class Transducer(Model):
         (used, ids), offsets = np.unique(slots, return_inverse=True), np.unique(offsets)
         reads, writes = (np.pad(x, ((1, 0), (0, 0))) for x in chunks._unpacked(used))
         arrays = {"reads": reads[:, 0].copy(), "writes": writes}
+        letters = arrays["reads"][ids + 1]
+        answers = ids + 1 - arrays["reads"].searchsorted(letters)
+        counts = np.bincount(arrays["reads"])
+        arrays["windows"] = load("windows", "cpu").fit(letters, offsets, answers, counts)
         sequences = (ids, offsets), (ids[::-1], offsets[-1] - offsets[::-1])
         for direction, (tokens, ends) in zip(DIRECTIONS, sequences, strict=True):
             grams = estimate(tokens + 1, ends, len(reads), self.order, DISCOUNTS)
@@ -184,8 +190,8 @@ class Transducer(Model):
         outputs = outputs[:, : lengths.max(initial=0)]
 
         trie, ends = Automaton.trie(_mirrored(outputs), np.zeros(len(owners)), owners, len(parts))
-        mirrored, wider = [x[::-1] for x in parts], beam._replace(margin=beam.margin + 5)
-        back = self._search("reverse", mirrored, trie, np.arange(len(parts)) + 1, wider, count)
+        wider = beam._replace(margin=beam.margin + 5)
+        back = self._search("reverse", parts, trie, np.arange(len(parts)) + 1, wider, count)
         by_end = np.full(len(trie.logs), -np.inf)
         by_end[back.ends] = back.scores
         floors = np.nan_to_num(back.scores[:, 0] - UNFOUND, neginf=0)
@@ -215,17 +221,16 @@ class Transducer(Model):
     ) -> Any:
         kernels, reads, writes = load("search", "cpu"), self._array("reads"), self._array("writes")
         letters, offsets = np.concatenate(parts), np.append(0, np.cumsum([*map(len, parts)]))
-        choices = np.stack([reads.searchsorted(letters), reads.searchsorted(letters, "right")], 1)
-        writes = writes if direction == "forward" else _mirrored(writes)
-        query = (
-            self._automata[direction],
-            START,
-            writes,
-            outputs,
-            roots,
-            offsets,
-            choices[:, None].astype(np.int32),
-        )
+        counts = np.bincount(reads)
+        biases = load("windows", "cpu").predict(self._array("windows"), letters, offsets, counts)
+        if direction == "reverse":
+            order = (offsets[:-1] + offsets[1:] - 1).repeat(np.diff(offsets)) - np.arange(
+                len(letters)
+            )
+            letters, biases, writes = letters[order], biases[order], _mirrored(writes)
+        ranges = np.stack([reads.searchsorted(letters), reads.searchsorted(letters, "right")], 1)
+        options = ranges[:, None].astype(np.int32), WINDOW_WEIGHT * biases[:, None]
+        query = self._automata[direction], START, writes, outputs, roots, offsets, *options
         return kernels.search(kernels.Query(*query), beam, count)
 
     def _word_list(self, lexicon: Mapping[str, float] | Iterable[str]) -> Automaton:
@@ -260,6 +265,10 @@ class Transducer(Model):
             fits = ids.dtype == np.int32 and ids.ndim == axes and len(ids) == len(reads)
             if not fits or not 0 <= ids.min() <= ids.max() < size or (np.diff(reads) < 0).any():
                 raise ValueError("its chunks are out of order or outside its vocabularies")
+        windows = self._array("windows")
+        fits = windows.dtype == np.float32 and windows.ndim == 1 and len(reads) > 1
+        if not fits or len(windows) < np.bincount(reads).max() or not np.isfinite(windows).all():
+            raise ValueError("its model of windows does not fit its chunks")
         for direction in DIRECTIONS:
             self._grams(direction).check(len(reads))
 
