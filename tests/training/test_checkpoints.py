@@ -23,6 +23,16 @@ TRAINING = {
     "hmm": "words text --model hmm --schedule ibm1:1,fast_align:1,ibm2:2,hmm:2",
     "converging": "words text --model ibm2 --schedule ibm1:9,ibm2:2 --tolerance 0.2",
 }
+# It never saves its model, so a late signal still finds it running. A shell's background jobs
+# inherit that Ctrl-C is ignored, which this undoes.
+UNENDING = """if True:
+    import signal, time
+    from torchalign.cli import main
+    from torchalign.models.base import Model
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    Model.save = lambda *_: time.sleep(120)
+    main()
+"""
 
 
 def failing(monkeypatch, name, after, error):
@@ -60,8 +70,8 @@ def test_a_run_killed_at_random_moments_ends_as_if_it_had_not_been(run, text, st
     command, rng = f"train {training} --iterations 150 --tolerance 0 --resume -v", random.Random(0)
     run(f"{command} -o whole")
     for number in signal.SIGKILL, signal.SIGINT, signal.SIGKILL:
-        process = start("-m", "torchalign", *command.split(), "-o", "model")
-        assert any("log-likelihood" in line for line in process.stderr)
+        process = start("-c", UNENDING, *command.split(), "-o", "model")
+        assert any("iteration" in line for line in process.stderr)
         time.sleep(rng.uniform(0, 0.03))
         process.send_signal(number)
         message = process.communicate(timeout=60)[1]

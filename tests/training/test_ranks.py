@@ -2,7 +2,6 @@
 
 import socket
 import sys
-import time
 from pathlib import Path
 
 import pytest
@@ -24,6 +23,18 @@ SCRIPT = """if True:
     dist.init_process_group = dist.destroy_process_group = lambda *_: None
     for command in sys.argv[1:]:
         main(command.split(), standalone_mode=False)
+"""
+DYING = """if True:
+    import itertools, os, signal
+    from torchalign.cli import main
+    from torchalign.training import em
+    iterate, calls = em._iterate, itertools.count()
+    def dying(*arguments):
+        if next(calls) == 3 and os.environ["RANK"] == "1":
+            os.kill(os.getpid(), signal.SIGKILL)
+        return iterate(*arguments)
+    em._iterate = dying
+    main()
 """
 COMMANDS = [
     "train edit text -o {}/edit --iterations 3",
@@ -100,14 +111,10 @@ def test_torchrun(run, text, start):
 
 
 def test_a_dead_rank_ends_the_others_and_the_run_resumes(run, text, start):
-    command = "word-align text -o links --schedule ibm1:2,hmm:60 --tolerance 0"
+    command = "word-align text -o links --schedule ibm1:2,hmm:4 --tolerance 0"
     expected = run(command.replace("-o links", "")).stdout
-    first, second = launch(start, 2, "-m", "torchalign", *command.split())
-    while not Path("links.checkpoint/state.safetensors").exists():
-        assert first.poll() is None, first.communicate()
-        time.sleep(0.002)
-    second.kill()
-    _, message = first.communicate(timeout=60)
+    first, _ = launch(start, 2, "-c", DYING, *command.split())
+    _, message = first.communicate(timeout=200)
     assert first.returncode == 1
     assert "rank 0 lost contact with another rank" in message and "Traceback" not in message
     assert "there were 2 ranks and are now 1" in run(f"{command} --resume", fails=True).stderr
