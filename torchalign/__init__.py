@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from torchalign.lattice.soft import soft_dtw as soft_dtw
     from torchalign.lattice.soft import soft_edit_distance as soft_edit_distance
     from torchalign.models.chunks import ChunkModel as ChunkModel
+    from torchalign.models.decoding.speller import Speller as Speller
     from torchalign.models.decoding.transducer import Transducer as Transducer
     from torchalign.models.edit import EditModel as EditModel
     from torchalign.models.loading import load as load
@@ -37,6 +38,7 @@ _HOMES = {
     "Marginals": "lattice.results",
     "NGramModel": "models.ngram.model",
     "Paths": "lattice.results",
+    "Speller": "models.decoding.speller",
     "Transducer": "models.decoding.transducer",
     "WordAligner": "models.translation.aligner",
     "backend": "kernels",

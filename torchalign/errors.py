@@ -16,6 +16,13 @@ class RankError(RuntimeError):
     """Another process of a distributed run has died, or does not answer."""
 
 
+def examples(items: Iterable[object]) -> str:
+    """How many there are and the first few, to end a message with."""
+    every = [*items]
+    shown = ", ".join(f"{x!r:.40}" for x in every[:8]) + ", ..." * (len(every) > 8)
+    return f"({len(every):,}): {shown}"
+
+
 def suggestion(word: str, choices: Iterable[str]) -> str:
     """A sentence that offers the nearest choice or, failing that, all of them if they are few."""
     choices = list(choices)

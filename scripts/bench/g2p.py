@@ -1,6 +1,8 @@
 """Pronunciation and transliteration, whole process, one thread, against Phonetisaurus."""
 
 import contextlib
+import ctypes
+import os
 import subprocess
 import sys
 import tempfile
@@ -9,6 +11,7 @@ from pathlib import Path
 
 import measuring
 
+SET_CHILD_SUBREAPER = 36
 SETS = ["cmudict", *(f"sigmorphon-{x}" for x in ("dut", "fre", "kor", "vie_hanoi"))]
 
 
@@ -32,7 +35,12 @@ def peer(verb: str, data: str, nbest: str = "1") -> None:
         phonetisaurus.train(lexicon, "peer.fst")
         return
     words = {plain(word): word for word, _ in rows(data)}
-    found = phonetisaurus.predict(words, "peer.fst", nbest=int(nbest))
+    # Its script does not wait for the decoder, whose time would be lost unless we adopt it.
+    ctypes.CDLL(None).prctl(SET_CHILD_SUBREAPER, 1, 0, 0, 0)
+    found = [*phonetisaurus.predict(words, "peer.fst", nbest=int(nbest))]
+    with contextlib.suppress(ChildProcessError):
+        while True:
+            os.wait()
     lines = [f"{words[word]}\t{' '.join(phones)}\n" for word, phones in found]
     Path("found").write_text("".join([*lines, *(f"{x}\t\n" for x in words.values())]), "utf-8")
 

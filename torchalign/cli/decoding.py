@@ -8,7 +8,7 @@ import click
 import torchalign as ta
 from torchalign.cli import options, training
 from torchalign.cli.train import UNITS, fit, model_option, train, trains
-from torchalign.data.lexicons import first_column, read_pronunciations, read_word_list
+from torchalign.data.lexicons import first_column, read_pronunciations, read_typos, read_word_list
 from torchalign.data.pairs import TAB, read_pairs
 from torchalign.data.text import read_lines
 from torchalign.errors import InputError
@@ -87,20 +87,87 @@ def ngram(
     model.save(output)
 
 
+@train.command(cls=options.Command)
+@click.argument("data", required=False)
+@model_option
+@click.option("--lexicon", metavar="FILE", help="The right words: word<TAB>count, or words alone.")
+@click.option("--text", is_flag=True, help="DATA is text, even if its first line has a tab.")
+@click.option("--iterations", type=click.IntRange(0), default=4, help="The most, given no pairs.")
+@training.verbose_option
+@options.computes
+def speller(
+    data: str | None,
+    output: str,
+    lexicon: str | None,
+    text: bool,
+    iterations: int,
+    verbose: bool,
+    device: str,
+) -> None:
+    """A spelling corrector, from lines of typo<TAB>correction, bare typos or raw text.
+
+    Without DATA it has only the word list. Without --lexicon, the words come from DATA.
+    """
+    if data is None and lexicon is None:
+        raise InputError("a speller needs DATA, --lexicon FILE, or both")
+    _one_standard_input(data, lexicon)
+    model = ta.Speller(None if lexicon is None else read_word_list(lexicon))
+    if data is not None:
+        with training.reporting(data, verbose):
+            model.fit(read_lines(data) if text else read_typos(data), iterations)
+    model.save(output)
+
+
 @click.command(cls=options.Command)
 @click.argument("model")
 @click.argument("data", metavar="INPUT")
 @click.option("--nbest", type=click.IntRange(1, 1000), default=1, help="The most for each input.")
 @click.option("--lexicon", metavar="FILE", help="The allowed outputs: word<TAB>count, or words.")
+@click.option(
+    "--language-model",
+    metavar="FILE",
+    help="A model from train ngram: over words for a speller's context, or in place of --lexicon "
+    "for an edit or chunk model.",
+)
+@click.option("--text", is_flag=True, help="Have a speller correct running text, and write that.")
 @options.output
 @options.computes
 def decode(
-    model: str, data: str, nbest: int, lexicon: str | None, output: str | None, device: str
+    model: str,
+    data: str,
+    nbest: int,
+    lexicon: str | None,
+    language_model: str | None,
+    text: bool,
+    output: str | None,
+    device: str,
 ) -> None:
-    """Write input<TAB>output<TAB>log-probability for the first column of each line."""
-    loaded = options.load(model, device, "decode")
-    words, inputs = None if lexicon is None else read_word_list(lexicon), first_column(data)
+    """Write input<TAB>output<TAB>log-probability for the first column of each line.
+
+    An edit or chunk model runs backward: from what it learned to write, to what it read.
+    """
+    _one_standard_input(data, lexicon)
+    loaded, priors = options.load(model, device, "correct" if text else "decode"), {}
+    if text and nbest > 1:
+        raise InputError("--text writes one correction, so it does not go with --nbest")
+    if lexicon is not None:
+        priors["lexicon"] = read_word_list(lexicon)
+    if language_model is not None:
+        if loaded.kind == "transducer":
+            raise InputError(f"--language-model is not for a transducer, which {model} is")
+        priors["language_model"] = ta.load(language_model)
+    inputs = read_lines(data) if text else first_column(data)
     with options.writing(output) as write:
         while block := [*islice(inputs, BLOCK_LINES)]:
-            found = zip(block, loaded.decode(block, nbest, lexicon=words), strict=True)
-            write(f"{x}\t{y}\t{log + 0.0:.4f}" for x, ranked in found for y, log in ranked)
+            if text:
+                write([loaded.correct("\n".join(block), **priors)])
+                continue
+            found = zip(block, loaded.decode(block, nbest, **priors), strict=True)
+            write(
+                f"{x}\t{y}\t{round(log, 4) + 0.0:.4f}" for x, ranked in found for y, log in ranked
+            )
+
+
+def _one_standard_input(data: str | None, lexicon: str | None) -> None:
+    if data == lexicon == "-":
+        raise InputError("only one of the two files can be standard input")

@@ -1,14 +1,16 @@
-"""Word lists, and pronouncing dictionaries."""
+"""Word lists, pronouncing dictionaries and lists of typos."""
 
 import math
 import re
 from collections import defaultdict
 from collections.abc import Iterator
+from typing import Any
 
 from torchalign.data.text import PathLike, display_name, read_lines
 from torchalign.errors import InputError
 
 _COUNTED = re.compile(r".+[ ,;][0-9]+")
+_OTHERWISE_PAIRED = re.compile(r'"?\w+"?(,|;| ?-> ?| ?\|\|\| ?)"?\w+"?')
 _VARIANT = re.compile(r"(?<=.)\(\d+\)$")
 
 
@@ -58,6 +60,28 @@ def read_pronunciations(path: PathLike) -> Iterator[tuple[str, str]]:
                 f"and its phones, but found {line[:60]!r}"
             )
         yield word.strip(" "), phones
+
+
+def read_typos(path: PathLike) -> Iterator[Any]:
+    """Pairs of a typo and its correction if the first entry has a tab, or else the lines."""
+    paired = None
+    for number, line in enumerate(read_lines(path), 1):
+        fields = [x.strip(" ") for x in line.rstrip(" \t").split("\t")]
+        if not any(fields):
+            continue
+        if paired is None and (found := _OTHERWISE_PAIRED.fullmatch(line.strip())):
+            raise InputError(
+                f"{display_name(path)}, line {number}: put a tab, not {found[1]!r}, between a typo "
+                "and its correction; or give --text if this is text"
+            )
+        paired = len(fields) > 1 if paired is None else paired
+        if len(fields) != 1 + paired or not all(fields):
+            expected = "a typo, a tab and its correction" if paired else "no tab, as on the first"
+            raise InputError(
+                f"{display_name(path)}, line {number}: expected {expected}, but found "
+                f"{line[:60]!r}. Give --text if this is text"
+            )
+        yield tuple(fields) if paired else line
 
 
 def first_column(path: PathLike) -> Iterator[str]:

@@ -15,6 +15,8 @@ class Automaton(NamedTuple):
     firsts: NDArray
     """int32 [nodes + 1]: where each node's children begin."""
     symbols: NDArray
+    masks: NDArray
+    """uint64: a bit for each child whose symbol is below 64, which spares a search for it."""
     logs: NDArray
     """float32: the weight of the arc into each node."""
     backoffs: NDArray
@@ -33,9 +35,11 @@ class Automaton(NamedTuple):
         while ((further := states[states]) != states).any():
             states = further
         symbols = keys & (1 << PARENT_BITS) - 1
+        masks, low = np.zeros(len(keys), np.uint64), np.flatnonzero(symbols < 64)
+        np.add.at(masks, keys[low] >> PARENT_BITS, np.uint64(1) << symbols[low].astype(np.uint64))
         firsts, symbols, suffixes = (x.astype(np.int32) for x in (firsts, symbols, suffixes))
         logs, backoffs = logs.astype(np.float32), backoffs.astype(np.float32)
-        return cls(firsts, symbols, logs, backoffs, suffixes, states)
+        return cls(firsts, symbols, masks, logs, backoffs, suffixes, states)
 
     @classmethod
     def free(cls, symbols: int) -> "Automaton":
@@ -73,3 +77,5 @@ class Beam(NamedTuple):
     """The most hypotheses at one place of the input."""
     margin: float
     """How far behind the best, in nats, one may be."""
+    silent: int = 0
+    """The most chunks in a row that read nothing."""

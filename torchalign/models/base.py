@@ -14,7 +14,7 @@ from torchalign.data.sequences import UNITS
 from torchalign.data.store import Shelf
 from torchalign.data.text import PathLike
 from torchalign.data.vocabulary import Vocabulary
-from torchalign.errors import DataError, InputError, choose
+from torchalign.errors import DataError, InputError, choose, examples
 from torchalign.kernels.batch import Batch
 from torchalign.progress import progress
 from torchalign.training import em, files
@@ -214,8 +214,7 @@ class PairModel(Model):
         for name, side in ("source", corpus.source), ("target", corpus.target):
             known = self._vocabulary(name).ids
             if unseen := [x for x in side.vocabulary.symbols if x not in known]:
-                listed = ", ".join(map(repr, unseen[:8])) + ", ..." * (len(unseen) > 8)
-                message = f"{name} symbols not seen in training ({len(unseen):,}): {listed}"
+                message = f"{name} symbols not seen in training {examples(unseen)}"
                 warnings.warn(message, stacklevel=4)
         return corpus.in_vocabularies(self._vocabulary("source"), self._vocabulary("target"))
 

@@ -19,7 +19,8 @@ from torchalign.kernels import kernel
 from torchalign.kernels.batch import Batch
 from torchalign.kernels.recurrence import Problem, Step
 from torchalign.lattice.recurrences import name_of, recurrence
-from torchalign.models.base import PairModel
+from torchalign.models.decoding.channel import Rules
+from torchalign.models.decoding.noisy import ChannelModel
 from torchalign.training import em
 from torchalign.training.team import Team
 
@@ -38,7 +39,7 @@ class _Located(NamedTuple):
         return self.batch.indices
 
 
-class ChunkModel(PairModel):
+class ChunkModel(ChannelModel):
     """Learns to cut two sequences into equally many chunks, as in ``ph o t o`` and ``f o t o``.
 
     A chunk is written as its symbols joined: with nothing between characters, and with spaces
@@ -213,12 +214,13 @@ class ChunkModel(PairModel):
         return values.nan_to_num(neginf=0).sum()
 
     def _maximize(self, counts: list[Tensor]) -> None:
-        found = counts[0][:-1]
-        rows = (self._keys // self._ranges[1] * self.conditional).unique_consecutive(
-            return_inverse=True
-        )[1]
-        totals = torch.zeros_like(found).index_add_(0, rows, found)[rows]
-        self._parameters["probs"].copy_(found / totals.where(totals > 0, 1))
+        self._parameters["probs"].copy_(self._normalized(counts[0][:-1], self.conditional))
+
+    def _normalized(self, counts: Tensor, conditional: bool) -> Tensor:
+        sources = self._keys // self._ranges[1] * conditional
+        rows = sources.unique_consecutive(return_inverse=True)[1]
+        totals = torch.zeros_like(counts).index_add_(0, rows, counts)[rows]
+        return counts / totals.where(totals > 0, 1)
 
     def _best(self, data: Iterable[_Located], count: int) -> tuple[NDArray, NDArray]:
         """The slots of every pair's best chunks, end to end, and where each pair's begin."""
@@ -300,6 +302,15 @@ class ChunkModel(PairModel):
         ]
         return list(zip(*sides, strict=True))
 
+    def _rules(self) -> Rules:
+        """A joint model's chunks are made conditional, since the decoder brings its own prior."""
+        intended, observed = self._unpacked(np.arange(len(self._keys)))
+        logs = self._normalized(self._parameters["probs"], True).log().cpu().numpy()
+        if not self.conditional:  # nothing is there to condition on where the source is empty
+            logs = np.where(intended.any(1), logs, self._weights()[:-1].cpu().numpy())
+        longer = np.maximum(*(np.count_nonzero(x, axis=1) for x in (intended, observed)))
+        return Rules(intended, observed, logs * (1 + self.penalty * (longer - 1)))
+
     def _row(self, given: str) -> tuple[Tensor, Tensor]:
         symbols = given.split(" ") if given and self._glue[0] else list(given)
         ids = self._vocabulary("source").lookup(symbols)[None].to(self.device)
@@ -331,7 +342,7 @@ class ChunkModel(PairModel):
 
     @property
     def _glue(self) -> list[str]:
-        return [" " * (units == "word") for units in (self.source_units, self.target_units)]
+        return [self._joiner("source"), self._joiner("target")]
 
     def _check(self) -> None:
         super()._check()

@@ -17,7 +17,8 @@ from torchalign.kernels import kernel
 from torchalign.kernels.batch import Batch
 from torchalign.lattice.alignment import Alignment
 from torchalign.lattice.lattice import Lattice
-from torchalign.models.base import PairModel
+from torchalign.models.decoding.channel import Rules
+from torchalign.models.decoding.noisy import ChannelModel
 from torchalign.training import em
 
 INITS = ("copy", "uniform")
@@ -26,7 +27,7 @@ UNSEEN = 1e-9
 """The probability of writing a symbol that no training target had."""
 
 
-class EditModel(PairModel):
+class EditModel(ChannelModel):
     """Learns P(target | source) as a sum over all edit scripts.
 
     Before each source symbol, and once more at the end, the model inserts any number of symbols
@@ -211,6 +212,12 @@ class EditModel(PairModel):
         """The table, with a last row and column for unseen symbols."""
         table = torch.nn.functional.pad(self.table, (0, 0, 0, 1), value=1 / self.table.shape[1])
         return torch.nn.functional.pad(table, (0, 1), value=UNSEEN)
+
+    def _rules(self) -> Rules:
+        logs = self._with_unseen()[:-1].log().cpu().numpy()
+        logs[1:] += logs[0, 0]
+        x, y = np.divmod(np.arange(1, logs.size), logs.shape[1])
+        return Rules(x[:, None], y[:, None], logs[x, y])
 
     def _row(self, given: str) -> tuple[Tensor, Tensor]:
         index, width = self._vocabulary("source").ids.get(given), self.table.shape[1]

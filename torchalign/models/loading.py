@@ -9,6 +9,7 @@ from torchalign.data.text import PathLike
 from torchalign.errors import InputError
 from torchalign.models.base import Model
 from torchalign.models.chunks import ChunkModel
+from torchalign.models.decoding.speller import Speller
 from torchalign.models.decoding.transducer import Transducer
 from torchalign.models.edit import EditModel
 from torchalign.models.ngram.model import NGramModel
@@ -17,7 +18,8 @@ from torchalign.models.translation.model1 import IBMModel1
 from torchalign.training import checkpoints, files
 
 KINDS: dict[str, type[Model]] = {
-    x.kind: x for x in (EditModel, ChunkModel, IBMModel1, WordAligner, NGramModel, Transducer)
+    x.kind: x
+    for x in (EditModel, ChunkModel, IBMModel1, WordAligner, NGramModel, Transducer, Speller)
 }
 
 

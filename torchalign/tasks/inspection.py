@@ -1,6 +1,7 @@
 """What a model has learned, as text and as a picture."""
 
 import io
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,7 @@ from torchalign.errors import InputError, choose, suggestion
 from torchalign.lattice.alignment import visible
 from torchalign.lattice.plot import heat_map, new_axes
 from torchalign.models.base import Model, PairModel
+from torchalign.models.decoding.speller import Speller
 from torchalign.models.edit import EditModel
 from torchalign.models.translation.aligner import WordAligner
 
@@ -21,6 +23,9 @@ def describe(model: Model, symbols: Sequence[str], top: int) -> Iterator[str]:
     if not symbols:
         yield f"kind: {model.kind}"
         yield from (f"{name}: {value}" for name, value in model.settings.items())
+    if isinstance(model, Speller):
+        yield from _mistakes(model, symbols, top)
+        return
     if not isinstance(model, PairModel):
         if symbols:
             raise InputError(f"a model of the kind {model.kind} has no table of symbols to show")
@@ -70,6 +75,18 @@ def save_figure(figure: Any, path: str) -> None:
     figure.savefig(picture, format=_format(path))
     with replacing(path) as file:
         file.write(picture.getvalue())
+
+
+def _mistakes(model: Speller, symbols: Sequence[str], top: int) -> Iterator[str]:
+    if not symbols:
+        words = model.lexicon
+        yield f"words: {len(words)}\n\nWhat is typed for the commonest letters:"
+        symbols = sorted(
+            x for x, _ in Counter("".join(words).lower()).most_common(OVERVIEW_SYMBOLS)
+        )
+    for symbol in symbols:
+        found = model.top("" if symbol == "<eps>" else symbol, top)
+        yield "\t".join([visible(symbol), *(f"{visible(x) or '<eps>'} {p:.2g}" for x, p in found)])
 
 
 def _format(path: str) -> str:

@@ -17,6 +17,7 @@ from torchalign.kernels.cpu.chain import Chain, Direction
 from torchalign.kernels.cpu.jit import helper, kernel, leaf
 from torchalign.kernels.cpu.lanes import WIDTH, gather, get, larger, prefetch, put, root, spread
 from torchalign.kernels.cpu.memory import unsigned
+from torchalign.kernels.cpu.threads import share
 from torchalign.kernels.reference.agreement import LEAST
 from torchalign.kernels.words import DISCOUNT, JUMPS, REACH, VIEWS, WHOLE, Cells, Evidence
 
@@ -102,7 +103,7 @@ def _run(evidence: Evidence, cells: Cells, own: Tensor, found: Tensor, counts: T
         _sweep(job, work, thread, threads, tallies[0], tallies[1])
         return tallies
 
-    counts.numpy()[...] += np.sum(tables.share(run, len(cells.slots)), 0).reshape(counts.shape)
+    counts.numpy()[...] += np.sum(share(run, len(cells.slots)), 0).reshape(counts.shape)
     return torch.from_numpy(job.logs)
 
 

@@ -17,6 +17,7 @@ from torchalign.kernels.cpu.chain import Chain, Direction
 from torchalign.kernels.cpu.jit import kernel, leaf
 from torchalign.kernels.cpu.lanes import WIDTH, get, prefetch, put
 from torchalign.kernels.cpu.memory import unsigned
+from torchalign.kernels.cpu.threads import share
 from torchalign.kernels.words import JUMPS, UNSEEN, Cells, Jumps, Translations
 
 AHEAD = 32
@@ -60,7 +61,7 @@ def mixture(
     inside = (first >= 0) & (first + (job.n + 1) * job.m <= len(priors))
     if not inside.all() or (counts is not None and counts.shape != priors.shape):
         raise ValueError("the table of positions does not fit the batch")
-    tables.share(lambda *part: _mixture(job, priors.numpy(), first, *part), len(job.slots))
+    share(lambda *part: _mixture(job, priors.numpy(), first, *part), len(job.slots))
     if counts is not None:
         _count_positions(job, first, counts.numpy())
     return job.results()
@@ -77,7 +78,7 @@ def hmm(
         _hmm(job, direction, chains.workspace(direction), thread, threads, tallies)
         return tallies
 
-    total = sum(tables.share(run, len(job.slots)))
+    total = sum(share(run, len(job.slots)))
     if counts is not None:
         counts += torch.from_numpy(total).view(counts.shape)
     return job.results()

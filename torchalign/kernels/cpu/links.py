@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from torchalign.kernels.cpu import tables
 from torchalign.kernels.cpu.jit import helper, kernel
+from torchalign.kernels.cpu.threads import share
 
 
 def grow(offsets: NDArray, i: NDArray, j: NDArray, sides: NDArray, free: int) -> NDArray:
@@ -18,7 +18,7 @@ def grow(offsets: NDArray, i: NDArray, j: NDArray, sides: NDArray, free: int) ->
     if len({len(i), len(j), len(sides), offsets.max()}) > 1 or offsets.min() < 0:
         raise ValueError("the offsets do not fit the links")
     i, j = i.astype(np.int64), j.astype(np.int64)
-    tables.share(lambda *part: _grow(offsets, i, j, sides, free, kept, *part), len(i))
+    share(lambda *part: _grow(offsets, i, j, sides, free, kept, *part), len(i))
     return kept
 
 

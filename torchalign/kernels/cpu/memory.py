@@ -49,6 +49,11 @@ def take_ticket(typing: Any, address: Any) -> Any:
     return types.int64(types.int64), generate
 
 
+@intrinsic
+def bit_count(typing: Any, word: Any) -> Any:
+    return types.int64(types.uint64), lambda context, builder, _, values: builder.ctpop(values[0])
+
+
 @helper
 def end(array: NDArray) -> int:
     """The address that follows an array."""

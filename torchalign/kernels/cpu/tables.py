@@ -4,9 +4,6 @@ A target word's keys are adjacent. Each function spreads them over an array inde
 or by its class or letter, and so needs no search and no sort of the keys.
 """
 
-from collections.abc import Callable
-from typing import TypeVar
-
 import numpy as np
 import torch
 from numpy.typing import NDArray
@@ -21,16 +18,7 @@ from torchalign.kernels.cpu.tokens import Index
 from torchalign.kernels.words import SPELLING, TIE, Cells, Classes, Spellings, cell_offsets
 
 BATCH_CELLS = 1 << 22
-WORK_PER_THREAD = 1 << 16
 _SOURCE = (1 << SOURCE_BITS) - 1
-_Result = TypeVar("_Result")
-
-
-def share(task: Callable[[int, int], _Result], work: int) -> list[_Result]:
-    """The results of ``task(thread, threads)``, on as many threads as the work deserves."""
-    count, results = min(torch.get_num_threads(), 1 + work // WORK_PER_THREAD), {}
-    threads.each(lambda thread: results.update({thread: task(thread, count)}), count)
-    return [results[thread] for thread in range(count)]
 
 
 def arrays(cells: Cells) -> tuple[NDArray, NDArray]:
@@ -65,7 +53,7 @@ def add(counts: Tensor, slots: Tensor, values: Tensor) -> None:
     if slots.shape != values.shape:
         raise ValueError("each value needs a slot")
     tables = counts.numpy(), slots.numpy(), values.numpy()
-    share(
+    threads.share(
         lambda *part: _add(*tables, np.empty(2048, np.int64), np.empty(2048, np.uint8), *part),
         len(slots),
     )
@@ -76,7 +64,9 @@ def best(posteriors: Tensor, cells: Cells, reverse: bool) -> Tensor:
     (offsets, slots), (n, m) = arrays(cells), cells.batch.arrays()[2:]
     chosen, values = np.zeros(len(slots), np.bool_), posteriors.view(len(slots)).numpy()
     lengths = (m, n) if reverse else (n, m)
-    share(lambda *part: _best(values, offsets, *lengths, reverse, chosen, *part), len(slots))
+    threads.share(
+        lambda *part: _best(values, offsets, *lengths, reverse, chosen, *part), len(slots)
+    )
     return torch.from_numpy(chosen)
 
 
@@ -94,7 +84,7 @@ def back_off(table: Classes, counts: Tensor, wanted: Classes, out: Tensor) -> No
         return x.keys.numpy(), x.source.numpy(), _firsts(x.keys, len(order) + 1), order, starts
 
     arguments = grouped(table), counts.numpy(), grouped(wanted), out.numpy()
-    share(lambda *part: _back_off(*arguments, np.zeros(sources), *part), len(out))
+    threads.share(lambda *part: _back_off(*arguments, np.zeros(sources), *part), len(out))
 
 
 def common_letters(keys: Tensor, source: Spellings, target: Spellings) -> Tensor:
@@ -103,7 +93,7 @@ def common_letters(keys: Tensor, source: Spellings, target: Spellings) -> Tensor
     sides = [(x.letters.numpy(), x.lengths.numpy().clip(0, SPELLING)) for x in (source, target)]
     letters = 1 + max(int(x.max()) for x, _ in sides)
     table = keys.numpy(), firsts, *sides[0], *sides[1], found
-    share(lambda *part: _common(*table, np.zeros(letters, np.int64), *part), len(keys))
+    threads.share(lambda *part: _common(*table, np.zeros(letters, np.int64), *part), len(keys))
     return torch.from_numpy(found)
 
 

@@ -9,10 +9,12 @@ import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 
+WORK_PER_THREAD = 1 << 16
+_Result = TypeVar("_Result")
 _PROCESS = os.getpid()
 _CALLBACK = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 
@@ -40,6 +42,13 @@ def each(task: Callable[[int], object], count: int) -> None:
             work(0)
     if errors:
         raise errors[0]
+
+
+def share(task: Callable[[int, int], _Result], work: int) -> list[_Result]:
+    """The results of ``task(thread, threads)``, on as many threads as the work deserves."""
+    count, results = min(torch.get_num_threads(), 1 + work // WORK_PER_THREAD), {}
+    each(lambda thread: results.update({thread: task(thread, count)}), count)
+    return [results[thread] for thread in range(count)]
 
 
 def team(kernel: Any, address: int, count: int) -> None:

@@ -9,10 +9,10 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from torchalign.kernels.cpu import tables
 from torchalign.kernels.cpu.jit import kernel, leaf
 from torchalign.kernels.cpu.lanes import prefetch
 from torchalign.kernels.cpu.memory import unsigned
+from torchalign.kernels.cpu.threads import share
 
 SIDE = 4
 """A run lies within so many letters of this one, and touches it or its neighbour."""
@@ -41,7 +41,7 @@ def predict(weights: NDArray, letters: NDArray, offsets: NDArray, counts: NDArra
     """[tokens, the most chunks]: the log-probability of each chunk of the token's letter."""
     logs = np.zeros((len(letters), counts.max()), np.float32)
     text = weights, letters, offsets, counts
-    tables.share(lambda *part: _predict(*text, logs, _work(counts)[0], *part), 64 * len(letters))
+    share(lambda *part: _predict(*text, logs, _work(counts)[0], *part), 64 * len(letters))
     return logs
 
 

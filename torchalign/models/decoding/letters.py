@@ -10,13 +10,15 @@ def decomposed(word: str) -> str:
     return word if word.isascii() else unicodedata.normalize("NFD", word)
 
 
-def spell(words: Iterable[str], known: dict[str, int]) -> list[list[list[int]]]:
-    """For each word, the ids of its parts. White space that the model never saw separates parts.
+def spell(
+    words: Iterable[str], known: dict[str, int], phrases: bool = True
+) -> list[list[list[int]]]:
+    """For each word, the ids of its parts. In ``phrases``, unknown white space separates those.
 
     An unknown letter is tried in the other case and in its plain form. Failing that it is left out,
     as an unknown accent is, and a warning names it.
     """
-    letters, changed, found = "".join(known), {}, []
+    letters, plain, changed, found = "".join(known), set(known), {}, []
     fold: Callable[[str], str] = (
         str.lower
         if letters == letters.lower()
@@ -26,12 +28,16 @@ def spell(words: Iterable[str], known: dict[str, int]) -> list[list[list[int]]]:
     )
 
     for word in words:
+        word = unicodedata.normalize("NFC", fold(word))
+        if plain.issuperset(word):
+            found.append([[known[x] for x in word]] if word else [])
+            continue
         parts: list[list[int]] = [[]]
-        for letter in unicodedata.normalize("NFC", fold(word)):
-            if letter.isspace() and letter not in known:
+        for letter in word:
+            if phrases and letter.isspace() and letter not in known:
                 parts.append([])
                 continue
-            pieces = decomposed(letter)
+            pieces = letter if letter in known else decomposed(letter)
             if not all(x in known for x in pieces):
                 pieces = changed[letter] = _nearest(letter, known)
             parts[-1] += [known[x] for x in pieces]

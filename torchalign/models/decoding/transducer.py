@@ -1,8 +1,7 @@
 """Joint n-gram models over chunks (Bisani and Ney, 2008), read in both directions."""
 
-import math
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from functools import cached_property
 from itertools import islice
 from typing import Any, Self
@@ -18,7 +17,10 @@ from torchalign.kernels import load
 from torchalign.kernels.automata import Automaton, Beam
 from torchalign.models.base import Model
 from torchalign.models.chunks import ChunkModel
+from torchalign.models.decoding.channel import check_request
+from torchalign.models.decoding.context import best_choices
 from torchalign.models.decoding.letters import spell
+from torchalign.models.decoding.lexicon import Lexicon, counted, trie
 from torchalign.models.ngram.counts import START, Grams, estimate
 from torchalign.progress import progress
 
@@ -46,7 +48,8 @@ class Transducer(Model):
 
     Each input letter is aligned with a few output symbols or none. An n-gram model of these chunks
     proposes outputs from left to right, and one from right to left has an equal say in ranking
-    them. So does a model of each chunk given the letters around it. It runs on the CPU.
+    them. A model of each chunk given the letters around it has half the say of those two
+    together. It runs on the CPU.
 
     Args:
         order: of the n-gram models.
@@ -120,7 +123,7 @@ class Transducer(Model):
         words: Iterable[str],
         nbest: int = 1,
         *,
-        lexicon: Mapping[str, float] | Iterable[str] | None = None,
+        lexicon: Lexicon | None = None,
     ) -> list[list[tuple[str, float]]]:
         """For each word, up to ``nbest`` outputs with their log-probabilities, best first.
 
@@ -132,8 +135,7 @@ class Transducer(Model):
                 gets its best free outputs, with a warning.
         """
         self._require_fit()
-        if isinstance(words, str) or not isinstance(nbest, int) or nbest < 1:
-            raise InputError("decode takes a list of words, and an nbest of at least 1")
+        check_request(words, nbest)
         known = {
             self._vocabularies["source"].symbols[k]: k for k in self._array("reads")[1:].tolist()
         }
@@ -152,16 +154,14 @@ class Transducer(Model):
         rest, symbols = iter(found), self._vocabularies["target"].symbols
         glue, results = " " * (self.target_units == "word"), []
         for word in spelt:
-            best = {"": 0.0}
-            for ranked in islice(rest, len(word)):
-                texts = [(glue.join([symbols[k] for k in ids]), log) for ids, log in ranked[:nbest]]
-                joined = [
-                    (f"{x} {y}".strip(" ") if x else y, p + q)
-                    for x, p in best.items()
-                    for y, q in texts
-                ]
-                best = dict(sorted(joined, key=lambda x: x[1])[-nbest:])
-            results.append(sorted(best.items(), key=lambda x: -x[1]))
+            slots = (
+                [(glue.join([symbols[k] for k in ids]), log) for ids, log in ranked[:nbest]]
+                for ranked in islice(rest, len(word))
+            )
+            best: dict[str, float] = {}
+            for texts, log in best_choices(slots, nbest):
+                best.setdefault(" ".join(filter(None, texts)), log)
+            results.append([*best.items()])
         return results
 
     def _ranked(self, parts: list[list[int]], count: int, listed: Automaton | None) -> list[Ranked]:
@@ -181,18 +181,21 @@ class Transducer(Model):
             beam._replace(width=max(beam.width, 2 * count)),
             np.full(len(parts), int(listed is not None)),
         )
+        letters, offsets = np.concatenate(parts), np.append(0, np.cumsum([*map(len, parts)]))
+        windows = self._array("windows"), letters, offsets, np.bincount(self._array("reads"))
+        text = letters, offsets, load("windows", "cpu").predict(*windows)
         ahead = self._search(
-            "forward", parts, free if listed is None else listed, roots, beam, count
+            "forward", text, free if listed is None else listed, roots, beam, count
         )
         owners, ranks = np.nonzero(ahead.scores > -np.inf)
         outputs, scores = ahead.symbols[owners, ranks], ahead.scores[owners, ranks]
         lengths = np.count_nonzero(outputs, axis=1)
         outputs = outputs[:, : lengths.max(initial=0)]
 
-        trie, ends = Automaton.trie(_mirrored(outputs), np.zeros(len(owners)), owners, len(parts))
+        mirror, ends = Automaton.trie(_mirrored(outputs), np.zeros(len(owners)), owners, len(parts))
         wider = beam._replace(margin=beam.margin + 5)
-        back = self._search("reverse", parts, trie, np.arange(len(parts)) + 1, wider, count)
-        by_end = np.full(len(trie.logs), -np.inf)
+        back = self._search("reverse", text, mirror, np.arange(len(parts)) + 1, wider, count)
+        by_end = np.full(len(mirror.logs), -np.inf)
         by_end[back.ends] = back.scores
         floors = np.nan_to_num(back.scores[:, 0] - UNFOUND, neginf=0)
         scores += np.maximum(by_end[ends], floors[owners])
@@ -213,40 +216,29 @@ class Transducer(Model):
     def _search(
         self,
         direction: str,
-        parts: list[list[int]],
+        text: tuple[NDArray, NDArray, NDArray],
         outputs: Automaton,
         roots: NDArray,
         beam: Beam,
         count: int,
     ) -> Any:
         kernels, reads, writes = load("search", "cpu"), self._array("reads"), self._array("writes")
-        letters, offsets = np.concatenate(parts), np.append(0, np.cumsum([*map(len, parts)]))
-        counts = np.bincount(reads)
-        biases = load("windows", "cpu").predict(self._array("windows"), letters, offsets, counts)
+        letters, offsets, biases = text
         if direction == "reverse":
             order = (offsets[:-1] + offsets[1:] - 1).repeat(np.diff(offsets)) - np.arange(
                 len(letters)
             )
             letters, biases, writes = letters[order], biases[order], _mirrored(writes)
         ranges = np.stack([reads.searchsorted(letters), reads.searchsorted(letters, "right")], 1)
-        options = ranges[:, None].astype(np.int32), WINDOW_WEIGHT * biases[:, None]
+        options = ranges[:, None].astype(np.int32), WINDOW_WEIGHT * biases
         query = self._automata[direction], START, writes, outputs, roots, offsets, *options
-        return kernels.search(kernels.Query(*query), beam, count)
+        return kernels.search(kernels.Query(*query, np.full(len(roots), -np.inf)), beam, count)
 
-    def _word_list(self, lexicon: Mapping[str, float] | Iterable[str]) -> Automaton:
-        if isinstance(lexicon, str):
-            raise InputError("the lexicon is a list of words, or a mapping from words to counts")
-        counts = lexicon if isinstance(lexicon, Mapping) else dict.fromkeys(lexicon, 1)
-        if not counts or not all(0 < x < math.inf for x in counts.values()):
-            raise InputError("the lexicon needs words, and their counts must be above 0")
-        words = encode_sequences(counts, self.target_units).in_vocabulary(
-            self._vocabularies["target"]
-        )
-        weights = COUNT_WEIGHT * np.log(np.array([*counts.values()], np.float64))
-        strings = words.padded(np.arange(len(counts)))[0].numpy()
-        return Automaton.trie(strings, weights - weights.max(), np.zeros(len(counts), np.int64), 1)[
-            0
-        ]
+    def _word_list(self, lexicon: Lexicon) -> Automaton:
+        counts = counted(lexicon)
+        words = encode_sequences(counts, self.target_units)
+        logs = COUNT_WEIGHT * np.log([*counts.values()])
+        return trie(words.in_vocabulary(self._vocabularies["target"]), logs - logs.max())[0]
 
     def _array(self, name: str) -> NDArray:
         return self._parameters[name].numpy()

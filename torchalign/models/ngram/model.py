@@ -83,7 +83,7 @@ class NGramModel(Model):
         context = encode_sequences([given], self.units).in_vocabulary(self._vocabulary).ids
         log, state = 0.0, START
         for k in [*context.tolist(), int(self._vocabulary.lookup([symbol]))]:
-            log, state = load("search", "cpu").advance(self._automaton, state, k)
+            log, state = self._advance(state, k)
         return math.exp(log)
 
     def to_arpa(self, path: PathLike) -> None:
@@ -112,6 +112,10 @@ class NGramModel(Model):
         self._vocabularies = {"own": vocabulary}
         self._parameters = {name: torch.from_numpy(x) for name, x in grams._asdict().items()}
         self.__dict__.pop("_automaton", None)
+
+    def _advance(self, state: int, symbol: int) -> tuple[float, int]:
+        """A symbol's log-probability and the next state. The state 0 has no context."""
+        return load("search", "cpu").advance(self._automaton, state, symbol)
 
     def _score(self, sequences: Sequences) -> Tensor:
         _, ids, offsets = sequences.in_vocabulary(self._vocabulary)

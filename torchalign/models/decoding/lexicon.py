@@ -1,0 +1,47 @@
+"""Word lists as priors over what a search may write."""
+
+import math
+import unicodedata
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+from numpy.typing import NDArray
+
+from torchalign.data.sequences import Sequences
+from torchalign.errors import InputError
+from torchalign.kernels.automata import Automaton
+
+Lexicon = Mapping[str, float] | Iterable[str]
+LONGEST_WORD = 256
+ROOT = 1
+"""Where a search starts in a trie."""
+
+
+def counted(lexicon: Lexicon) -> dict[str, float]:
+    """Each word in NFC, with its count. Words that are given alone count once."""
+    if isinstance(lexicon, str):
+        raise InputError("the lexicon is a list of words, or a mapping from words to counts")
+    counts: dict[str, float] = defaultdict(float)
+    for word, count in (
+        lexicon if isinstance(lexicon, Mapping) else dict.fromkeys(lexicon, 1)
+    ).items():
+        if not isinstance(word, str) or len(word) > LONGEST_WORD:
+            raise InputError(
+                f"the lexicon holds strings of at most {LONGEST_WORD} characters, not {word!r:.60}"
+            )
+        if not 0 < count < math.inf:
+            raise InputError(f"counts must be above 0, but the lexicon has {count} for {word!r}")
+        counts[unicodedata.normalize("NFC", word)] += count
+    if not any(counts):
+        raise InputError("the lexicon needs words")
+    return dict(counts)
+
+
+def trie(words: Sequences, logs: NDArray) -> tuple[Automaton, NDArray]:
+    """Takes each word at its log-probability. Also gives, by node, the word that ends there."""
+    numbers = np.arange(len(logs))
+    automaton, ends = Automaton.trie(words.padded(numbers)[0].numpy(), logs, 0 * numbers, 1)
+    owners = np.full(len(automaton.logs), -1)
+    owners[ends] = numbers
+    return automaton, owners

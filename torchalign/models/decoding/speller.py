@@ -1,0 +1,311 @@
+"""Spelling correction by the noisy channel (Kernighan, Church and Gale, 1990)."""
+
+import re
+import unicodedata
+import warnings
+from collections import Counter
+from collections.abc import Iterable
+from functools import cached_property
+from itertools import chain, islice
+from typing import Any, Self
+
+import numpy as np
+import torch
+
+from torchalign.data.corpus import Corpus
+from torchalign.data.vocabulary import Vocabulary
+from torchalign.errors import DataError, InputError, examples
+from torchalign.models.base import Model
+from torchalign.models.decoding import edits, learning, prose
+from torchalign.models.decoding.channel import Channel, Rules, check_request
+from torchalign.models.decoding.context import Options, Step, best_choices, context_of, no_context
+from torchalign.models.decoding.letters import spell
+from torchalign.models.decoding.lexicon import LONGEST_WORD, Lexicon, counted
+from torchalign.models.decoding.suggestions import AS_TYPED, WordList
+from torchalign.models.ngram.model import NGramModel
+from torchalign.training import em
+
+SUSPECTED = -20.0
+"""The log-odds that a word which is given to `decode`, and which the list lacks, is right."""
+IN_CONTEXT = 5
+"""The candidates for each word among which a language model chooses."""
+
+
+class Speller(Model):
+    """Corrects typos to the word with the highest P(word) × P(typo | word). It runs on the CPU.
+
+    With a word list it works at once. `fit` teaches it the mistakes that people make.
+
+    Args:
+        lexicon: the right words, perhaps with counts. Without it, `fit` makes a list from its data.
+
+    >>> import torchalign as ta
+    >>> speller = ta.Speller({"the": 900, "ten": 30, "cat": 20, "sleeps": 5})
+    >>> speller.decode(["teh"])[0][0][0]
+    'the'
+    >>> speller.correct("Teh cat  SLEPES!")
+    'The cat  SLEEPS!'
+    """
+
+    kind = "speller"
+    portable = False
+
+    def __init__(self, lexicon: Lexicon | None = None) -> None:
+        super().__init__()
+        self._given = None if lexicon is None else counted(lexicon)
+        if self._given:
+            listed = WordList(self._given)
+            self._set(listed, edits.guessed(listed.encoded))
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return {}
+
+    @property
+    def lexicon(self) -> dict[str, float]:
+        """The words that it knows, with their counts."""
+        self._require_fit()
+        words, counts = self._vocabularies["words"].symbols[1:], self._parameters["counts"]
+        return dict(zip(words, counts.tolist(), strict=True))
+
+    def fit(
+        self,
+        data: Iterable[tuple[str, str]] | Iterable[str],
+        iterations: int = 4,
+        *,
+        tolerance: float = 1e-3,
+    ) -> Self:
+        """Learn the channel anew, from (typo, correction) pairs or from strings.
+
+        Strings are misspellings or lines of text: EM learns from the words in them that the list
+        lacks. A speller that has no list takes the corrections, or the text's frequent words.
+
+        Args:
+            iterations: the most iterations of EM. Pairs need none.
+            tolerance: stop once its log-likelihood changes by less than this fraction of itself.
+
+        >>> import torchalign as ta
+        >>> pairs = [("fone", "phone"), ("foto", "photo"), ("frase", "phrase")]
+        >>> ta.Speller(["phase", "case"]).fit(pairs).decode(["fase"])[0][0][0]
+        'phase'
+        """
+        em.check(iterations, tolerance)
+        if isinstance(data, str):
+            raise TypeError("expected pairs or lines of text, but got one string")
+        if isinstance(data, Corpus):
+            data = [("".join(x), "".join(y)) for x, y in data]
+        rest = iter(data)
+        head = [*islice(rest, 1)]
+        items: Iterable[Any] = chain(head, rest)
+        if head and isinstance(head[0], str):
+            self._fit_text(learning.count_words(items), iterations, tolerance)
+        else:
+            self._fit_pairs([*items])
+        return self
+
+    def decode(
+        self,
+        words: Iterable[str],
+        nbest: int = 1,
+        *,
+        lexicon: Lexicon | None = None,
+        language_model: NGramModel | None = None,
+    ) -> list[Options]:
+        """For each suspected typo, up to ``nbest`` corrections with log-probabilities, best first.
+
+        The probabilities are shares among the candidates that the search found. A word of the list
+        is its own best correction, and so is a string with no word near it. Capitals and the
+        punctuation around a word are kept. Unknown letters are read as the nearest known ones, with
+        a warning, and the parts of a phrase one by one.
+
+        Args:
+            lexicon: words to use in place of its own.
+            language_model: over words, to choose by the other parts of a phrase.
+        """
+        check_request(words, nbest)
+        speller, step = self._with(lexicon), _step(language_model)
+        letters = speller._letters
+        gaps = r"(\n)" if " " in letters else r"(\s+)"
+        items = [[prose.trimmed(x, letters) for x in re.split(gaps, item)] for item in words]
+        typed = [*{x: None for item in items for _, x, _ in item[::2] if x}]
+        symbols = speller._listed.letters.symbols
+        read = [
+            "".join(symbols[k] for part in parts for k in part)
+            for parts in spell(map(prose.folded, typed), letters)
+        ]
+        count = nbest if language_model is None else max(nbest, IN_CONTEXT)
+        found = speller._options(dict(zip(typed, read, strict=True)), count, SUSPECTED)
+        slots = (
+            [
+                found[x] if k == 1 and x in found else [(x, 0.0)]
+                for part in item
+                for k, x in enumerate(part)
+                if x
+            ]
+            for item in items
+        )
+        return [_ranked(x, nbest, step) for x in slots]
+
+    def correct(
+        self,
+        text: str,
+        *,
+        lexicon: Lexicon | None = None,
+        language_model: NGramModel | None = None,
+    ) -> str:
+        """Running text with its typos corrected, and everything else as it was.
+
+        A word that the list lacks stays if it is likelier to be a new word than a typo. Numbers,
+        addresses, names such as ``camelCase`` and words with unknown letters stay too.
+
+        Args:
+            lexicon: words to use in place of its own.
+            language_model: over words. Each line is then corrected as a whole, and a word of the
+                list may be changed where its context calls for another.
+        """
+        if not isinstance(text, str):
+            raise TypeError(f"correct takes one string, not a {type(text).__name__}")
+        speller, step = self._with(lexicon), _step(language_model)
+        listed, letters = speller._listed, speller._letters.keys()
+        lines = [speller._pieces(line) for line in text.splitlines(keepends=True)]
+        read = {x: prose.folded(x) for x in {x: None for line in lines for x in line}}
+        read = {x: y for x, y in read.items() if prose.is_word(x)}
+        if foreign := [x for x, y in read.items() if not letters >= set(y)]:
+            message = "words with letters that the word list lacks are left as they are"
+            warnings.warn(f"{message} {examples(foreign)}", stacklevel=2)
+        read = {x: y for x, y in read.items() if letters >= set(y)}
+        if language_model is None:
+            read = {x: y for x, y in read.items() if y not in listed.places}
+        found = speller._options(read, 1 if language_model is None else IN_CONTEXT, 0.0)
+        if language_model is None:
+            return "".join(found[x][0][0] if x in found else x for line in lines for x in line)
+        slots = ([found.get(x, [(x, 0.0)]) for x in line] for line in lines)
+        return "".join("".join(best_choices(x, 1, step)[0][0]) for x in slots)
+
+    def top(self, given: str, k: int = 10) -> Options:
+        """The k likeliest mistakes for up to four letters, with the weights of those rules.
+
+        Here ``^`` and ``$`` stand for the start and the end of a word.
+        """
+        self._require_fit()
+        letters, (intended, observed, logs) = self._vocabularies["letters"], self._rules
+        ids = letters.lookup(re.sub(r"^\^|\$$", edits.END, prose.folded(given))).numpy()
+        if len(ids) > intended.shape[1]:
+            return []
+        (rows,) = np.nonzero((intended == np.pad(ids, (0, intended.shape[1] - len(ids)))).all(1))
+        found = []
+        for row in rows[np.argsort(-logs[rows], kind="stable")[: max(k, 0)]]:
+            text = unicodedata.normalize("NFC", "".join(letters.symbols[x] for x in observed[row]))
+            text = text.replace(edits.END, "^", given.startswith("^")).replace(edits.END, "$")
+            found.append((text, float(np.exp(logs[row]))))
+        return found
+
+    def _fit_pairs(self, pairs: list[Any]) -> None:
+        for number, pair in enumerate(pairs, 1):
+            if isinstance(pair, str) or [type(x) for x in pair] != [str, str]:
+                raise TypeError(f"expected (typo, correction) pairs, but got {pair!r:.60}")
+            if any(pair) and not all(0 < len(x) <= LONGEST_WORD for x in pair):
+                raise DataError(
+                    f"pair {number:,} needs 1 to {LONGEST_WORD} characters a side: {pair!r:.60}"
+                )
+        if not (pairs := [*filter(any, pairs)]):
+            raise DataError("there is nothing to train on")
+        typed, meant = ([*map(prose.folded, side)] for side in zip(*pairs, strict=True))
+        letters = dict.fromkeys(["", edits.END, *sorted(set("".join(typed + meant)))])
+        listed = WordList(self._given or counted(Counter(y for _, y in pairs)), letters)
+        weighted = listed.encode(meant), listed.encode(typed), np.ones(len(pairs))
+        self._set(listed, edits.learned(*weighted, edits.guessed(listed.encoded)))
+
+    def _fit_text(self, counts: Counter[str], iterations: int, tolerance: float) -> None:
+        listed = WordList(self._given or counted(learning.frequent_words(counts)))
+        typos = [x for x in dict.fromkeys(map(prose.folded, counts)) if x not in listed.places]
+        if foreign := {x: None for x in typos if not listed.letters.ids.keys() >= set(x)}:
+            message = "words with letters that the word list lacks are not learned from"
+            warnings.warn(f"{message} {examples([*foreign])}", stacklevel=3)
+        training = learning.SelfTraining(listed, [x for x in typos if x not in foreign])
+        if not training.events:
+            warnings.warn("no word looks like a typo, so nothing is learned", stacklevel=3)
+        history = training.run(iterations if training.events else 0, tolerance)
+        self._set(listed, training.rules)
+        self.history, self._events = history, training.events
+
+    def _set(self, listed: WordList, rules: Rules) -> None:
+        arrays = {"counts": listed.counts, **rules._asdict()}
+        self._parameters = {name: torch.from_numpy(x) for name, x in arrays.items()}
+        self._vocabularies = {"words": Vocabulary(["", *listed.words]), "letters": listed.letters}
+        self.history, self._events, self._listed = [], 0, listed
+        self.__dict__.pop("_channel", None)
+
+    def _with(self, lexicon: Lexicon | None) -> "Speller":
+        self._require_fit()
+        if lexicon is None:
+            return self
+        other, letters = Speller(), self._vocabularies["letters"]
+        listed = WordList(counted(lexicon), letters.symbols)
+        other._set(listed, edits.widened(self._rules, len(letters), listed.encoded))
+        return other
+
+    def _pieces(self, line: str) -> list[str]:
+        """A compound that the list lacks is checked part by part."""
+        pieces: list[str] = []
+        for piece in prose.split(line):
+            whole = "-" not in piece or prose.folded(piece) in self._listed.places
+            whole = whole or not all(map(prose.is_word, piece.split("-")))
+            pieces += [piece] if whole else re.split("(-)", piece)
+        return pieces
+
+    def _options(self, read: dict[str, str], count: int, new_word: float) -> dict[str, Options]:
+        """The candidates for typed words, given how each is read, with their shares."""
+        listed = self._listed
+        strings = {x: None for x in read.values() if 0 < len(x) <= LONGEST_WORD}
+        words, logs = listed.suggest(self._channel, [*strings], count, new_word)
+        logs -= np.logaddexp.reduce(logs, 1, keepdims=True)
+        rows = dict(zip(strings, zip(words.tolist(), logs.tolist(), strict=True), strict=True))
+        found = {}
+        for typed, string in read.items():
+            # Where a letter was read as another, the word of the list is what was meant.
+            own = typed
+            if string in listed.places and string != prose.folded(typed):
+                own = prose.styled(listed.words[listed.places[string]], typed)
+            found[typed] = [
+                (own if k == AS_TYPED else prose.styled(listed.words[k], typed), log)
+                for k, log in zip(*rows.get(string, ([AS_TYPED], [0.0])), strict=True)
+                if log > -np.inf
+            ]
+        return found
+
+    @property
+    def _rules(self) -> Rules:
+        return Rules(*(self._parameters[name].numpy() for name in Rules._fields))
+
+    @property
+    def _letters(self) -> dict[str, int]:
+        return {x: k for x, k in self._listed.letters.ids.items() if k > edits.MARK}
+
+    @cached_property
+    def _listed(self) -> WordList:
+        return WordList(self.lexicon, self._vocabularies["letters"].symbols)
+
+    @cached_property
+    def _channel(self) -> Channel:
+        return self._listed.channel(self._rules)
+
+    def _check(self) -> None:
+        self._given, letters = counted(self.lexicon), self._vocabularies["letters"]
+        if letters.symbols[edits.MARK :][:1] != (edits.END,):
+            raise ValueError("its letters lack the mark for the ends of a word")
+        self._rules.check(len(letters), edits.LONGEST)
+
+
+def _step(model: NGramModel | None) -> Step:
+    if model is not None and (not isinstance(model, NGramModel) or model.units != "word"):
+        raise InputError(f"a speller's language model is an NGramModel over words, not {model!r}")
+    return no_context if model is None else context_of(model)
+
+
+def _ranked(slots: list[Options], nbest: int, step: Step) -> Options:
+    if step is no_context and len(slots) == 1:
+        return slots[0][:nbest]
+    found = best_choices(slots, nbest if step is no_context else nbest + IN_CONTEXT, step)
+    total = 0.0 if step is no_context else np.logaddexp.reduce([log for _, log in found])
+    return [("".join(texts), float(log - total)) for texts, log in found[:nbest]]
