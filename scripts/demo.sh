@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Sets up .venv, learns how English words are mistyped, and shows what it learned.
+# Sets up .venv, learns how English words are mistyped, shows what it learned, and corrects a few.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 source scripts/setup.sh demo
@@ -17,3 +17,10 @@ echo
 echo "Words over their typos:"
 printf '%s\t%s\n' separate seperate definitely definately accommodate acomodate \
     necessary neccesary | torchalign align "$model" - --format rows
+
+echo
+echo "Training a speller on the same typos, and correcting with it:"
+torchalign train --config configs/speller-codespell.toml
+text='Teh quikc brown fox jumsp over the lazy dog, wich is DEFINATELY asleap.'
+echo "$text"
+echo "$text" | torchalign decode checkpoints/speller-codespell.safetensors - --text

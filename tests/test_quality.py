@@ -77,3 +77,24 @@ def test_the_transducer(data, name, most):
     )
     right = {(word, ranked[0][0]) for word, ranked in zip(words, found, strict=True)} & set(test)
     assert 100 * (1 - len(right) / len(words)) < most
+
+
+def spelling_accuracy(speller, path):
+    pairs = set(read_pairs(path))
+    typos = sorted(dict(pairs))
+    found = zip(typos, speller.decode(typos), strict=True)
+    return 100 * sum((x, ranked[0][0]) in pairs for x, ranked in found) / len(typos)
+
+
+def test_the_speller(data):
+    words = read_word_list(data / "spelling/words.tsv")
+    speller = ta.Speller(words).fit(read_pairs(data / "spelling/codespell-train.tsv"))
+    for name, least in ("codespell", 89), ("wikipedia", 93), ("norvig", 91):
+        assert spelling_accuracy(speller, data / f"spelling/{name}-test.tsv") >= least
+
+
+def test_the_speller_learns_from_bare_typos(data):
+    speller, path = ta.Speller(read_word_list(data / "spelling/words.tsv")), data / "spelling"
+    before = spelling_accuracy(speller, path / "codespell-dev.tsv")
+    speller.fit((x for x, _ in read_pairs(path / "codespell-train.tsv")), 1)
+    assert spelling_accuracy(speller, path / "codespell-dev.tsv") > before + 1

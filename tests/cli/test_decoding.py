@@ -41,8 +41,25 @@ def test_chunks(run):
     assert result.stdout == "a x\tAE K␣S\n\n\n"
     assert "(1, the first on line 3)" in result.stderr
     assert run("inspect model x --top 1").stdout.startswith("x\tK␣S ")
-    assert "cannot decode" in run("decode model typos.tsv", fails=True).stderr
+    assert "one of the two" in run("decode model typos.tsv", fails=True).stderr
+    run("train ngram - --units char -o letters", stdin="ax\nxa\n")
+    found = run("decode model - --language-model letters", stdin="K S AE").stdout
+    assert found.startswith("K S AE\txa\t")
     assert "looks like 1:1" in run("train chunks typos.tsv -o m --shapes 1", fails=True).stderr
+
+
+def test_spelling(run):
+    Path("words").write_text("cat\t5\ncoat\nthe\t90\n")
+    for data, stdin in ("", ""), ("typos.tsv", ""), ("-", "Teh caat.\n"), ("- --text", "a\tcta"):
+        run(f"train speller {data} --lexicon words -o model", stdin=stdin)
+        rows = run("decode model -", stdin="Teh\tx\n\ncaot\n").stdout.splitlines()
+        assert [x.split("\t")[:2] for x in rows] == [["Teh", "The"], ["", ""], ["caot", "coat"]]
+    text = run("decode model - --text", stdin="Teh\tcat,\n\n TEH caot \n").stdout
+    assert text == "The\tcat,\n\n THE coat \n"
+    assert "words: 3" in run("inspect model").stdout
+    assert "needs DATA" in run("train speller -o model", fails=True).stderr
+    assert "line 2: expected a typo" in run("train speller - -o m", True, "a\tb\nc\n").stderr
+    assert "put a tab, not ','" in run("train speller - -o m", True, "teh,the\n").stderr
 
 
 def test_ngram(run):

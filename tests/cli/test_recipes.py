@@ -50,8 +50,11 @@ def test_every_recipe_runs(run, request, recipe):
     elif "prepare_data" in recipe.read_text():
         subprocess.run([sys.executable, ROOT / "scripts/prepare_data.py"], check=True)
     run(f"train --config configs/{recipe.name} --iterations 2")
-    *_, first, second = ta.load(f"checkpoints/{recipe.stem}.safetensors").perplexities
-    assert second < first
+    model = ta.load(f"checkpoints/{recipe.stem}.safetensors")
+    if model.kind == "speller":
+        assert model.correct("a fotograph") == "a photograph"
+    else:
+        assert model.perplexities[-1] < model.perplexities[-2]
 
 
 def test_a_variable_is_not_needed_once_it_is_overridden(run):

@@ -25,8 +25,8 @@ def trained(kind):
 def behaviour(model):
     if model.kind == "ngram":
         return model.score(["a b", "c"]).tolist()
-    if model.kind == "transducer":
-        return model.decode(["b a"], 3)
+    if model.kind in ("transducer", "speller"):
+        return model.decode(["b a", "ab"], 3)
     return model.score(PAIRS).tolist(), model.align(PAIRS)
 
 
@@ -37,7 +37,7 @@ def path(request, tmp_path):
 
 
 def shorten_vocabulary(_, tensors):
-    name = "target_symbols" if "target_symbols" in tensors else "own_symbols"
+    name = next(x for x in ("target_symbols", "own_symbols", "words_symbols") if x in tensors)
     tensors[name] = torch.tensor(list(b'[""]')).byte()
 
 
@@ -94,7 +94,7 @@ def test_word_aligners_of_every_format_version_open(version, model, score):
         (shorten_vocabulary, "is damaged"),
         (
             lambda _, x: next(x[k] for k in TABLES if k in x).neg_(),
-            "damaged.*(probabilities|negative)",
+            "damaged.*(probabilities|negative|above 0)",
         ),
     ],
 )
@@ -133,6 +133,9 @@ def test_models_of_strings_of_every_format_version_open(version):
         for kind in ("chunks", "transducer", "ngram")
     )
     assert chunks.align([("ax", "AE K S")]) == [[("a", "AE"), ("x", "K S")]]
+    speller = ta.load(SAVED / f"speller-{version}.safetensors")
+    assert speller.lexicon == {"phase": 1, "case": 2}
+    assert speller.decode(["fase"])[0][0][0] == "phase"
     assert transducer.decode(["bax"])[0][0][0] == "B AE K S"
     # Of "a b" and "a": half of each count is shared among a, b, the end and the unknown word.
     assert ngram.prob("a") == pytest.approx(1 / 5 + 1 / 8)

@@ -30,7 +30,7 @@ def read_pair_blocks(
 ) -> Iterator[Block]:
     """A blank or skipped line is an empty pair.
 
-    The first line that has a separator decides which; if it has both, ``prefer`` does.
+    The first line that has one separator decides which; if it has both, ``prefer`` does.
     """
     if target_path is None:
         return _one_file(path, prefer, screen)
