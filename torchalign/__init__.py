@@ -10,6 +10,11 @@ if TYPE_CHECKING:
     from torchalign.data.reading import read_corpus as read_corpus
     from torchalign.errors import InputError as InputError
     from torchalign.kernels import backend as backend
+    from torchalign.lattice.exact.distance import edit_distance as edit_distance
+    from torchalign.lattice.exact.distance import nearest as nearest
+    from torchalign.lattice.exact.paths import align as align
+    from torchalign.lattice.exact.paths import lcs as lcs
+    from torchalign.lattice.exact.table import EditTable as EditTable
     from torchalign.lattice.lattice import Lattice as Lattice
     from torchalign.lattice.plot import plot_alignment as plot_alignment
     from torchalign.lattice.results import Marginals as Marginals
@@ -24,14 +29,18 @@ if TYPE_CHECKING:
     from torchalign.models.ngram.model import NGramModel as NGramModel
     from torchalign.models.translation.aligner import WordAligner as WordAligner
     from torchalign.models.translation.model1 import IBMModel1 as IBMModel1
+    from torchalign.tasks.error_rates import error_rate as error_rate
     from torchalign.tasks.links import symmetrize as symmetrize
     from torchalign.tasks.links import triangulate as triangulate
+    from torchalign.tasks.pairwise import pairwise as pairwise
+    from torchalign.tasks.pairwise import pairwise_scores as pairwise_scores
     from torchalign.tasks.pictures import plot_links as plot_links
 
 # Names are imported on first use, so that the command line can answer --help without torch.
 _HOMES = {
     "ChunkModel": "models.chunks",
     "EditModel": "models.edit",
+    "EditTable": "lattice.exact.table",
     "IBMModel1": "models.translation.model1",
     "InputError": "errors",
     "Lattice": "lattice.lattice",
@@ -41,9 +50,16 @@ _HOMES = {
     "Speller": "models.decoding.speller",
     "Transducer": "models.decoding.transducer",
     "WordAligner": "models.translation.aligner",
+    "align": "lattice.exact.paths",
     "backend": "kernels",
+    "edit_distance": "lattice.exact.distance",
+    "error_rate": "tasks.error_rates",
+    "lcs": "lattice.exact.paths",
     "load": "models.loading",
+    "nearest": "lattice.exact.distance",
     "nn": "nn",
+    "pairwise": "tasks.pairwise",
+    "pairwise_scores": "tasks.pairwise",
     "plot_alignment": "lattice.plot",
     "plot_links": "tasks.pictures",
     "read_corpus": "data.reading",

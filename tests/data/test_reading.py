@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 
 import torchalign as ta
 from torchalign.data import text
-from torchalign.data.batches import by_length
 from torchalign.data.corpus import encode
 from torchalign.data.pairs import read_pairs
+from torchalign.kernels.batch import by_length
 
 TEXT = "un été ||| a summer\n\n中文 ||| x\n"
 PAIRS = [("un été", "a summer"), ("", ""), ("中文", "x")]

@@ -8,10 +8,13 @@ import click
 from torchalign import __version__
 from torchalign.cli.apply import align, inspect, score
 from torchalign.cli.decoding import decode
+from torchalign.cli.distance import diff, distance
 from torchalign.cli.doctor import doctor
 from torchalign.cli.evaluate import evaluate
 from torchalign.cli.links import symmetrize, triangulate
+from torchalign.cli.pairwise import pairwise
 from torchalign.cli.train import train
+from torchalign.cli.wer import wer
 from torchalign.cli.words import word_align
 from torchalign.errors import RankError
 from torchalign.progress import launch
@@ -43,6 +46,10 @@ class _Main(click.Group):
         word_align,
         symmetrize,
         triangulate,
+        distance,
+        diff,
+        pairwise,
+        wer,
         evaluate,
         doctor,
     ],

@@ -7,10 +7,10 @@ import click
 
 import torchalign as ta
 from torchalign.cli import options, training
-from torchalign.cli.train import UNITS, fit, model_option, train, trains
+from torchalign.cli.train import fit, model_option, train, trains
 from torchalign.data.lexicons import first_column, read_pronunciations, read_typos, read_word_list
 from torchalign.data.pairs import TAB, read_pairs
-from torchalign.data.text import read_lines
+from torchalign.data.text import one_standard_input, read_lines
 from torchalign.errors import InputError
 
 BLOCK_LINES = 1 << 16
@@ -20,8 +20,12 @@ BLOCK_LINES = 1 << 16
 @click.option("--shapes", default="1:1,1:0,2:1,1:2", help="The symbols in each side of a chunk.")
 @click.option("--conditional/--joint", help="Learn p(output | input), or p(input, output).")
 @click.option("--penalty", type=click.FloatRange(0), default=1.0, help="Against long chunks.")
-@click.option("--source-units", type=UNITS, default="char", help="What an input is made of.")
-@click.option("--target-units", type=UNITS, default="char", help="What an output is made of.")
+@click.option(
+    "--source-units", type=options.UNITS, default="char", help="What an input is made of."
+)
+@click.option(
+    "--target-units", type=options.UNITS, default="char", help="What an output is made of."
+)
 def chunks(shapes: str, **given: Any) -> None:
     """Many-to-many alignment, from lines of input<TAB>output."""
     sizes = [shape.split(":") for shape in shapes.split(",")]
@@ -70,7 +74,7 @@ def translit(
 
 
 @_in_one_process(order=3)
-@click.option("--units", type=UNITS, default="word", help="What a line is made of.")
+@click.option("--units", type=options.UNITS, default="word", help="What a line is made of.")
 @click.option("--from-arpa", is_flag=True, help="DATA is a model in the ARPA format.")
 @click.option("--arpa", metavar="FILE", callback=options.writable, help="Also write that format.")
 def ngram(
@@ -110,7 +114,7 @@ def speller(
     """
     if data is None and lexicon is None:
         raise InputError("a speller needs DATA, --lexicon FILE, or both")
-    _one_standard_input(data, lexicon)
+    one_standard_input(data, lexicon)
     model = ta.Speller(None if lexicon is None else read_word_list(lexicon))
     if data is not None:
         with training.reporting(data, verbose):
@@ -146,7 +150,7 @@ def decode(
 
     An edit or chunk model runs backward: from what it learned to write, to what it read.
     """
-    _one_standard_input(data, lexicon)
+    one_standard_input(data, lexicon)
     loaded, priors = options.load(model, device, "correct" if text else "decode"), {}
     if text and nbest > 1:
         raise InputError("--text writes one correction, so it does not go with --nbest")
@@ -166,8 +170,3 @@ def decode(
             write(
                 f"{x}\t{y}\t{round(log, 4) + 0.0:.4f}" for x, ranked in found for y, log in ranked
             )
-
-
-def _one_standard_input(data: str | None, lexicon: str | None) -> None:
-    if data == lexicon == "-":
-        raise InputError("only one of the two files can be standard input")

@@ -12,10 +12,14 @@ from typing import Any, BinaryIO
 import click
 
 import torchalign as ta
+from torchalign.data.cost_tables import number
 from torchalign.data.output import check_writable, replacing
 from torchalign.data.screen import MAX_CELLS, MAX_LINE
 from torchalign.errors import InputError
 from torchalign.progress import launch
+
+UNITS = click.Choice(["char", "word"])
+NUMBER = click.types.FuncParamType(number)
 
 
 class Command(click.Command):
@@ -142,7 +146,7 @@ def writing(path: str | None) -> Iterator[Callable[[Iterable[str]], None]]:
         rest = iter(lines)
         while block := [*islice(rest, 4096)]:
             try:
-                file.write("\n".join([*block, ""]).encode())
+                file.write("\n".join([*block, ""]).encode("utf-8", "surrogateescape"))
                 file.flush()
             except BrokenPipeError:
                 raise

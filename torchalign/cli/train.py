@@ -13,8 +13,6 @@ from torchalign.data.text import display_name
 from torchalign.errors import InputError
 from torchalign.progress import launch
 
-UNITS = click.Choice(["char", "word"])
-
 
 class _Train(click.Group):
     """A recipe names the kind and sets defaults, which the rest of the command line overrides."""
@@ -66,8 +64,12 @@ def trains(iterations: int | None) -> Callable[[Callable[..., None]], click.Comm
 @click.option(
     "--init", type=click.Choice(["copy", "uniform"]), default="copy", help="The starting table."
 )
-@click.option("--source-units", type=UNITS, default="char", help="What an input is made of.")
-@click.option("--target-units", type=UNITS, default="char", help="What an output is made of.")
+@click.option(
+    "--source-units", type=options.UNITS, default="char", help="What an input is made of."
+)
+@click.option(
+    "--target-units", type=options.UNITS, default="char", help="What an output is made of."
+)
 def edit(init: str, smoothing: float, source_units: str, target_units: str, **common: Any) -> None:
     """An edit model, from lines of input<TAB>output.
 

@@ -2,28 +2,11 @@
 
 from collections.abc import Iterator
 
-import numpy as np
 import torch
 from numpy.typing import NDArray
 
 from torchalign.data.corpus import Corpus
-from torchalign.kernels.batch import Batch
-
-
-def by_length(source_lengths: NDArray, target_lengths: NDArray, cells: int) -> Iterator[NDArray]:
-    """Split pairs into groups whose padded lattices have at most ``cells`` nodes in all.
-
-    A pair that is larger than that by itself is a group of one.
-    """
-    order = np.lexsort((target_lengths, source_lengths))
-    rows, columns = source_lengths[order] + 1, target_lengths[order] + 1
-    start = 0
-    while start < len(order):
-        most = slice(start, start + cells // (rows[start] * columns[start]))
-        sizes = rows[most] * np.maximum.accumulate(columns[most])
-        count = max(1, int((sizes * np.arange(1, len(sizes) + 1) <= cells).sum()))
-        yield order[start : start + count]
-        start += count
+from torchalign.kernels.batch import Batch, by_length
 
 
 def batches(corpus: Corpus, cells: int, device: torch.device) -> Iterator[Batch]:

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from itertools import chain, islice, zip_longest
 
 from torchalign.data.screen import Screen
-from torchalign.data.text import PathLike, display_name, read_blocks
+from torchalign.data.text import PathLike, display_name, one_standard_input, read_blocks
 from torchalign.errors import InputError
 
 BARS, TAB = "|||", "\t"
@@ -87,8 +87,7 @@ def _mended(
 
 
 def _two_files(source_path: PathLike, target_path: PathLike, screen: Screen) -> Iterator[Block]:
-    if source_path == target_path == "-":
-        raise InputError("only one of the two files can be standard input")
+    one_standard_input(source_path, target_path)
     targets = chain.from_iterable(read_blocks(target_path, screen))
     blocks, counts = read_blocks(source_path, screen), [0, 0]
     for sources in blocks:

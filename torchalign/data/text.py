@@ -39,17 +39,28 @@ def display_name(path: PathLike) -> str:
     return "standard input" if path == "-" else os.fspath(path)
 
 
-def read_lines(path: PathLike) -> Iterator[str]:
+def one_standard_input(*paths: object) -> None:
+    if paths.count("-") > 1:
+        raise InputError("only one of the files can be standard input")
+
+
+def read_bytes(path: PathLike) -> bytes:
+    """A whole file as it is, apart from compression."""
+    return b"".join(_read_bytes(path))
+
+
+def read_lines(path: PathLike, empty: bool = False) -> Iterator[str]:
     """The lines of a file, or of standard input for ``-``, without their ends and in NFC.
 
     The file may be compressed with gzip, bzip2 or xz. It is UTF-8, unless a byte-order mark says
     UTF-16 or UTF-32. Lines end at LF or CRLF, and at a lone CR only in a file that has no LF, so
-    that line numbers agree with those of other tools.
+    that line numbers agree with those of other tools. An ``empty`` file is an error by default.
     """
-    return (line or "" for block in read_blocks(path, Screen(max_line=None)) for line in block)
+    blocks = read_blocks(path, Screen(max_line=None), empty)
+    return (line or "" for block in blocks for line in block)
 
 
-def read_blocks(path: PathLike, screen: Screen) -> Iterator[list[str | None]]:
+def read_blocks(path: PathLike, screen: Screen, empty: bool = False) -> Iterator[list[str | None]]:
     """Those lines, many at a time, with None for any that the screen skips."""
     name, count, rest, ending = display_name(path), 0, "", ""
     limit = screen.max_line or sys.maxsize
@@ -70,12 +81,9 @@ def read_blocks(path: PathLike, screen: Screen) -> Iterator[list[str | None]]:
         line = count + before.count(ending or "\n") + 1
         message = _invalid(error.object[error.start], error.encoding.upper())
         raise InputError(f"{name}, line {line}: {message}") from None
-    except (EOFError, zlib.error, lzma.LZMAError, OSError) as error:
-        cause = getattr(error, "strerror", None) or f"it is truncated or damaged ({error})"
-        raise InputError(f"cannot read {name}: {cause}") from None
     if rest.strip("\ufeff"):
         yield _screened(rest, "\n", screen, name, count)
-    elif not count:
+    elif not (count or empty):
         raise InputError(f"{name} is empty")
 
 
@@ -113,6 +121,14 @@ def _invalid(byte: int, encoding: str) -> str:
 
 
 def _read_bytes(path: PathLike) -> Iterator[bytes]:
+    try:
+        yield from _decompressed(path)
+    except (EOFError, zlib.error, lzma.LZMAError, OSError) as error:
+        cause = getattr(error, "strerror", None) or f"it is truncated or damaged ({error})"
+        raise InputError(f"cannot read {display_name(path)}: {cause}") from None
+
+
+def _decompressed(path: PathLike) -> Iterator[bytes]:
     with ExitStack() as stack:
         file: Any = sys.stdin.buffer if path == "-" else stack.enter_context(open(path, "rb"))
         if not hasattr(file, "peek"):

@@ -1,7 +1,9 @@
 """What the models' kernels take."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
+import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
@@ -37,3 +39,19 @@ class Batch(NamedTuple):
         if min(source.min(initial=0), target.min(initial=0)) < 0:
             raise ValueError("a symbol has a negative id")
         return source, target, n, m
+
+
+def by_length(source_lengths: NDArray, target_lengths: NDArray, cells: int) -> Iterator[NDArray]:
+    """Split pairs into groups whose padded lattices have at most ``cells`` nodes in all.
+
+    A pair that is larger than that by itself is a group of one.
+    """
+    order = np.lexsort((target_lengths, source_lengths))
+    rows, columns = source_lengths[order] + 1, target_lengths[order] + 1
+    start = 0
+    while start < len(order):
+        most = slice(start, start + cells // (rows[start] * columns[start]))
+        sizes = rows[most] * np.maximum.accumulate(columns[most])
+        count = max(1, int((sizes * np.arange(1, len(sizes) + 1) <= cells).sum()))
+        yield order[start : start + count]
+        start += count

@@ -6,14 +6,16 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
 GAP = "-"
-MARKS = {"match": "=", "substitute": "S", "delete": "D", "insert": "I"}
+MARKS = {"match": "=", "substitute": "S", "delete": "D", "insert": "I", "transpose": "T"}
+_JAMO = frozenset(map(chr, range(0x1160, 0x1200)))
+"""Hangul vowels and finals, which join the letter before them."""
 
 
 class Operation(NamedTuple):
     kind: str
-    """``"match"``, ``"substitute"``, ``"delete"`` or ``"insert"``."""
+    """``"match"``, ``"substitute"``, ``"delete"``, ``"insert"`` or ``"transpose"``."""
     source: Any
-    """The symbol, or ``""`` for a gap."""
+    """The symbol, or ``""`` for a gap, or a tuple of the two that are transposed."""
     target: Any
 
 
@@ -43,40 +45,77 @@ class Alignment:
             operations.append(Operation(kind, x, y))
         return cls(cost, tuple(operations))
 
+    @classmethod
+    def from_kinds(
+        cls, cost: float, kinds: Iterable[str], source: Iterable[Any], target: Iterable[Any]
+    ) -> Self:
+        sources, targets, operations = iter(source), iter(target), []
+        x: Any
+        y: Any
+        for kind in kinds:
+            x = "" if kind == "insert" else next(sources)
+            y = "" if kind == "delete" else next(targets)
+            if kind == "transpose":
+                x, y = (x, next(sources)), (y, next(targets))
+            operations.append(Operation(kind, x, y))
+        return cls(cost, tuple(operations))
+
     @property
     def links(self) -> list[tuple[int, int]]:
-        """The source and target positions of each match and substitution."""
+        """The source and target positions of each two symbols that are paired."""
         links, i, j = [], 0, 0
         for kind, _, _ in self.operations:
             if kind in ("match", "substitute"):
                 links.append((i, j))
+            elif kind == "transpose":
+                links += [(i, j + 1), (i + 1, j)]
+                i, j = i + 1, j + 1
             i, j = i + (kind != "insert"), j + (kind != "delete")
         return links
 
     def rows(self) -> tuple[list[str], list[str], list[str]]:
-        """The source, the target and the marks ``= S D I``, with one entry for each operation."""
-        return (
-            [visible(x.source) or GAP for x in self.operations],
-            [visible(x.target) or GAP for x in self.operations],
-            [MARKS[x.kind] for x in self.operations],
-        )
+        """The source, the target and the marks ``= S D I T``, with an entry for each symbol."""
+        rows: tuple[list[str], list[str], list[str]] = [], [], []
+        for kind, x, y in self.operations:
+            for a, b in zip(x, y, strict=True) if kind == "transpose" else [(x, y)]:
+                rows[0].append(visible(a) or GAP)
+                rows[1].append(visible(b) or GAP)
+                rows[2].append(MARKS[kind])
+        return rows
+
+    def lines(self, columns: int) -> list[str]:
+        """The rows in blocks of about so many columns, with a blank line between blocks."""
+        rows, lines, start, used = self.rows(), [], 0, 0
+        for k, column in enumerate(zip(*rows, strict=True), 1):
+            used += max(map(width, column)) + 1
+            if used >= columns or k == len(rows[0]):
+                lines += ["", *in_columns([row[start:k] for row in rows])]
+                start, used = k, 0
+        return lines[1:]
 
     def __str__(self) -> str:
-        rows = self.rows()
-        widths = [max(map(_width, column)) for column in zip(*rows, strict=True)]
-        return "\n".join(
-            " ".join(x + " " * (w - _width(x)) for x, w in zip(row, widths, strict=True)).rstrip()
-            for row in rows
-        )
+        return "\n".join(in_columns(self.rows()))
+
+
+def in_columns(rows: Sequence[Sequence[str]], right: bool = False) -> list[str]:
+    """Lines in which the entries of the rows stand under each other on a terminal."""
+    widths = [max(map(width, column)) for column in zip(*rows, strict=True)]
+    pad = str.rjust if right else str.ljust
+    return [
+        " ".join(pad(x, len(x) + w - width(x)) for x, w in zip(row, widths, strict=True)).rstrip()
+        for row in rows
+    ]
 
 
 def visible(symbol: Any) -> str:
     """A symbol with no white space or control character in it, and no bare combining mark."""
     text = "".join(x if x.isprintable() else ascii(x)[1:-1] for x in str(symbol).replace(" ", "␣"))
-    return "◌" + text if text and not _width(text[0]) else text
+    return "◌" + text if text and not width(text[0]) else text
 
 
-def _width(text: str) -> int:
+def width(text: str) -> int:
     """The columns that a terminal gives to a text."""
-    spacing = (x for x in text if unicodedata.category(x) not in ("Mn", "Me"))
+    if text.isascii():
+        return len(text)
+    spacing = (x for x in text if unicodedata.category(x) not in ("Mn", "Me") and x not in _JAMO)
     return sum(2 if unicodedata.east_asian_width(x) in "WF" else 1 for x in spacing)

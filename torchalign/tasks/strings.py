@@ -1,16 +1,16 @@
 """Error rates of predicted strings, where an input may have several right outputs."""
 
-from typing import NamedTuple
+import re
+from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 
-from torchalign.data.batches import batches
-from torchalign.data.corpus import encode
 from torchalign.data.pairs import TAB, read_pairs
 from torchalign.data.text import PathLike, display_name, read_lines
 from torchalign.errors import InputError
-from torchalign.lattice.soft import soft_edit_distance
+from torchalign.lattice.exact.distance import edit_distance
+
+_WORD = re.compile(r"\S+", re.ASCII)
 
 
 class StringScores(NamedTuple):
@@ -36,16 +36,10 @@ def evaluate_strings(gold: PathLike, predicted: PathLike, units: str | None) -> 
     if not any(answer for _, answer in answers):
         raise InputError(f"{display_name(gold)} has no outputs, so the error rates are undefined")
     units = units or ("word" if any(" " in answer for _, answer in answers) else "char")
-    corpus = encode([(answer, guesses[word]) for word, answer in answers], units, units)
-    corpus = corpus.in_vocabularies(corpus.source.vocabulary, corpus.source.vocabulary)
-    distances = torch.zeros(len(corpus), device="cpu")
-    for indices, source, target, n, m in batches(corpus, 1 << 20, distances.device):
-        costs = source[:, :, None] != target[:, None]
-        distances[indices] = soft_edit_distance(
-            costs, source_lengths=n, target_lengths=m, temperature=0
-        )
+    split: Any = _WORD.findall if units == "word" else str
+    sides = [split(x) for _, x in answers], [split(guesses[word]) for word, _ in answers]
+    distances, lengths = edit_distance(*sides), map(len, sides[0])
     nearest: dict[str, tuple[float, int]] = {}
-    lengths = corpus.source.lengths(0, len(corpus)).tolist()
     for (word, _), *found in zip(answers, distances.tolist(), lengths, strict=True):
         if word not in nearest or found[0] < nearest[word][0]:
             nearest[word] = found[0], found[1]

@@ -18,35 +18,35 @@ from torchalign.kernels.cpu.simd import I64, Pointer, Value, transpose
 WIDTH = 8
 
 
-class _Lanes(types.Type):
-    def __init__(self, dtype: Any) -> None:
-        self.dtype = dtype
-        super().__init__(f"lanes({dtype})")
+class Lanes(types.Type):
+    def __init__(self, dtype: Any, width: int = WIDTH) -> None:
+        self.dtype, self.width = dtype, width
+        super().__init__(f"lanes({dtype}, {width})")
 
 
-@register_model(_Lanes)
+@register_model(Lanes)
 class _Model(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: _Lanes) -> None:
+    def __init__(self, manager: Any, kind: Lanes) -> None:
         element = manager.lookup(kind.dtype).get_value_type()
-        super().__init__(manager, kind, ir.VectorType(element, WIDTH))
+        super().__init__(manager, kind, ir.VectorType(element, kind.width))
 
 
-def _vector(context: Any, builder: ir.IRBuilder, value: Any, kind: Any, dtype: Any) -> Value:
-    if isinstance(kind, _Lanes):
+def vector_of(context: Any, builder: ir.IRBuilder, value: Any, kind: Any, like: Lanes) -> Value:
+    if isinstance(kind, Lanes):
         return Value(builder, value)
-    return Value(builder, context.cast(builder, value, kind, dtype)).spread(WIDTH)
+    return Value(builder, context.cast(builder, value, kind, like.dtype)).spread(like.width)
 
 
 def _operator(function: Any, apply: Callable[[Value, Value], Value]) -> None:
     @type_callable(function)
     def typing(context: Any) -> Any:
-        return lambda a, b: next((x for x in (a, b) if isinstance(x, _Lanes)), None)
+        return lambda a, b: next((x for x in (a, b) if isinstance(x, Lanes)), None)
 
     def generate(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
-        dtype, operands = signature.return_type.dtype, zip(values, signature.args, strict=True)
-        return apply(*(_vector(context, builder, *x, dtype) for x in operands)).value
+        like, operands = signature.return_type, zip(values, signature.args, strict=True)
+        return apply(*(vector_of(context, builder, *x, like) for x in operands)).value
 
-    for kinds in (_Lanes, _Lanes), (_Lanes, types.Number), (types.Number, _Lanes):
+    for kinds in (Lanes, Lanes), (Lanes, types.Number), (types.Number, Lanes):
         lower_builtin(function, *kinds)(generate)
 
 
@@ -54,19 +54,24 @@ def larger(a: Any, b: Any) -> Any:
     """In a kernel: the maximum in each lane."""
 
 
+def smaller(a: Any, b: Any) -> Any:
+    """In a kernel: the minimum in each lane."""
+
+
 for _name in "add", "sub", "mul", "truediv":
     _operator(getattr(operator, _name), getattr(operator, _name))
     _operator(getattr(operator, f"i{_name}"), getattr(operator, _name))
 _operator(larger, Value.maximum)
+_operator(smaller, Value.minimum)
 
 
-def _memory(context: Any, builder: ir.IRBuilder, kind: Any, array: Any, width: int) -> Pointer:
+def memory_of(context: Any, builder: ir.IRBuilder, kind: Any, array: Any, width: int) -> Pointer:
     data = context.make_array(kind)(context, builder, array).data
     return Pointer(builder, data, context.get_data_type(kind.dtype), width)
 
 
 def _rows(context: Any, builder: ir.IRBuilder, kind: Any, array: Any, row: Any) -> Pointer:
-    return _memory(context, builder, kind, array, WIDTH) + Value(builder, row) * WIDTH
+    return memory_of(context, builder, kind, array, WIDTH) + Value(builder, row) * WIDTH
 
 
 @intrinsic
@@ -74,13 +79,13 @@ def get(typing: Any, array: Any, row: Any) -> Any:
     def generate(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
         return _rows(context, builder, array, *values)[0].value
 
-    return _Lanes(array.dtype)(array, types.int64), generate
+    return Lanes(array.dtype)(array, types.int64), generate
 
 
 @intrinsic
 def put(typing: Any, array: Any, row: Any, value: Any) -> Any:
     def generate(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> None:
-        vector = _vector(context, builder, values[2], signature.args[2], array.dtype)
+        vector = vector_of(context, builder, values[2], signature.args[2], Lanes(array.dtype))
         _rows(context, builder, array, *values[:2])[0] = vector
 
     return types.void(array, types.int64, value), generate
@@ -91,9 +96,9 @@ def spread(typing: Any, like: Any, number: Any) -> Any:
     """A number in every lane, in an array's dtype."""
 
     def generate(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
-        return _vector(context, builder, values[1], signature.args[1], like.dtype).value
+        return vector_of(context, builder, values[1], signature.args[1], Lanes(like.dtype)).value
 
-    return _Lanes(like.dtype)(like, number), generate
+    return Lanes(like.dtype)(like, number), generate
 
 
 @intrinsic
@@ -135,14 +140,12 @@ def _pieces(
     context: Any, builder: ir.IRBuilder, signature: Any, values: Any, count: int
 ) -> list[list[Pointer]]:
     """For a table [rows, count], its indices and their row: each lane's row, in vectors."""
-    indices = _memory(context, builder, signature.args[1], values[1], 0)
+    indices = memory_of(context, builder, signature.args[1], values[1], 0)
     first = indices + Value(builder, values[2]) * WIDTH
     rows = [first[lane].cast("sext", I64) * count for lane in range(WIDTH)]
+    table = signature.args[0], values[0]
     return [
-        [
-            _memory(context, builder, signature.args[0], values[0], min(count - k, WIDTH)) + (x + k)
-            for x in rows
-        ]
+        [memory_of(context, builder, *table, min(count - k, WIDTH)) + (x + k) for x in rows]
         for k in range(0, count, WIDTH)
     ]
 
@@ -150,7 +153,7 @@ def _pieces(
 @intrinsic(prefer_literal=True)
 def gather(typing: Any, table: Any, indices: Any, row: Any, count: Any) -> Any:
     """The ``count`` columns of a table, at the rows that ``indices[row]`` gives the lanes."""
-    kind = types.UniTuple(_Lanes(table.dtype), count.literal_value)
+    kind = types.UniTuple(Lanes(table.dtype), count.literal_value)
 
     def generate(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
         columns = []
@@ -169,7 +172,7 @@ def scatter(typing: Any, table: Any, indices: Any, row: Any, columns: Any, count
     """Add the first ``count`` rows of ``columns`` to a float64 table: the opposite of `gather`."""
 
     def generate(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> None:
-        source = _memory(context, builder, columns, values[3], WIDTH)
+        source = memory_of(context, builder, columns, values[3], WIDTH)
         for k, piece in enumerate(
             _pieces(context, builder, signature, values, count.literal_value)
         ):
@@ -186,6 +189,6 @@ def prefetch(typing: Any, array: Any, index: Any) -> Any:
     """Start to read an element of a contiguous array into cache."""
 
     def generate(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> None:
-        (_memory(context, builder, array, values[0], 0) + Value(builder, values[1])).prefetch()
+        (memory_of(context, builder, array, values[0], 0) + Value(builder, values[1])).prefetch()
 
     return types.void(array, types.int64), generate

@@ -11,8 +11,8 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from torchalign.data.batches import by_length
 from torchalign.data.sequences import Sequences
+from torchalign.kernels.batch import by_length
 from torchalign.lattice.lattice import Lattice
 from torchalign.models.decoding.channel import Rules
 

@@ -1,0 +1,134 @@
+"""``torchalign distance`` and ``torchalign diff``."""
+
+import sys
+from collections.abc import Iterator
+from decimal import Decimal
+from itertools import islice
+from typing import Any
+
+import click
+
+import torchalign as ta
+from torchalign.cli import options
+from torchalign.data.cost_tables import read_costs
+from torchalign.data.pairs import TAB, read_pairs
+from torchalign.data.text import display_name, one_standard_input, read_bytes, read_lines
+from torchalign.errors import InputError
+
+BLOCK_LINES = 1 << 16
+
+
+@click.command(cls=options.Command)
+@click.argument("data", metavar="PAIRS")
+@click.argument("target", required=False)
+@click.option("--units", type=options.UNITS, default="char", help="What a side is made of.")
+@click.option("--insert", type=options.NUMBER, default=1, help="The cost of an insertion.")
+@click.option("--delete", type=options.NUMBER, default=1, help="The cost of a deletion.")
+@click.option("--substitute", type=options.NUMBER, default=1, help="The cost of a substitution.")
+@click.option("--transpose", type=options.NUMBER, help="Allow neighbours to swap, at this cost.")
+@click.option("--costs", metavar="FILE", help="Costs by symbol: source<TAB>target<TAB>cost.")
+@click.option(
+    "--show",
+    type=click.Choice(["cost", "alignment", "all", "count", "table"]),
+    default="cost",
+    help="The cost; with it the best alignment, all optimal ones or their number; or the table.",
+)
+@click.option("--all-pairs", is_flag=True, help="Write a row of each line against all of TARGET.")
+@click.option("--nearest", type=click.IntRange(1), help="List so many lines of TARGET for each.")
+@options.output
+@options.computes
+def distance(
+    data: str,
+    target: str | None,
+    units: str,
+    costs: str | None,
+    show: str,
+    all_pairs: bool,
+    nearest: int | None,
+    output: str | None,
+    device: str,
+    **prices: Any,
+) -> None:
+    """The edit distance of each line of source<TAB>target, or of the lines of two files."""
+    one_standard_input(data, target, costs)
+    if all_pairs + bool(nearest) + (show != "cost") > 1:
+        raise InputError("give only one of --show, --all-pairs and --nearest")
+    for name, listed in (read_costs(costs, units) if costs else {}).items():
+        prices[name] = listed | {None: prices[name]}
+    with options.writing(output) as write:
+        if all_pairs or nearest:
+            write(_crossed(data, target, units, nearest, prices, device))
+            return
+        pairs = read_pairs(data, target, TAB)
+        while block := [*islice(pairs, BLOCK_LINES)]:
+            sides = [_split(x, units) for x in zip(*block, strict=True)]
+            write(_paired(sides[0], sides[1], show, prices, device))
+
+
+def _split(texts: Any, units: str) -> list[Any]:
+    return [x.split() for x in texts] if units == "word" else [*texts]
+
+
+def _paired(sources: list, targets: list, show: str, prices: Any, device: str) -> Iterator[str]:
+    if show == "cost":
+        yield from map(str, ta.edit_distance(sources, targets, device=device, **prices).tolist())
+        return
+    for pair in zip(sources, targets, strict=True):
+        if show == "alignment":
+            found = ta.align(*pair, device=device, **prices)
+            yield from [str(found.cost), *found.lines(100), ""]
+            continue
+        table = ta.EditTable(*pair, **prices)
+        if show == "count":
+            yield f"{table.cost}\t{Decimal(table.count())}"  # str() refuses very long integers
+        elif show == "table":
+            yield f"{table}\n"
+        else:
+            yield str(table.cost)
+            yield from (line for x in table.alignments() for line in [*x.lines(100), ""])
+
+
+def _crossed(
+    data: str, target: str | None, units: str, nearest: int | None, prices: Any, device: str
+) -> Iterator[str]:
+    if target is None:
+        raise InputError("--all-pairs and --nearest need two files, each with a sequence a line")
+    lines = [[x.strip(" \t") for x in read_lines(path)] for path in (data, target)]
+    sources, targets = (_split(x, units) for x in lines)
+    if nearest is None:
+        step = max((1 << 22) // len(targets), 1)
+        for block in (sources[k : k + step] for k in range(0, len(sources), step)):
+            rows = ta.edit_distance(block, targets, all_pairs=True, device=device, **prices)
+            yield from ("\t".join(map(str, row)) for row in rows.tolist())
+        return
+    costs, indices = ta.nearest(sources, targets, nearest, device=device, **prices)
+    queries, words = ([x.replace("\t", " ") for x in side] for side in lines)
+    for query, *found in zip(queries, indices.tolist(), costs.tolist(), strict=True):
+        yield from (f"{query}\t{words[k]}\t{cost}" for k, cost in zip(*found, strict=True))
+
+
+@click.command(cls=options.Command)
+@click.argument("old", metavar="A")
+@click.argument("new", metavar="B")
+@click.option("--units", type=click.Choice(["line", "word"]), default="line", help="What changes.")
+@click.option("-U", "--context", type=click.IntRange(0), default=3, help="Lines around a change.")
+@click.option("--exit-code", is_flag=True, help="End with status 1 if there are changes.")
+@options.output
+@options.computes
+def diff(
+    old: str, new: str, units: str, context: int, exit_code: bool, output: str | None, device: str
+) -> None:
+    """The fewest changes from A to B: lines for patch, or [-removed-] and {+added+} words."""
+    from torchalign.tasks.diff import by_words, unified
+
+    one_standard_input(old, new)
+    if units == "line":
+        names = display_name(old), display_name(new)
+        found = b"".join(unified(read_bytes(old), read_bytes(new), names, context, device))
+        lines = found.decode("utf-8", "surrogateescape").split("\n")[:-1]
+    else:
+        texts = ("\n".join(read_lines(x, empty=True)) for x in (old, new))
+        lines = [x for x in [by_words(next(texts), next(texts), device)] if x is not None]
+    options.write_lines(lines, output)
+    if exit_code and lines:
+        sys.exit(1)

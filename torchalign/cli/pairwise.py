@@ -1,0 +1,103 @@
+"""``torchalign pairwise``."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import click
+
+from torchalign.cli import options
+from torchalign.data.text import display_name, one_standard_input
+from torchalign.errors import InputError
+
+COLUMNS = "a", "b", "score", "a_start", "a_end", "b_start", "b_end", "identity", "cigar"
+
+
+@click.command(cls=options.Command)
+@click.argument("first", metavar="A.fasta")
+@click.argument("second", metavar="B.fasta")
+@click.option(
+    "--mode",
+    type=click.Choice(["global", "local", "overlap", "infix"]),
+    default="global",
+    help="Both whole, a part of each, with free end gaps, or all of A within B.",
+)
+@click.option(
+    "--matrix",
+    metavar="FILE",
+    help="A name such as PAM250, or a file in NCBI's format.  [default: NUC.4.4 or BLOSUM62]",
+)
+@click.option("--match", type=options.NUMBER, help="With --mismatch, in place of a matrix.")
+@click.option("--mismatch", type=options.NUMBER, help="The score of unequal letters, such as -1.")
+@click.option("--gap-open", type=options.NUMBER, default=-11, help="For a gap's first letter.")
+@click.option("--gap-extend", type=options.NUMBER, default=-1, help="For each further letter.")
+@click.option(
+    "--threshold",
+    type=float,
+    help="The least score to report. In local mode, every alignment that reaches it is reported.",
+)
+@click.option("--paired", is_flag=True, help="Take the records in step, not all against all.")
+@click.option(
+    "--show",
+    type=click.Choice(["score", "cigar", "alignment"]),
+    default="cigar",
+    help="Scores alone, which is fastest; all columns; or the aligned rows too.",
+)
+@options.output
+@options.computes
+def pairwise(
+    first: str,
+    second: str,
+    mode: str,
+    matrix: Any,
+    match: float | None,
+    mismatch: float | None,
+    gap_open: float,
+    gap_extend: float,
+    threshold: float | None,
+    paired: bool,
+    show: str,
+    output: str | None,
+    device: str,
+) -> None:
+    """Align each record of A with each of B. Positions count from 0, and an end is exclusive.
+
+    The gap scores are penalties, with either sign. In a CIGAR, A is the query.
+    """
+    from torchalign.data.biology import read_fasta
+    from torchalign.lattice.exact.distance import crossed
+    from torchalign.tasks.pairwise import prepare
+
+    one_standard_input(first, second, matrix)
+    if (match, mismatch) != (None, None):
+        if None in (match, mismatch) or matrix is not None:
+            raise InputError("--match and --mismatch go together, in place of --matrix")
+        matrix = match, mismatch
+    (a, sources), (b, targets) = read_fasta(first), read_fasta(second)
+    names = [
+        [f"{display_name(path)}: {x}" for x in side] for path, side in ((first, a), (second, b))
+    ]
+    encoded, costs = prepare(sources, targets, mode, matrix, gap_open, gap_extend, device, names)
+    blocks: Any = [(None, encoded.pairs())] if paired else crossed(encoded, 4096)
+    with options.writing(output) as write:
+        write(["\t".join(COLUMNS[: 3 if show == "score" else None])])
+        for rows, pairs in blocks:
+            both = zip(a, b, strict=True) if paired else ((x, y) for x in a[rows] for y in b)
+            write(_lines([*map("\t".join, both)], pairs, costs, encoded, threshold, show))
+
+
+def _lines(
+    labels: list[str], pairs: Any, costs: Any, encoded: Any, threshold: float | None, show: str
+) -> Iterator[str]:
+    from torchalign.tasks.pairwise import hits, scores
+
+    if show == "score" and threshold is None:
+        yield from map("{}\t{}".format, labels, scores(pairs, costs).tolist())
+        return
+    for k, hit in hits(pairs, costs, encoded, threshold):
+        details = *hit.source_range, *hit.target_range, f"{hit.identity:.4f}", hit.cigar or "*"
+        yield "\t".join(map(str, [labels[k], hit.score, *details * (show != "score")]))
+        if show == "alignment":
+            source, target, marks = map("".join, hit.alignment.rows())
+            bars = marks.translate(str.maketrans("=SDI", "|.  "))
+            for at in range(0, len(bars), 80):
+                yield from [*(row[at : at + 80].rstrip() for row in (source, bars, target)), ""]

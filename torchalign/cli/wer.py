@@ -1,0 +1,104 @@
+"""``torchalign wer``."""
+
+import json
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import click
+
+import torchalign as ta
+from torchalign.cli import options
+from torchalign.data.transcripts import Transcripts, read_transcripts
+
+COUNTS = "hits", "substitutions", "deletions", "insertions"
+
+
+@click.command(cls=options.Command)
+@click.argument("reference", metavar="REF")
+@click.argument("hypothesis", metavar="HYP")
+@click.option("--units", type=options.UNITS, default="word", help="What is counted.")
+@click.option(
+    "--format",
+    "layout",
+    type=click.Choice(["plain", "kaldi", "trn"]),
+    help="Lines of text alone, of `id text`, or of `text (id)`.  [default: by their look]",
+)
+@click.option("--sclite", is_flag=True, help="Count as sclite does, with its { a / b } and case.")
+@click.option("--utterances", is_flag=True, help="Also give each utterance's counts.")
+@click.option("--align", is_flag=True, help="Also give each utterance's alignment.")
+@click.option("--confusions", type=click.IntRange(0), default=0, help="List so many of the errors.")
+@click.option("--json", "as_json", is_flag=True, help="Write JSON, which has each utterance too.")
+@options.output
+@options.computes
+def wer(
+    reference: str,
+    hypothesis: str,
+    units: str,
+    layout: str | None,
+    sclite: bool,
+    utterances: bool,
+    align: bool,
+    confusions: int,
+    as_json: bool,
+    output: str | None,
+    device: str,
+) -> None:
+    """Word or character error rate, with its substitutions, deletions and insertions."""
+    from torchalign.tasks.sclite import folded
+
+    read = read_transcripts(reference, hypothesis, layout, folded if sclite else str, sclite)
+    if not sclite and any("{ " in x and " / " in x for x in read.references):
+        warnings.warn("alternations in braces are read as words; pass --sclite", stacklevel=1)
+    found = ta.error_rate(
+        read.references, read.hypotheses, units=units, sclite=sclite, device=device
+    )
+    if as_json:
+        report = {"units": units, **_report(read, found, align, confusions)}
+        options.write_lines([json.dumps(report, ensure_ascii=False)], output)
+        return
+    with options.writing(output) as write:
+        write(_utterances(read, found, align) if utterances or align else [])
+        write(_confusions(found, confusions) if confusions else [])
+        write([f"{'WER' if units == 'word' else 'CER'}\t{100 * found.rate:.2f}"])
+        write(f"{name}\t{getattr(found, name)}" for name in ("errors", "length", *COUNTS[1:]))
+        write([f"utterances\t{len(read.ids)}", f"format\t{read.layout}"])
+
+
+def _figures(counts: list[int]) -> dict[str, Any]:
+    errors, length = sum(counts[1:]), sum(counts[:3])
+    rate = {"rate": errors / max(length, 1), "errors": errors, "length": length}
+    return rate | dict(zip(COUNTS, counts, strict=True))
+
+
+def _report(read: Transcripts, found: Any, align: bool, confusions: int) -> dict[str, Any]:
+    rows = [{"id": x, **_figures(y)} for x, y in zip(read.ids, found.counts.tolist(), strict=True)]
+    for index, row in enumerate(rows if align else []):
+        row["alignment"] = found.alignment(index).operations
+    report = {"format": read.layout, **_figures(found.counts.sum(0).tolist())}
+    if confusions:
+        report["confusions"] = [
+            {"kind": kind, "reference": x, "hypothesis": y, "count": count}
+            for (kind, x, y), count in found.confusions(confusions)
+        ]
+    return report | {"missing": read.missing, "extra": read.extra, "utterances": rows}
+
+
+def _utterances(read: Transcripts, found: Any, align: bool) -> Iterator[str]:
+    yield "\t".join(["id", "rate", "errors", "length", *COUNTS])
+    for index, (name, counts) in enumerate(zip(read.ids, found.counts.tolist(), strict=True)):
+        rate, *numbers = _figures(counts).values()
+        yield "\t".join([name.replace("\t", " "), f"{100 * rate:.2f}", *map(str, numbers)])
+        if align:
+            yield from found.alignment(index).lines(100)
+            yield ""
+    yield from [""] * (not align)
+
+
+def _confusions(found: Any, count: int) -> Iterator[str]:
+    from torchalign.lattice.alignment import visible
+
+    yield "count\terror\treference\thypothesis"
+    for (kind, x, y), times in found.confusions(count):
+        yield f"{times}\t{kind}\t{visible(x)}\t{visible(y)}"
+    yield ""

@@ -1,0 +1,97 @@
+"""Transcripts as plain lines, as Kaldi's ``id text``, or as sclite's ``text (id)``."""
+
+import re
+import warnings
+from collections.abc import Callable
+from typing import NamedTuple
+
+from torchalign.data.text import PathLike, display_name, one_standard_input, read_lines
+from torchalign.errors import InputError, examples
+
+_PATTERNS = {
+    "trn": re.compile(r"(?P<text>.*)\((?P<id>[^()]+)\)\s*", re.DOTALL),
+    "kaldi": re.compile(r"\s*(?P<id>\S+)(?P<text>.*)", re.DOTALL),
+}
+_LIKE_ID = re.compile(r"[\d_]|.-.")
+
+
+class Transcripts(NamedTuple):
+    layout: str
+    ids: list[str]
+    """For plain lines, their numbers."""
+    references: list[str]
+    hypotheses: list[str]
+    missing: list[str]
+    """The ids that only the references have."""
+    extra: list[str]
+
+
+def read_transcripts(
+    reference: PathLike,
+    hypothesis: PathLike,
+    layout: str | None = None,
+    fold: Callable[[str], str] = str,
+    skip_missing: bool = False,
+) -> Transcripts:
+    """Matched by id, after ``fold``. A missing hypothesis is empty, unless it is to be skipped."""
+    one_standard_input(reference, hypothesis)
+    names = display_name(reference), display_name(hypothesis)
+    files = [*read_lines(reference)], [*read_lines(hypothesis)]
+    layout = layout or _layout(*files, fold)
+    if layout == "plain":
+        if len(files[0]) != len(files[1]):
+            raise InputError(
+                f"{names[0]} has {len(files[0]):,} lines but {names[1]} has {len(files[1]):,}. If "
+                "the lines have ids, pass --format kaldi or --format trn"
+            )
+        return Transcripts(layout, [str(k + 1) for k in range(len(files[0]))], *files, [], [])
+    wanted, found = (_by_id(*x, layout, fold) for x in zip(files, names, strict=True))
+    if not wanted.keys() & found.keys():
+        raise InputError(f"{names[0]} and {names[1]} have no id in common, read as {layout} files")
+    missing = [x for key, (x, _) in wanted.items() if key not in found]
+    extra = [x for key, (x, _) in found.items() if key not in wanted]
+    if missing:
+        fate = "are left out" if skip_missing else "count as deleted"
+        warnings.warn(f"utterances that {names[1]} lacks {fate} {examples(missing)}", stacklevel=2)
+    if extra:
+        message = f"utterances that {names[0]} lacks are left out {examples(extra)}"
+        warnings.warn(message, stacklevel=2)
+    keys = [key for key in wanted if key in found or not skip_missing]
+    ids, references = ([wanted[key][k] for key in keys] for k in (0, 1))
+    hypotheses = [found[key][1] if key in found else "" for key in keys]
+    return Transcripts(layout, ids, references, hypotheses, missing, extra)
+
+
+def _layout(references: list[str], hypotheses: list[str], fold: Callable[[str], str]) -> str:
+    """Lines have ids if nearly all references seem to, and those are distinct and shared."""
+    for layout, pattern in _PATTERNS.items():
+        sides = [
+            [pattern.fullmatch(x) for _, x in _rows(y, layout)] for y in (references, hypotheses)
+        ]
+        ids = [[fold(x["id"]) for x in side if x] for side in sides]
+        likely = [x for x in ids[0] if layout == "trn" or _LIKE_ID.search(x)]
+        usual = len(likely) >= 0.9 * len(sides[0]) and 2 * len({*likely}) > len(likely)
+        if usual and (ids[1] if layout == "trn" else {*likely} & {*ids[1]}):
+            return layout
+    return "plain"
+
+
+def _rows(lines: list[str], layout: str) -> list[tuple[int, str]]:
+    numbered = [(k, x) for k, x in enumerate(lines, 1) if x.strip()]
+    return [(k, x) for k, x in numbered if not (layout == "trn" and x.startswith(";;"))]
+
+
+def _by_id(
+    lines: list[str], name: str, layout: str, fold: Callable[[str], str]
+) -> dict[str, tuple[str, str]]:
+    found = {}
+    for number, line in _rows(lines, layout):
+        if not (parts := _PATTERNS[layout].fullmatch(line)):
+            raise InputError(f"{name}, line {number}: a trn line ends with its id in parentheses")
+        if (key := fold(parts["id"])) in found:
+            raise InputError(
+                f"{name}, line {number}: the id {parts['id']!r} occurs twice. If the lines have "
+                "no ids, pass --format plain"
+            )
+        found[key] = parts["id"], parts["text"]
+    return found

@@ -1,0 +1,103 @@
+"""Exact costs and paths: chooses the narrowest lanes that cannot overflow, and what shares them."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.typing import NDArray
+
+from torchalign.kernels.cpu import backtrace
+from torchalign.kernels.cpu.registers import BYTES
+from torchalign.kernels.cpu.sweeper import Results, Sweeper
+from torchalign.kernels.cpu.tiles import Grid
+from torchalign.kernels.exact import Costs, Pairs, Traces
+from torchalign.progress import progress
+
+TABLE_BYTES = 96 << 20
+"""The most that a thread's table takes, where paths are wanted."""
+LONGEST_IN_LANE = 1 << 14
+ALONE_CELLS = 1 << 19
+"""A larger pair is cut into tiles, if too few others like it are there to fill the lanes."""
+LAUNCH_CELLS = 1 << 33
+
+# Lengths in 8 bits, exact up to 31 and then in steps of 3%, which numpy sorts by radix.
+_LENGTHS = np.arange(LONGEST_IN_LANE + 1)
+_COARSE = np.minimum(_LENGTHS, 32 + 32 * np.log(np.maximum(_LENGTHS, 32) / 32)).astype(np.uint16)
+
+
+def distances(pairs: Pairs, costs: Costs) -> NDArray:
+    """float64 [B]."""
+    results = Results(np.zeros(pairs.spans.shape[1]))
+    _solve(pairs, costs, results)
+    return results.costs
+
+
+def trace(pairs: Pairs, costs: Costs) -> Traces:
+    traces = Traces.blank(pairs)
+    ends, places = (np.zeros((len(traces.costs), k), np.int64) for k in (3, 4))
+    places[:, 3] = traces.offsets[1:]
+    _solve(pairs, costs, Results(traces.costs, ends, places, traces.moves))
+    moved = places[:, 3] < traces.offsets[1:]
+    traces.boxes[moved] = np.hstack([places[moved, :2], ends[moved, :2]])
+    return traces
+
+
+def table(pairs: Pairs, costs: Costs) -> NDArray:
+    """[n + 1, m + 1]: the cost of each two prefixes of the one pair, without affine gaps."""
+    ((sweeper, _),) = _by_type(pairs, costs)
+    span = pairs.spans[:, 0]
+    grid = Grid.of_pair(sweeper, span, (1, max(span[3], 1))).sweep()
+    return grid.rows[:, :, 0] if span[3] else grid.columns[0, :, :1]
+
+
+def _solve(pairs: Pairs, costs: Costs, results: Results) -> None:
+    tracing = len(results.places) > 0
+    for sweeper, chosen in _by_type(pairs, costs):
+        n, m = pairs.spans[1::2] if len(chosen) == len(results.costs) else pairs.spans[1::2, chosen]
+        side = math.isqrt(TABLE_BYTES // BYTES // sweeper.prices.planes) if tracing else math.inf
+        side, size = min(side, LONGEST_IN_LANE), (int(n.max()), int(m.max()))
+        if max(size) > side or size[0] * size[1] > ALONE_CELLS:
+            alone, cells = np.maximum(n, m) > side, n * m
+            alone |= cells > max(ALONE_CELLS, cells[~alone].sum() // (sweeper.lanes // 4))
+            for pair in chosen[alone]:
+                _in_tiles(sweeper, pairs.spans[:, pair], pair, results)
+            chosen, n, m = chosen[~alone], n[~alone], m[~alone]
+            size = int(n.max(initial=0)), int(m.max(initial=0))
+        order = chosen[np.argsort(_COARSE[n] << 8 | _COARSE[m], kind="stable")]
+        step = LAUNCH_CELLS // ((size[0] + 1) * (size[1] + 1)) // 64 * 64 + 64
+        with progress("aligning", len(order), "pairs") as bar:
+            for start in range(0, len(order), step):
+                sweeper.run(pairs.spans, order[start : start + step], size, results)
+                bar.update(min(step, len(order) - start))
+
+
+def _in_tiles(sweeper: Sweeper, span: NDArray, pair: int, results: Results) -> None:
+    grid = Grid.of_pair(sweeper, span).sweep()
+    results.costs[pair], end = grid.end()
+    if len(results.places) and results.costs[pair] < math.inf:
+        place = results.places[pair]
+        results.ends[pair] = place[:3] = end
+        grid.walk(results.moves, place)
+        backtrace.walk_border(sweeper.prices, results.moves, place)
+
+
+def _by_type(pairs: Pairs, costs: Costs) -> Iterator[tuple[Sweeper, NDArray]]:
+    """Symbols share the type of the values. They may wrap round where they are only compared."""
+    ids = [x.numpy() for x in (pairs.source, pairs.target) if len(x) and x.element_size() > 1]
+    spread = max([0, *(int(x.max()) for x in ids)]) - min([0, *(int(x.min()) for x in ids)])
+    narrow = spread < 1 << (16 if costs.uniform else 15)
+    n, m = pairs.spans[1::2]
+    rest, longest = np.arange(len(n)), max(n.max(initial=0), m.max(initial=0))
+    dtype: type
+    for dtype in (np.int16, np.int32)[not narrow :]:
+        limit = costs.longest(np.iinfo(dtype).max)
+        if longest <= limit:
+            break
+        fits = np.maximum(n[rest], m[rest]) <= limit
+        if fits.any():
+            yield Sweeper(pairs, costs, dtype), rest[fits]
+        rest = rest[~fits]
+    else:
+        dtype = np.float64
+    if len(rest):
+        yield Sweeper(pairs, costs, dtype), rest

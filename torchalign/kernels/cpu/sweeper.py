@@ -1,0 +1,88 @@
+"""Sets up the memory of exact sweeps, and launches them."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from torch import Tensor
+
+from torchalign.kernels.cpu import rows
+from torchalign.kernels.cpu.backtrace import AFFINE, LINEAR, SWAPS, Prices
+from torchalign.kernels.cpu.registers import BYTES
+from torchalign.kernels.cpu.threads import share
+from torchalign.kernels.exact import Costs, Pairs
+
+PROFILED_SYMBOLS = 127
+NOTHING = np.zeros((0, 4), np.int64)
+
+
+class Results(NamedTuple):
+    """The last fields of a `rows.Job`."""
+
+    costs: NDArray
+    ends: NDArray = NOTHING
+    places: NDArray = NOTHING
+    moves: NDArray = np.zeros(0, np.uint8)
+
+
+class Sweeper:
+    """Symbols and costs in one type of lane."""
+
+    def __init__(self, pairs: Pairs, costs: Costs, dtype: Any) -> None:
+        self.dtype, self.lanes = dtype, BYTES // np.dtype(dtype).itemsize
+        self.source, self.target = self._padded(pairs.source), self._padded(pairs.target)
+        affine, local = costs.gap_start is not None, costs.mode == "local"
+        self.prices = Prices(
+            substitute=costs.substitute.astype(dtype, "C"),
+            delete=costs.delete.astype(dtype),
+            insert=costs.insert.astype(dtype),
+            special=dtype(costs.gap_start or costs.transpose or 0),
+            never=dtype(math.inf if dtype is np.float64 else np.iinfo(dtype).max - 3 * costs.step),
+            planes=AFFINE if affine else LINEAR if costs.transpose is None else SWAPS,
+            uniform=costs.uniform,
+            local=local,
+            free_deletes=local or costs.mode == "overlap",
+            free_inserts=costs.mode != "global",
+        )
+
+    def run(
+        self,
+        spans: NDArray,
+        order: NDArray,
+        size: tuple[int, int],
+        results: Results,
+        links: NDArray = NOTHING,
+        edges: NDArray | None = None,
+    ) -> None:
+        """Sweep some pairs, none of them longer than ``size``."""
+        edges = np.zeros(0, self.dtype) if edges is None else edges
+        job = rows.Job(self.source, self.target, spans, order, links, edges, *results)
+        groups = -(-len(order) // self.lanes)
+
+        def task(thread: int, threads: int) -> None:
+            if thread < groups:
+                work = self._work(*size, len(results.places) > 0)
+                rows.sweep(job, self.prices, work, thread, threads)
+
+        share(task, (groups - 1) * (size[0] + 1) * (size[1] + 1))
+
+    def _padded(self, symbols: Tensor) -> NDArray:
+        array = np.empty(len(symbols) + 1 + self.lanes, self.dtype)
+        array[0] = array[-self.lanes :] = 0
+        array[1 : -self.lanes] = symbols.numpy()
+        return array
+
+    def _work(self, n: int, m: int, tracing: bool) -> rows.Work:
+        lanes, prices = self.lanes, self.prices
+        slots = 1 if prices.uniform else PROFILED_SYMBOLS + 1
+        row = m + 1 + lanes
+        values = (m + 1) * prices.planes * (n + 1 if tracing else 1)
+        edges = 2 * (max(n, m) + 1) * prices.planes * (prices.free_inserts and not prices.local)
+        counts = n + 1 + lanes, row, values, row, row, 4, slots * m + 1, edges
+        # One block, so that every vector is aligned.
+        block = np.zeros((sum(counts) + 1) * lanes, self.dtype)
+        start, parts = -block.ctypes.data % BYTES // block.itemsize, []
+        for count in counts:
+            parts.append(block[start : (start := start + count * lanes)])
+        return rows.Work(np.zeros((9, lanes), np.int64), np.zeros((lanes, slots), bool), *parts)

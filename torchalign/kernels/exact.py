@@ -1,0 +1,105 @@
+"""Exact alignment, where costs depend on the symbols alone: what goes in and what comes out."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+from numpy.typing import NDArray
+from torch import Tensor
+
+MATCH, SUBSTITUTE, DELETE, INSERT, TRANSPOSE = range(1, 6)
+KINDS = "", "match", "substitute", "delete", "insert", "transpose"
+
+
+class Pairs(NamedTuple):
+    """Pieces of two runs of symbols. They may overlap."""
+
+    source: Tensor
+    """uint8 or int32 ids."""
+    target: Tensor
+    spans: NDArray
+    """int64 [4, B]: the start and length of each source, then those of each target."""
+
+    def chosen(self, indices: NDArray | slice) -> Self:
+        return self._replace(spans=np.ascontiguousarray(self.spans[:, indices]))
+
+
+@dataclass(frozen=True)
+class Costs:
+    """In float64. Ids beyond the end of an array share its last entry."""
+
+    substitute: NDArray
+    """[K + 1, K + 1]. A symbol from K on costs nothing against itself."""
+    delete: NDArray
+    insert: NDArray
+    transpose: float | None = None
+    gap_start: float | None = None
+    """As in `Lattice`. It does not go with ``transpose``, and other modes than global need it."""
+    mode: str = "global"
+    """In local mode no gap may have a negative cost."""
+    scale: int = 1
+    """What the user's costs were multiplied by, to make them whole."""
+    integer: bool = False
+    """Whether they were given as integers."""
+
+    @property
+    def uniform(self) -> bool:
+        """Whether symbols need only be compared. Otherwise their ids must not be negative."""
+        sizes = self.substitute.size, self.delete.size, self.insert.size
+        return sizes == (1, 1, 1) and self.gap_start is None
+
+    @cached_property
+    def whole(self) -> bool:
+        return all((x == np.rint(x)).all() and np.isfinite(x).all() for x in self._arrays)
+
+    @cached_property
+    def step(self) -> float:
+        """The most that one move changes a value by."""
+        return float(max(np.abs(x).max() for x in self._arrays)) + abs(self.gap_start or 0)
+
+    def longest(self, limit: float) -> float:
+        """The length up to which all values are whole and stay six steps within ±limit.
+
+        No node is above the path of gaps alone, or below one that gains the most at every move.
+        """
+        if not self.whole:
+            return -math.inf
+        gaps = np.abs(self.delete).max() + np.abs(self.insert).max()
+        gains = -min(self.substitute.min(), self.transpose or 0, 0)
+        growth = gaps + gains - 2 * min(self.gap_start or 0, 0)
+        return (limit - 10 * self.step) / max(growth, 1)
+
+    @property
+    def _arrays(self) -> list[NDArray]:
+        numbers = np.array([self.transpose or 0, self.gap_start or 0])
+        return [self.substitute, self.delete, self.insert, numbers]
+
+
+class Traces(NamedTuple):
+    """The best path of each pair, without its free end gaps."""
+
+    costs: NDArray
+    """float64 [B]. A pair whose cost is infinite has no moves."""
+    boxes: NDArray
+    """int64 [B, 4]: the node (i, j) where the path begins, and that where it ends."""
+    moves: NDArray
+    """uint8 places in `KINDS`. Each pair has n + m entries, and 0 fills the spare ones."""
+    offsets: NDArray
+
+    @classmethod
+    def blank(cls, pairs: Pairs) -> Self:
+        count, offsets = pairs.spans.shape[1], np.append(0, pairs.spans[1::2].sum(0).cumsum())
+        boxes = np.zeros((count, 4), np.int64)
+        return cls(np.zeros(count), boxes, np.zeros(offsets[-1], np.uint8), offsets)
+
+    def path(self, index: int) -> NDArray:
+        moves = self.moves[self.offsets[index] : self.offsets[index + 1]]
+        return moves[moves > 0]
+
+    def counts(self) -> NDArray:
+        """int64 [B, kinds]: the moves of each kind, from `MATCH` on."""
+        size = len(self.costs) * len(KINDS)
+        keys = np.arange(0, size, len(KINDS)).repeat(np.diff(self.offsets)) + self.moves
+        return np.bincount(keys, minlength=size).reshape(-1, len(KINDS))[:, 1:]

@@ -1,0 +1,1 @@
+"""Exact distances and alignments of strings, token lists and tensors."""

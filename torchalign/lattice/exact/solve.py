@@ -1,0 +1,149 @@
+"""Exact costs and paths on each back end.
+
+The CPU has kernels for this alone. Elsewhere the costs become the scores of a `Lattice`, except for
+pairs too long for that, which the CPU takes in linear memory.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from torchalign.kernels import backend_name, exact, load
+from torchalign.kernels.batch import by_length
+from torchalign.kernels.exact import Costs, Pairs, Traces
+from torchalign.lattice.lattice import Lattice
+from torchalign.lattice.results import Paths
+
+LATTICE_CELLS = 1 << 24
+
+
+def distances(pairs: Pairs, costs: Costs) -> NDArray:
+    """float64 [B], in the scale of the costs."""
+    long, groups = _shared_out(pairs)
+    if len(long) == pairs.spans.shape[1]:
+        return _cpu().distances(_on_cpu(pairs), costs)
+    found = np.zeros(pairs.spans.shape[1])
+    if len(long):
+        found[long] = _cpu().distances(_on_cpu(pairs.chosen(long)), costs)
+    for chosen in groups:
+        found[chosen] = 0 - _lattice(pairs.chosen(chosen), costs)[0].log_partition().cpu().numpy()
+    return found
+
+
+def trace(pairs: Pairs, costs: Costs) -> Traces:
+    long, groups = _shared_out(pairs)
+    if len(long) == pairs.spans.shape[1]:
+        return _cpu().trace(_on_cpu(pairs), costs)
+    traces = Traces.blank(pairs)
+    for pair in long[:, None]:
+        found = _cpu().trace(_on_cpu(pairs.chosen(pair)), costs)
+        _put(traces, pair, found.costs, found.boxes, found.moves[None])
+    for chosen in groups:
+        some = pairs.chosen(chosen)
+        lattice, source, target = _lattice(some, costs)
+        _put(traces, chosen, *_moves(lattice.best(), source, target, some.spans, costs.mode))
+    return traces
+
+
+def table(pairs: Pairs, costs: Costs) -> NDArray:
+    return _cpu().table(_on_cpu(pairs), costs)
+
+
+def unscaled(values: NDArray, costs: Costs) -> NDArray:
+    """In the user's units: int64 if the costs were integers, and otherwise float64."""
+    return values.astype(np.int64) if costs.integer else values / np.float64(costs.scale)
+
+
+def on_device(values: NDArray, device: torch.device) -> Tensor:
+    found = torch.from_numpy(values)
+    return (found.float() if device.type == "mps" and values.dtype == float else found).to(device)
+
+
+def _cpu() -> Any:
+    return load("exact", "cpu")
+
+
+def _on_cpu(pairs: Pairs) -> Pairs:
+    return Pairs(pairs.source.cpu(), pairs.target.cpu(), pairs.spans)
+
+
+def _shared_out(pairs: Pairs) -> tuple[NDArray, Iterator[NDArray]]:
+    """The pairs for the CPU's kernels, and batches of the others."""
+    device, (n, m) = pairs.source.device, pairs.spans[1::2]
+    if backend_name(device) == "cpu" or device.type == "mps":  # it has no float64
+        return np.arange(len(n)), iter(())
+    long = (n + 1) * (m + 1) > LATTICE_CELLS
+    (short,) = np.nonzero(~long)
+    return np.flatnonzero(long), (short[x] for x in by_length(n[short], m[short], LATTICE_CELLS))
+
+
+def _lattice(pairs: Pairs, costs: Costs) -> tuple[Lattice, Tensor, Tensor]:
+    device = pairs.source.device
+    x, y = _padded(pairs.source, *pairs.spans[:2]), _padded(pairs.target, *pairs.spans[2:])
+    dtype = torch.float32 if pairs.spans[1::2].max() <= costs.longest(2**24) else torch.float64
+    substitute, delete, insert = (
+        torch.tensor(-array, dtype=dtype, device=device)
+        for array in (costs.substitute, costs.delete, costs.insert)
+    )
+    last, equal = len(substitute) - 1, x[:, :, None] == y[:, None]
+    rows = x.clamp(0, last)[:, :, None]
+    pair = substitute[rows, y.clamp(0, last)[:, None]].masked_fill(equal & (rows == last), 0)
+    swaps = None
+    if costs.transpose is not None:
+        swapped = equal[:, 1:, :-1] & equal[:, :-1, 1:] & ~equal[:, 1:, 1:]
+        swaps = pair.new_full(swapped.shape, -math.inf).masked_fill(swapped, -costs.transpose)
+    lattice = Lattice(
+        pair,
+        delete[x.clamp(0, len(delete) - 1)],
+        insert[y.clamp(0, len(insert) - 1)],
+        source_lengths=torch.from_numpy(pairs.spans[1]),
+        target_lengths=torch.from_numpy(pairs.spans[3]),
+        temperature=0,
+        mode=costs.mode,
+        gap_start=None if costs.gap_start is None else -costs.gap_start,
+        transpose=swaps,
+    )
+    return lattice, x, y
+
+
+def _padded(ids: Tensor, starts: NDArray, lengths: NDArray) -> Tensor:
+    """With at least one column."""
+    if not len(ids):
+        return ids.new_zeros(len(starts), 1, dtype=torch.int64)
+    first = torch.from_numpy(starts).to(ids.device)
+    places = first[:, None] + torch.arange(lengths.max(initial=1), device=ids.device)
+    return ids[places.clamp(max=len(ids) - 1)].long()
+
+
+def _moves(
+    paths: Paths, source: Tensor, target: Tensor, spans: NDArray, mode: str
+) -> tuple[NDArray, NDArray, NDArray]:
+    nodes = paths.nodes()
+    x, y = (
+        side.gather(1, nodes[:, :-1, axis].clamp(max=side.shape[1] - 1))
+        for axis, side in enumerate((source, target))
+    )
+    steps, places, differ = (z.cpu().numpy() for z in (paths.steps, nodes, x != y))
+    kinds = np.array([0, exact.INSERT, exact.DELETE, exact.MATCH, 0, 0, exact.TRANSPOSE], np.uint8)
+    moves = kinds[steps @ [2, 1]]
+    moves[(moves == exact.MATCH) & differ] = exact.SUBSTITUTE
+    inside = (places[:, :-1] > 0) & (places[:, :-1] < spans[1::2].T[:, None])
+    if mode in ("overlap", "infix"):
+        moves[(moves == exact.INSERT) & ~inside[..., 0]] = 0
+    if mode == "overlap":
+        moves[(moves == exact.DELETE) & ~inside[..., 1]] = 0
+    real, rows = moves > 0, np.arange(len(moves))
+    first, stop = real.argmax(1), real.shape[1] - real[:, ::-1].argmax(1)
+    boxes = np.hstack([places[rows, first], places[rows, stop]]) * real.any(1)[:, None]
+    return 0 - paths.score.cpu().numpy(), boxes, moves
+
+
+def _put(traces: Traces, chosen: NDArray, costs: NDArray, boxes: NDArray, moves: NDArray) -> None:
+    traces.costs[chosen], traces.boxes[chosen] = costs, boxes
+    rows, columns = np.nonzero(moves)
+    traces.moves[traces.offsets[chosen][rows] + columns] = moves[rows, columns]

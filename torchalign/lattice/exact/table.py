@@ -1,0 +1,119 @@
+"""The whole table of an edit distance, with every optimal path through it."""
+
+import math
+from collections import Counter
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from torchalign.kernels.exact import Costs
+from torchalign.lattice.alignment import Alignment, in_columns, visible
+from torchalign.lattice.exact import solve
+from torchalign.lattice.exact.costs import Cost, priced
+from torchalign.lattice.exact.symbols import encode_one
+from torchalign.lattice.recurrences import DELETE, INSERT, PAIR, TRANSPOSE
+
+STEPS = PAIR, TRANSPOSE, DELETE, INSERT
+ARROWS = "↖⇖↑←"
+_KINDS = "substitute", "transpose", "delete", "insert"
+
+
+class EditTable:
+    """The costs between all prefixes of two sequences. It takes O(N M) memory, on the CPU.
+
+    It prints with its back-pointers. The arguments are those of `align`.
+
+    Attributes:
+        costs: [N + 1, M + 1], of turning the first i source symbols into the first j of the target.
+        pointers: bool [N + 1, M + 1, 4], whether a node's cost is reached by a match or
+            substitution, by a transposition, by a deletion and by an insertion.
+
+    >>> import torchalign as ta
+    >>> table = ta.EditTable("ab", "ba")
+    >>> print(table)
+          b    a
+       0 ←1   ←2
+    a ↑1 ↖1   ↖1
+    b ↑2 ↖1 ↖↑←2
+    >>> table.cost, table.count(), next(table.alignments()) == ta.align("ab", "ba")
+    (2, 3, True)
+    """
+
+    def __init__(
+        self,
+        source: Any,
+        target: Any,
+        *,
+        insert: Cost = 1,
+        delete: Cost = 1,
+        substitute: Cost = 1,
+        transpose: float | None = None,
+    ) -> None:
+        encoded = encode_one(source, target, "cpu")
+        encoded, costs = priced(encoded, insert, delete, substitute, transpose)
+        self._source, self._target = (encoded.symbols(x.ids) for x in encoded[:2])
+        values = solve.table(encoded.pairs(), costs)
+        self._x, self._y = (x.ids.long().numpy() for x in encoded[:2])
+        self._pointers = _pointers(values, self._x, self._y, costs)
+        self.costs = torch.from_numpy(solve.unscaled(values, costs))
+        self.pointers = torch.from_numpy(self._pointers)
+
+    @property
+    def cost(self) -> float:
+        """The edit distance."""
+        return self.costs[-1, -1].item()
+
+    def count(self) -> int:
+        """The number of optimal alignments, exactly."""
+        n, m = len(self._x), len(self._y)
+        # From the end, by anti-diagonals, only nodes on optimal paths are met.
+        ways: list[Counter[int]] = [Counter() for _ in range(n + m + 1)]
+        ways[-1][n] = 1
+        for diagonal in range(n + m, 0, -1):
+            for i, number in ways.pop().items():
+                for move in self._moves(i, diagonal - i):
+                    ways[diagonal - sum(STEPS[move])][i - STEPS[move][0]] += number
+        return ways[0][0]
+
+    def alignments(self) -> Iterator[Alignment]:
+        """Every optimal alignment, one at a time. The first is that of `align`."""
+        stack: list[tuple[int, int, Any]] = [(len(self._x), len(self._y), None)]
+        while stack:
+            i, j, later = stack.pop()
+            if i == j == 0:
+                kinds = []
+                while later:
+                    kind, later = later
+                    kinds.append(kind)
+                yield Alignment.from_kinds(self.cost, kinds, self._source, self._target)
+            for move in reversed(self._moves(i, j)):
+                kind = "match" if not move and self._x[i - 1] == self._y[j - 1] else _KINDS[move]
+                stack.append((i - STEPS[move][0], j - STEPS[move][1], (kind, later)))
+
+    def __str__(self) -> str:
+        rows = [["", "", *map(visible, self._target)]]
+        for i, (x, costs) in enumerate(zip(["", *self._source], self.costs.tolist(), strict=True)):
+            arrows = ("".join(ARROWS[k] for k in self._moves(i, j)) for j in range(len(costs)))
+            rows.append([visible(x), *(f"{a}{y:.10g}" for a, y in zip(arrows, costs, strict=True))])
+        return "\n".join(in_columns(rows, right=True))
+
+    def _moves(self, i: int, j: int) -> list[int]:
+        return [k for k, optimal in enumerate(self._pointers[i, j].tolist()) if optimal]
+
+
+def _pointers(values: NDArray, x: NDArray, y: NDArray, costs: Costs) -> NDArray:
+    last, equal = len(costs.substitute) - 1, x[:, None] == y
+    rows = x.clip(0, last)[:, None]
+    pair = np.where(equal & (rows == last), 0, costs.substitute[rows, y.clip(0, last)])
+    swapped = equal[1:, :-1] & equal[:-1, 1:] & ~equal[1:, 1:]
+    swap = np.where(swapped, math.inf if costs.transpose is None else costs.transpose, math.inf)
+    gaps = costs.delete.take(x, mode="clip")[:, None], costs.insert.take(y, mode="clip")
+    found = np.zeros((*values.shape, len(STEPS)), bool)
+    for k, ((a, b), cost) in enumerate(zip(STEPS, (pair, swap, *gaps), strict=True)):
+        after = values[a:, b:]
+        before = values[: after.shape[0], : after.shape[1]]
+        found[a:, b:, k] = (before + cost == after) & (after < math.inf)
+    return found

@@ -1,0 +1,93 @@
+"""The differences between two files, by a longest common subsequence."""
+
+import os
+import re
+from collections.abc import Iterator, Sequence
+from itertools import takewhile
+from operator import eq
+from typing import NamedTuple
+
+from torchalign.lattice.exact.paths import lcs
+
+
+class Change(NamedTuple):
+    """``source[i:stop]`` becomes ``target[j:end]``."""
+
+    i: int
+    stop: int
+    j: int
+    end: int
+
+
+def changes(source: Sequence, target: Sequence, device: str) -> list[Change]:
+    """As few as can be. Equal ends, and what only one side has, are left out of the search."""
+    head = sum(takewhile(bool, map(eq, source, target)))
+    tail = sum(takewhile(bool, map(eq, source[head:][::-1], target[head:][::-1])))
+    n, m = len(source) - tail, len(target) - tail
+    shared = {*source[head:n]} & {*target[head:m]}
+    rows = [k for k in range(head, n) if source[k] in shared]
+    columns = [k for k in range(head, m) if target[k] in shared]
+    common = lcs([source[k] for k in rows], [target[k] for k in columns], device=device)
+    found, i, j = [], head, head
+    for a, b in [*((rows[x], columns[y]) for x, y in common.links), (n, m)]:
+        if (a, b) != (i, j):
+            found.append(Change(i, a, j, b))
+        i, j = a + 1, b + 1
+    return found
+
+
+def unified(
+    source: bytes, target: bytes, names: Sequence[str], context: int, device: str
+) -> Iterator[bytes]:
+    """Lines for ``patch``, with their ends. Nothing is decoded, so every byte comes back."""
+    old, new = (re.findall(rb"[^\n]*\n|[^\n]+", x) for x in (source, target))
+    hunks: list[list[Change]] = []
+    for change in changes(old, new, device):
+        if not hunks or change.i - hunks[-1][-1].stop > 2 * context:
+            hunks.append([])
+        hunks[-1].append(change)
+    if hunks:
+        yield from (b"%b %b\n" % x for x in zip((b"---", b"+++"), map(_quoted, names), strict=True))
+    for hunk in hunks:
+        first, last = hunk[0], hunk[-1]
+        before, after = min(context, first.i), min(context, len(old) - last.stop)
+        at = first.i - before
+        spans = _span(at, last.stop + after), _span(first.j - before, last.end + after)
+        yield b"@@ -%b +%b @@\n" % spans
+        for i, stop, j, end in hunk:
+            yield from _marked(b" ", old[at:i])
+            yield from _marked(b"-", old[i:stop])
+            yield from _marked(b"+", new[j:end])
+            at = stop
+        yield from _marked(b" ", old[at : at + after])
+
+
+def by_words(source: str, target: str, device: str) -> str | None:
+    """The target with ``[-removed-]`` and ``{+added+}`` words, or None if there are none."""
+    old, new = (re.split(r"(\S+)", x) for x in (source, target))  # words are at the odd places
+    pieces, at = [], 0
+    found = changes(old[1::2], new[1::2], device)
+    for i, stop, j, end in found:
+        removed, added = "".join(old[2 * i + 1 : 2 * stop]), "".join(new[2 * j + 1 : 2 * end])
+        if added:
+            pieces += [*new[at : 2 * j + 1], f"[-{removed}-]" * bool(removed), f"{{+{added}+}}"]
+        else:
+            pieces += [*new[at : 2 * j], old[2 * i], f"[-{removed}-]"]
+            new[2 * j] = new[2 * j] or old[2 * stop]
+        at = 2 * end
+    return "".join(pieces + new[at:]) if found else None
+
+
+def _span(start: int, stop: int) -> bytes:
+    return b"%d" % stop if stop - start == 1 else b"%d,%d" % (start + (stop > start), stop - start)
+
+
+def _marked(mark: bytes, lines: list[bytes]) -> Iterator[bytes]:
+    for line in lines:
+        yield mark + line + b"\n\\ No newline at end of file\n" * (not line.endswith(b"\n"))
+
+
+def _quoted(name: str) -> bytes:
+    raw = os.fsencode(name)
+    escaped = re.sub(rb'[\0-\x1f"\\]', lambda x: b"\\%03o" % x[0][0], raw)
+    return b'"%b"' % escaped if escaped != raw or b" " in raw else raw

@@ -1,0 +1,166 @@
+"""Word and character error rates, with their counts."""
+
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchalign.errors import InputError, choose
+from torchalign.kernels.exact import DELETE, INSERT, KINDS, MATCH, SUBSTITUTE, Costs, Pairs, Traces
+from torchalign.lattice.alignment import Alignment, Operation
+from torchalign.lattice.arguments import Lengths
+from torchalign.lattice.exact import solve
+from torchalign.lattice.exact.costs import priced
+from torchalign.lattice.exact.paths import alignment
+from torchalign.lattice.exact.symbols import Batch, Device, Encoded, encode
+from torchalign.tasks import sclite as nist
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ErrorRate:
+    """The errors of a corpus. ``float()`` gives its rate.
+
+    A rate is the errors over the reference's length, or over 1 if that is 0.
+    """
+
+    counts: Tensor
+    """int64 [B, 4]: each utterance's hits, substitutions, deletions and insertions."""
+    _found: tuple[Encoded, Traces, Costs] = field(repr=False)
+
+    @property
+    def hits(self) -> int:
+        return int(self.counts[:, 0].sum())
+
+    @property
+    def substitutions(self) -> int:
+        return int(self.counts[:, 1].sum())
+
+    @property
+    def deletions(self) -> int:
+        return int(self.counts[:, 2].sum())
+
+    @property
+    def insertions(self) -> int:
+        return int(self.counts[:, 3].sum())
+
+    @property
+    def errors(self) -> int:
+        return int(self.counts[:, 1:].sum())
+
+    @property
+    def length(self) -> int:
+        """The symbols in all references."""
+        return int(self.counts[:, :3].sum())
+
+    @property
+    def rate(self) -> float:
+        return self.errors / max(self.length, 1)
+
+    @property
+    def rates(self) -> Tensor:
+        """[B]: each utterance's own."""
+        return self.counts[:, 1:].sum(1) / self.counts[:, :3].sum(1).clamp(min=1)
+
+    def alignment(self, index: int) -> Alignment:
+        """Of one utterance, with the reference as the source."""
+        return alignment(*self._found, range(len(self.counts))[index])
+
+    def confusions(self, k: int | None = 10) -> list[tuple[Operation, int]]:
+        """The k most frequent errors with their counts, or all of them for None."""
+        encoded, traces, _ = self._found
+        moves = traces.moves[traces.moves > 0]
+        wrong, columns = moves > MATCH, []
+        for side, gap in (encoded.source, INSERT), (encoded.target, DELETE):
+            ids = np.zeros(len(moves), np.int64)
+            ids[moves != gap] = side.ids.cpu().numpy()
+            pairs = zip(moves[wrong].tolist(), ids[wrong].tolist(), strict=True)
+            columns.append(["" if move == gap else encoded.symbol(x) for move, x in pairs])
+        kinds = [KINDS[x] for x in moves[wrong].tolist()]
+        return Counter(map(Operation, kinds, *columns)).most_common(k)
+
+    def __float__(self) -> float:
+        return self.rate
+
+    def __format__(self, style: str) -> str:
+        return format(self.rate, style) if style else str(self)
+
+    def __repr__(self) -> str:
+        return (
+            f"ErrorRate(rate={self.rate:.4f}, substitutions={self.substitutions}, "
+            f"deletions={self.deletions}, insertions={self.insertions}, length={self.length})"
+        )
+
+
+def error_rate(
+    references: Batch,
+    hypotheses: Batch,
+    *,
+    units: str = "word",
+    sclite: bool = False,
+    reference_lengths: Lengths = None,
+    hypothesis_lengths: Lengths = None,
+    device: Device = None,
+) -> ErrorRate:
+    """The word or character error rate of a corpus, with the counts and alignments behind it.
+
+    Args:
+        references: strings, lists of tokens, or integers [B, N]. One string is one utterance.
+        units: ``"word"`` splits strings at any white space. ``"char"`` takes their characters,
+            with one space between words. Strings are put in NFC; tokens are taken as they are.
+        sclite: count as NIST's sclite does: with its weights and ties, ASCII letters in either
+            case, and alternations such as ``{ a / b / @ }``, where ``@`` is nothing.
+        reference_lengths: [B], for a padded tensor.
+        device: where to compute. By default that is the tensors' device, or the CPU.
+
+    >>> import torchalign as ta
+    >>> ta.error_rate(["he saw the pie", "hello"], ["he saw a pie", "hello there"])
+    ErrorRate(rate=0.4000, substitutions=1, deletions=0, insertions=1, length=5)
+    """
+    choose("units", units, ("word", "char"))
+    given = _listed(references), _listed(hypotheses)
+    if len(given[0]) != len(given[1]):
+        raise InputError(f"there are {len(given[0]):,} references but {len(given[1]):,} hypotheses")
+    split = nist.symbols if sclite else _symbols
+    source, target = (
+        [split(x, units) if isinstance(x, str) else x for x in side] if type(side) is list else side
+        for side in given
+    )
+    chosen = {}
+    if sclite and type(source) is type(target) is list:
+        for k, pair in enumerate(zip(*given, strict=True)):
+            if any(map(nist.has_choices, pair)):
+                source[k], target[k], chosen[k] = nist.resolved(*pair, units)
+    encoded = encode(source, target, reference_lengths, hypothesis_lengths, device)
+    encoded, costs = priced(encoded, **(nist.COSTS if sclite else {}))
+    pairs = encoded.pairs()
+    traces = _as_sclite(pairs, costs, chosen) if sclite else solve.trace(pairs, costs)
+    counts = torch.from_numpy(traces.counts()[:, :4].copy()).to(pairs.source.device)
+    return ErrorRate(counts, (encoded, traces, costs))
+
+
+def _listed(batch: Any) -> Any:
+    if isinstance(batch, Tensor) or (isinstance(batch, np.ndarray) and batch.dtype.kind in "iu"):
+        return batch
+    if not isinstance(batch, Iterable):
+        raise TypeError(f"expected a list of utterances or a tensor, but got {batch!r:.40}")
+    return [batch] if isinstance(batch, str) else [*batch]
+
+
+def _symbols(text: str, units: str) -> list[str] | str:
+    words = unicodedata.normalize("NFC", text).split()
+    return words if units == "word" else " ".join(words)
+
+
+def _as_sclite(pairs: Pairs, costs: Costs, chosen: dict[int, list[int]]) -> Traces:
+    """Its ties prefer an insertion to a deletion, as ours do with the sides exchanged."""
+    traces = solve.trace(Pairs(pairs.target, pairs.source, pairs.spans[[2, 3, 0, 1]]), costs)
+    moves = np.array([0, MATCH, SUBSTITUTE, INSERT, DELETE], np.uint8)[traces.moves]
+    for k, path in chosen.items():
+        own = moves[traces.offsets[k] : traces.offsets[k + 1]]
+        own[: len(path)], own[len(path) :] = path, 0
+    return traces._replace(moves=moves)

@@ -1,0 +1,82 @@
+"""The conventions of NIST's sclite: its words, its case folding and its alternations."""
+
+import re
+import string
+from collections.abc import Sequence
+from itertools import accumulate, chain
+from typing import Any
+
+import numpy as np
+
+from torchalign.errors import InputError
+from torchalign.kernels import load
+from torchalign.kernels.exact import DELETE, INSERT, MATCH, SUBSTITUTE
+
+COSTS = {"insert": 3, "delete": 3, "substitute": 4}
+_LOWER = str.maketrans(string.ascii_uppercase, string.ascii_lowercase)
+_WORD = re.compile(r"\S+", re.ASCII)
+_IN_BRACES = re.compile(r"[{/}]|[^\s{/}]+", re.ASCII)
+_OUTSIDE = re.compile(r"\{|[^\s{]+", re.ASCII)
+
+Arcs = list[tuple[Any, list[int]]]
+"""Each arc's word and the arcs before it. The first is the start, and the last is the end."""
+
+
+def folded(text: str) -> str:
+    """Only ASCII letters lose their case."""
+    return text.lower() if text.isascii() else text.translate(_LOWER)
+
+
+def symbols(text: str, units: str) -> Sequence[str]:
+    words = _WORD.findall(folded(text))
+    return words if units == "word" else "".join(words)
+
+
+def has_choices(text: Any) -> bool:
+    return isinstance(text, str) and ("{" in text or "@" in text)
+
+
+def resolved(reference: Any, hypothesis: Any, units: str) -> tuple[list, list, list[int]]:
+    """The symbols of the alternatives that fit best, and the moves between them."""
+    kernels, sides = load("networks", "cpu"), [_arcs(x, units) for x in (reference, hypothesis)]
+    ids, networks = {None: kernels.NULL}, []
+    for arcs in sides:
+        words = [ids.setdefault(word, len(ids)) for word, _ in arcs[:-1]]
+        before = [x for _, x in arcs]
+        arrays = words, [0, *accumulate(map(len, before))], [*chain.from_iterable(before)]
+        networks.append(kernels.Network(*map(np.array, arrays)))
+    source, target, moves = [], [], []
+    for a, b in kernels.align(*networks).tolist():
+        x, y = sides[0][a][0], sides[1][b][0]
+        source += [x] * (x is not None)
+        target += [y] * (y is not None)
+        if x is not None or y is not None:
+            paired = MATCH if x == y else SUBSTITUTE
+            moves.append(INSERT if x is None else DELETE if y is None else paired)
+    return source, target, moves
+
+
+def _arcs(text: Any, units: str) -> Arcs:
+    if not isinstance(text, str):
+        return [(None, []), *((x, [k]) for k, x in enumerate(text)), (None, [len(text)])]
+    arcs: Arcs = [(None, [])]
+    groups: list[tuple[list[int], list[int]]] = []
+    """For each open brace: the arcs before it, and those that have ended an alternative."""
+    last, at, text = [0], 0, folded(text)
+    while found := (_IN_BRACES if groups else _OUTSIDE).search(text, at):
+        word, at = found[0], found.end()
+        if word == "{":
+            groups.append((last, []))
+        elif groups and word in "/}":
+            if last is not groups[-1][0]:
+                groups[-1][1].extend(last)
+            last = groups[-1][0] if word == "/" else groups[-1][1] or groups[-1][0]
+            if word == "}":
+                groups.pop()
+        else:
+            for part in [None] if word == "@" else [word] if units == "word" else word:
+                arcs.append((part, last))
+                last = [len(arcs) - 1]
+    if groups:
+        raise InputError(f"a {{ is not closed in {text!r:.80}")
+    return [*arcs, (None, last)]
