@@ -69,3 +69,4 @@ def test_it_needs_one_prior_that_fits():
         model.decode(["x"], language_model=ta.NGramModel().fit(["a b"]))
     with pytest.warns(UserWarning, match=r"cannot be found \(1\): 'z'"):
         assert model.decode(["xy"], 5, lexicon=["ab", "az"]) == [[("ab", 0)]]
+    assert model.decode([""], lexicon=["a"]) == [[("", 0)]]

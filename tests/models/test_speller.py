@@ -45,8 +45,29 @@ def test_an_unlimited_beam_equals_brute_force(monkeypatch):
 def test_capitals_and_punctuation_are_kept():
     typed = "Fr", "TEH", "(teh),", "pairs", "dont", "teh  cta", "", "12", "the", "cafe"
     meant = ["For", "THE", "(the),", "Paris", "don't", "the  cat", "", "12", "the", "café"]
-    with pytest.warns(UserWarning, match="'1' as nothing"):
-        assert best(ta.Speller(WORDS), *typed) == meant
+    assert best(ta.Speller(WORDS), *typed) == meant
+    typed = "well-knwon", "cat/teh", "U.S.A.", "cta's"
+    assert best(ta.Speller(WORDS), *typed) == ["well-known", "cat/the", "U.S.A.", "cat's"]
+
+
+def test_turkish_capitals():
+    words = "için", "\u0131ş\u0131k"
+    assert best(ta.Speller(words), "İÇİN", "IŞIK", "İÇN") == ["İÇİN", "IŞIK", "İÇİN"]
+
+
+def test_a_string_near_no_word_is_marked():
+    with pytest.warns(UserWarning, match="no word of the list near"):
+        assert ta.Speller(WORDS).decode(["w" * 40]) == [[("w" * 40, -math.inf)]]
+
+
+def test_abbreviations_and_fragments_stay():
+    text = "Fr. A. F Cat's CATs, TE cat 's cat&teh;cat slee-\neps"
+    assert ta.Speller(WORDS).correct(text) == text
+
+
+def test_swapped_pairs_are_noticed():
+    with pytest.warns(UserWarning, match="typo must come first"):
+        ta.Speller(WORDS).fit([("the", "teh")])
 
 
 def test_unknown_letters_are_named():
@@ -110,6 +131,7 @@ def test_another_word_list_may_have_other_letters():
         (lambda: ta.Speller({"a": 0}), ta.InputError, "above 0"),
         (lambda: ta.Speller().fit([]), ta.InputError, "nothing to train on"),
         (lambda: ta.Speller().fit([("a", "")]), ta.InputError, "pair 1"),
+        (lambda: ta.Speller().fit([("a", "12")]), ta.InputError, "are numbers"),
         (lambda: ta.Speller().fit(["too few words"]), ta.InputError, "give more text"),
         (lambda: ta.Speller(WORDS).fit("text"), TypeError, "one string"),
         (lambda: ta.Speller(WORDS).decode("teh"), ta.InputError, "list of words"),

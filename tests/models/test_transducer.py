@@ -113,7 +113,7 @@ def test_hangul_and_odd_symbols_are_trained_on():
         model = ta.Transducer().fit(pairs)
     assert [x[0][0] for x in model.decode(["나", "_}"])] == ["n a", "| _"]
     with pytest.warns(UserWarning, match="'w' as nothing"):
-        assert model.decode(["w"]) == [[("", 0)]]
+        assert model.decode(["w"]) == [[("", -math.inf)]]
 
 
 def test_a_word_outside_the_lexicon_still_gets_an_output():

@@ -9,7 +9,7 @@ from typing import Any
 from torchalign.data.text import PathLike, display_name, read_lines
 from torchalign.errors import InputError
 
-_COUNTED = re.compile(r".+[ ,;][0-9]+")
+_COUNTED = re.compile(r".+[ ,;][0-9]+|[0-9]+ .+")
 _OTHERWISE_PAIRED = re.compile(r'"?\w+"?(,|;| ?-> ?| ?\|\|\| ?)"?\w+"?')
 _VARIANT = re.compile(r"(?<=.)\(\d+\)$")
 
@@ -18,9 +18,9 @@ def read_word_list(path: PathLike) -> dict[str, float]:
     """Lines of ``word<TAB>count``, or words alone. The counts of a repeated word add up."""
     counts: dict[str, float] = defaultdict(float)
     for number, line in enumerate(read_lines(path), 1):
-        word, _, count = line.strip(" \t").partition("\t")
+        word, _, count = line.rstrip(" \t").partition("\t")
         try:
-            value = float(count or 1)
+            value = float(count or 1) if word or not count else 0
         except ValueError:
             value = 0
         if not 0 < value < math.inf:
@@ -32,8 +32,11 @@ def read_word_list(path: PathLike) -> dict[str, float]:
             counts[word.strip(" ")] += value
     if counts and all(map(_COUNTED.fullmatch, counts)):
         raise InputError(
-            f"{display_name(path)}: put a tab before each count, not {next(iter(counts))!r}"
+            f"{display_name(path)}: put a tab before each count, after its word, not "
+            f"{next(iter(counts))!r}"
         )
+    if next(iter(counts), "").isdecimal() and 4 * sum("/" in x for x in counts) > len(counts):
+        raise InputError(f"{display_name(path)} is a Hunspell dictionary: expand it with unmunch")
     return counts
 
 

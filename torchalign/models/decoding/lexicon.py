@@ -32,7 +32,7 @@ def counted(lexicon: Lexicon) -> dict[str, float]:
             )
         if not 0 < count < math.inf:
             raise InputError(f"counts must be above 0, but the lexicon has {count} for {word!r}")
-        counts[unicodedata.normalize("NFC", word)] += count
+        counts[unicodedata.normalize("NFC", word.rstrip("\r\n"))] += count
     if not any(counts):
         raise InputError("the lexicon needs words")
     return dict(counts)

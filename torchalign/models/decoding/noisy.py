@@ -65,6 +65,8 @@ class ChannelModel(PairModel):
                 written = found.symbols[b, rank]
                 text = glue.join(symbols.symbols[k] for k in written[written > 0].tolist())
                 results[chosen[b]].append((text, float(found.scores[b, rank] - totals[b])))
+        for k in np.flatnonzero(np.diff(offsets) == 0).tolist():
+            results[k] = [] if len(targets[k]) else [("", 0.0)]
         lost = {k: targets[k] for k, ranked in enumerate(results) if not ranked}
         if lost:
             message = "inputs that lead to no source are left as they are"

@@ -1,5 +1,6 @@
 """Spelling correction by the noisy channel (Kernighan, Church and Gale, 1990)."""
 
+import math
 import re
 import unicodedata
 import warnings
@@ -114,9 +115,9 @@ class Speller(Model):
         """For each suspected typo, up to ``nbest`` corrections with log-probabilities, best first.
 
         The probabilities are shares among the candidates that the search found. A word of the list
-        is its own best correction, and so is a string with no word near it. Capitals and the
-        punctuation around a word are kept. Unknown letters are read as the nearest known ones, with
-        a warning, and the parts of a phrase one by one.
+        is its own best correction, and a string with no word near it comes back with ``-inf``.
+        Capitals and punctuation are kept. Unknown letters are read as the nearest known ones, with
+        a warning, and the parts of a phrase or a compound one by one.
 
         Args:
             lexicon: words to use in place of its own.
@@ -124,27 +125,25 @@ class Speller(Model):
         """
         check_request(words, nbest)
         speller, step = self._with(lexicon), _step(language_model)
-        letters = speller._letters
-        gaps = r"(\n)" if " " in letters else r"(\s+)"
-        items = [[prose.trimmed(x, letters) for x in re.split(gaps, item)] for item in words]
-        typed = [*{x: None for item in items for _, x, _ in item[::2] if x}]
-        symbols = speller._listed.letters.symbols
+        letters, symbols = speller._letters, speller._listed.letters.symbols
+        items = [speller._words_of(item) for item in words]
+        typed = [*{x: None for item in items for x, checked in item if checked}]
         read = [
             "".join(symbols[k] for part in parts for k in part)
-            for parts in spell(map(prose.folded, typed), letters)
+            for parts in spell(map(speller._listed.fold, typed), letters)
         ]
         count = nbest if language_model is None else max(nbest, IN_CONTEXT)
         found = speller._options(dict(zip(typed, read, strict=True)), count, SUSPECTED)
-        slots = (
-            [
-                found[x] if k == 1 and x in found else [(x, 0.0)]
-                for part in item
-                for k, x in enumerate(part)
-                if x
-            ]
-            for item in items
-        )
-        return [_ranked(x, nbest, step) for x in slots]
+        unlisted = (x for x, y in zip(typed, read, strict=True) if y not in speller._listed.places)
+        if lost := {x: None for x in unlisted if [y for y, _ in found[x]] == [x]}:
+            message = "words with no word of the list near them are left as they are"
+            warnings.warn(f"{message} {examples(lost)}", stacklevel=2)
+        results = []
+        for item in items:
+            ranked = _ranked([found[x] if ok else [(x, 0.0)] for x, ok in item], nbest, step)
+            failed = lost and any(ok and x in lost for x, ok in item)
+            results.append([(x, -math.inf) for x, _ in ranked] if failed else ranked)
+        return results
 
     def correct(
         self,
@@ -156,7 +155,7 @@ class Speller(Model):
         """Running text with its typos corrected, and everything else as it was.
 
         A word that the list lacks stays if it is likelier to be a new word than a typo. Numbers,
-        addresses, names such as ``camelCase`` and words with unknown letters stay too.
+        addresses, initials, names such as ``camelCase`` and words with unknown letters stay too.
 
         Args:
             lexicon: words to use in place of its own.
@@ -167,19 +166,23 @@ class Speller(Model):
             raise TypeError(f"correct takes one string, not a {type(text).__name__}")
         speller, step = self._with(lexicon), _step(language_model)
         listed, letters = speller._listed, speller._letters.keys()
-        lines = [speller._pieces(line) for line in text.splitlines(keepends=True)]
-        read = {x: prose.folded(x) for x in {x: None for line in lines for x in line}}
-        read = {x: y for x, y in read.items() if prose.is_word(x)}
+        lines = [*prose.proofread(text.splitlines(keepends=True), listed.has)]
+        checked = {piece: None for line in lines for piece in line if piece[1] is not None}
+        read = {x: listed.fold(x) for x, _ in checked}
         if foreign := [x for x, y in read.items() if not letters >= set(y)]:
             message = "words with letters that the word list lacks are left as they are"
             warnings.warn(f"{message} {examples(foreign)}", stacklevel=2)
         read = {x: y for x, y in read.items() if letters >= set(y)}
         if language_model is None:
             read = {x: y for x, y in read.items() if y not in listed.places}
-        found = speller._options(read, 1 if language_model is None else IN_CONTEXT, 0.0)
+        found: dict[tuple[str, float | None], Options] = {}
+        for odds in prose.PLAIN, prose.NAME:
+            own = {x: y for x, y in read.items() if (x, odds) in checked}
+            options = speller._options(own, 1 if language_model is None else IN_CONTEXT, odds)
+            found |= {(x, odds): ranked for x, ranked in options.items()}
+        slots = ([found.get(x, [(x[0], 0.0)]) for x in line] for line in lines)
         if language_model is None:
-            return "".join(found[x][0][0] if x in found else x for line in lines for x in line)
-        slots = ([found.get(x, [(x, 0.0)]) for x in line] for line in lines)
+            return "".join(ranked[0][0] for line in slots for ranked in line)
         return "".join("".join(best_choices(x, 1, step)[0][0]) for x in slots)
 
     def top(self, given: str, k: int = 10) -> Options:
@@ -210,9 +213,14 @@ class Speller(Model):
                 )
         if not (pairs := [*filter(any, pairs)]):
             raise DataError("there is nothing to train on")
+        if 2 * sum(y.replace(".", "").isdecimal() for _, y in pairs) > len(pairs):
+            raise DataError("its corrections are numbers. Give a word list as the lexicon")
         typed, meant = ([*map(prose.folded, side)] for side in zip(*pairs, strict=True))
         letters = dict.fromkeys(["", edits.END, *sorted(set("".join(typed + meant)))])
         listed = WordList(self._given or counted(Counter(y for _, y in pairs)), letters)
+        if sum(map(listed.has, typed)) > sum(map(listed.has, meant)):
+            message = "the word list has more of the typos than of their corrections"
+            warnings.warn(f"{message}: the typo must come first", stacklevel=3)
         weighted = listed.encode(meant), listed.encode(typed), np.ones(len(pairs))
         self._set(listed, edits.learned(*weighted, edits.guessed(listed.encoded)))
 
@@ -234,7 +242,8 @@ class Speller(Model):
         self._parameters = {name: torch.from_numpy(x) for name, x in arrays.items()}
         self._vocabularies = {"words": Vocabulary(["", *listed.words]), "letters": listed.letters}
         self.history, self._events, self._listed = [], 0, listed
-        self.__dict__.pop("_channel", None)
+        for cached in "_channel", "_letters":
+            self.__dict__.pop(cached, None)
 
     def _with(self, lexicon: Lexicon | None) -> "Speller":
         self._require_fit()
@@ -245,14 +254,20 @@ class Speller(Model):
         other._set(listed, edits.widened(self._rules, len(letters), listed.encoded))
         return other
 
-    def _pieces(self, line: str) -> list[str]:
-        """A compound that the list lacks is checked part by part."""
-        pieces: list[str] = []
-        for piece in prose.split(line):
-            whole = "-" not in piece or prose.folded(piece) in self._listed.places
-            whole = whole or not all(map(prose.is_word, piece.split("-")))
-            pieces += [piece] if whole else re.split("(-)", piece)
-        return pieces
+    def _words_of(self, item: str) -> list[tuple[str, bool]]:
+        """Its pieces, each with whether it is a word to correct."""
+        if item.isalpha():
+            return [(item, True)]
+        letters, pieces = self._letters, []
+        for k, chunk in enumerate(re.split(r"(\n)" if " " in letters else r"(\s+)", item)):
+            before, word, after = prose.trimmed(chunk, letters)
+            parts = prose.parts(word, self._listed.has, letters)
+            pieces.append((before, False))
+            for place, part in enumerate(parts):
+                wordy = any(map(str.isalpha, part)) and (len(parts) == 1 or len(part) > 1)
+                pieces.append((part, wordy and not (k % 2 or place % 2)))
+            pieces.append((after, False))
+        return [x for x in pieces if x[0]]
 
     def _options(self, read: dict[str, str], count: int, new_word: float) -> dict[str, Options]:
         """The candidates for typed words, given how each is read, with their shares."""
@@ -265,10 +280,10 @@ class Speller(Model):
         for typed, string in read.items():
             # Where a letter was read as another, the word of the list is what was meant.
             own = typed
-            if string in listed.places and string != prose.folded(typed):
-                own = prose.styled(listed.words[listed.places[string]], typed)
+            if string in listed.places and string != listed.fold(typed):
+                own = listed.styled(listed.places[string], typed)
             found[typed] = [
-                (own if k == AS_TYPED else prose.styled(listed.words[k], typed), log)
+                (own if k == AS_TYPED else listed.styled(k, typed), log)
                 for k, log in zip(*rows.get(string, ([AS_TYPED], [0.0])), strict=True)
                 if log > -np.inf
             ]
@@ -278,7 +293,7 @@ class Speller(Model):
     def _rules(self) -> Rules:
         return Rules(*(self._parameters[name].numpy() for name in Rules._fields))
 
-    @property
+    @cached_property
     def _letters(self) -> dict[str, int]:
         return {x: k for x, k in self._listed.letters.ids.items() if k > edits.MARK}
 

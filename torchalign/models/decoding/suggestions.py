@@ -14,7 +14,7 @@ from torchalign.kernels import load
 from torchalign.kernels.automata import Automaton
 from torchalign.models.decoding import edits, lexicon
 from torchalign.models.decoding.channel import Channel, Rules
-from torchalign.models.decoding.prose import folded
+from torchalign.models.decoding.prose import folded, styled
 from torchalign.models.ngram.counts import START, estimate
 
 COUNT_WEIGHT = 0.6
@@ -43,11 +43,12 @@ class WordList:
         self.places: dict[str, int] = {}
         self.words: list[str] = []
         shouting = all(word == word.upper() for word in counts)
+        self._dotless = 20 * sum("\u0131" in word for word in counts) > len(counts)
         totals = []
         for word, count in sorted(counts.items(), key=lambda x: -x[1]):
             if not word:
                 continue
-            place = self.places.setdefault(folded(word), len(self.words))
+            place = self.places.setdefault(self.fold(word), len(self.words))
             if place == len(self.words):
                 self.words.append(word)
                 totals.append(0.0)
@@ -58,6 +59,15 @@ class WordList:
         self.letters = Vocabulary(dict.fromkeys([*letters, *sorted(set("".join(self.places)))]))
         if len(self.letters) ** edits.LONGEST >= 1 << 63:
             raise DataError(f"the words have too many distinct letters: {len(self.letters):,}")
+
+    def fold(self, word: str) -> str:
+        return folded(word, self._dotless)
+
+    def has(self, word: str) -> bool:
+        return self.fold(word) in self.places
+
+    def styled(self, place: int, like: str) -> str:
+        return styled(self.words[place], like, self._dotless)
 
     def encode(self, words: Iterable[str]) -> Sequences:
         """Folded words, with their marks."""

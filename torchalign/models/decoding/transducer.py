@@ -128,7 +128,8 @@ class Transducer(Model):
         """For each word, up to ``nbest`` outputs with their log-probabilities, best first.
 
         The probabilities are shares among the candidates that the search found. Unknown letters are
-        read as the nearest known ones, with a warning, and the parts of a phrase one by one.
+        read as the nearest known ones, with a warning, and the parts of a phrase one by one. A word
+        with no letter that can be read gives nothing, with ``-inf``.
 
         Args:
             lexicon: the outputs that are allowed, perhaps with counts. A word that leads to none
@@ -139,6 +140,7 @@ class Transducer(Model):
         known = {
             self._vocabularies["source"].symbols[k]: k for k in self._array("reads")[1:].tolist()
         }
+        words = [*words]
         spelt, count = spell(words, known), max(CANDIDATES, nbest + nbest // 2)
         parts = [part for word in spelt for part in word]
         found = self._ranked(parts, count, None if lexicon is None else self._word_list(lexicon))
@@ -153,7 +155,7 @@ class Transducer(Model):
                 found[k] = ranked
         rest, symbols = iter(found), self._vocabularies["target"].symbols
         glue, results = " " * (self.target_units == "word"), []
-        for word in spelt:
+        for text, word in zip(words, spelt, strict=True):
             slots = (
                 [(glue.join([symbols[k] for k in ids]), log) for ids, log in ranked[:nbest]]
                 for ranked in islice(rest, len(word))
@@ -161,7 +163,7 @@ class Transducer(Model):
             best: dict[str, float] = {}
             for texts, log in best_choices(slots, nbest):
                 best.setdefault(" ".join(filter(None, texts)), log)
-            results.append([*best.items()])
+            results.append([*best.items()] if word or not text.strip() else [("", -np.inf)])
         return results
 
     def _ranked(self, parts: list[list[int]], count: int, listed: Automaton | None) -> list[Ranked]:
