@@ -1,6 +1,7 @@
 """Progress bars, shown only on a terminal and only for work that takes a while."""
 
 import os
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 if TYPE_CHECKING:
@@ -31,3 +32,14 @@ def progress(description: str, total: int | None, unit: str) -> "tqdm[Any]":
         delay=0.5,
         leave=False,
     )
+
+
+def counted(steps: range, description: str, unit: str) -> Iterator[int]:
+    """The steps, with a bar if there are several. A bar takes longer to set up than a small job."""
+    if len(steps) < 2:
+        yield from steps
+        return
+    with progress(description, len(steps), unit) as bar:
+        for step in steps:
+            yield step
+            bar.update()

@@ -16,7 +16,7 @@ LONG = 100_000
 
 
 def pairs(count: int, length: int, symbols: object, changed: float = 1.0, glue: str = "") -> tuple:
-    """Random sources, and targets in which a share of the symbols is edited, or else random ones."""
+    """Random sources, and targets in which a share of the symbols is edited."""
     sources = [RNG.choices(symbols, k=length) for _ in range(count)]
     targets = [
         [
@@ -74,8 +74,9 @@ def by_symbol(real: bool) -> None:
 
     a, b = pairs(1000, 100, string.ascii_lowercase)
     rng = np.random.default_rng(0)
+    # The peer always takes a match, which is right only for costs as close together as these.
     shapes = 128, 128, (128, 128)
-    costs = [rng.uniform(0.5, 2, x) if real else rng.integers(1, 9, x) / 4 for x in shapes]
+    costs = [rng.uniform(1, 2, x) if real else rng.integers(4, 9, x) / 4 for x in shapes]
     np.fill_diagonal(costs[2], 0)
     compare(
         f"1,000 pairs of 100, {'real costs' if real else 'costs in quarters'} by symbol",
@@ -138,9 +139,7 @@ def main() -> None:
 def memory() -> None:
     _, start, whole = (measuring.process(__file__, "long", str(x)) for x in (10, 10, LONG))
     seconds, megabytes = whole.seconds - start.seconds, whole.megabytes - start.megabytes
-    print(
-        f"A path through {LONG:,} × {LONG:,}: {seconds:.1f} s and {megabytes:.0f} MB beyond start-up"
-    )
+    print(f"A path through {LONG:,}² cells: {seconds:.1f} s and {megabytes:.0f} MB beyond start-up")
 
 
 if __name__ == "__main__":

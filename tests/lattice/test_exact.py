@@ -142,6 +142,15 @@ def test_tiles_give_the_paths_of_the_whole_table(monkeypatch, costs):
     assert found.tolist() == [x.cost for x in expected]
 
 
+@pytest.mark.parametrize("letters", ["abc", "a漢\0"])
+def test_many_short_pairs(monkeypatch, letters):
+    monkeypatch.setattr(distance, "LIST_PAIRS", 220)
+    sources, targets = words(500, 12, letters), words(500, 12, letters, 1)
+    assert ta.edit_distance(sources, targets).tolist() == [
+        *map(Levenshtein.distance, sources, targets)
+    ]
+
+
 def test_long_pairs_among_short_ones(threads):
     threads(2)
     sources, targets = (words(3, 25_000, seed=k) + words(300, 300, seed=k) for k in (0, 1))
@@ -164,10 +173,11 @@ def test_integers_do_not_overflow(cost):
     assert ta.edit_distance("a" * 60, "b" * 60, substitute=-cost) == -60 * cost
 
 
-def test_every_form_of_cost_gives_the_same():
-    letters = "".join(map(chr, range(40, 250)))  # more than have their costs kept in a lane
+@pytest.mark.parametrize("alphabet", [30, 300])
+def test_every_form_of_cost_gives_the_same(alphabet):
+    letters = "".join(map(chr, range(97, 97 + alphabet)))
     sources, targets = words(40, 200, letters), words(40, 200, letters, 1)
-    matrix, gaps = 1 - torch.eye(256), torch.ones(256)
+    matrix, gaps = 1 - torch.eye(400), torch.ones(400)
     vowels = [*map(ord, "aeiou")]
     matrix[np.ix_(vowels, vowels)] *= 0.5
     matrix[ord("x"), ord("y")], gaps[ord("h")] = 0, 0.25

@@ -59,17 +59,24 @@ class Costs:
         """The most that one move changes a value by."""
         return float(max(np.abs(x).max() for x in self._arrays)) + abs(self.gap_start or 0)
 
-    def longest(self, limit: float) -> float:
-        """The length up to which all values are whole and stay six steps within ±limit.
+    def substitutions(self, x: NDArray, y: NDArray) -> NDArray:
+        """[len(x), len(y)]."""
+        last = len(self.substitute) - 1
+        rows = x.clip(0, last)[:, None]
+        return np.where(
+            (x[:, None] == y) & (rows == last), 0, self.substitute[rows, y.clip(0, last)]
+        )
 
-        No node is above the path of gaps alone, or below one that gains the most at every move.
-        """
-        if not self.whole:
-            return -math.inf
+    def longest(self, limit: float) -> float:
+        """The length up to which all values are whole, and some steps short of ±limit."""
+        return (limit - 10 * self.step) / self._growth if self.whole else -math.inf
+
+    @cached_property
+    def _growth(self) -> float:
+        """No node is above the path of gaps alone, or below one that gains at every move."""
         gaps = np.abs(self.delete).max() + np.abs(self.insert).max()
         gains = -min(self.substitute.min(), self.transpose or 0, 0)
-        growth = gaps + gains - 2 * min(self.gap_start or 0, 0)
-        return (limit - 10 * self.step) / max(growth, 1)
+        return max(float(gaps + gains - 2 * min(self.gap_start or 0, 0)), 1)
 
     @property
     def _arrays(self) -> list[NDArray]:

@@ -1,6 +1,5 @@
 """Word and character error rates, with their counts."""
 
-import unicodedata
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -10,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchalign.data.sequences import encode_sequences
 from torchalign.errors import InputError, choose
 from torchalign.kernels.exact import DELETE, INSERT, KINDS, MATCH, SUBSTITUTE, Costs, Pairs, Traces
 from torchalign.lattice.alignment import Alignment, Operation
@@ -17,7 +17,7 @@ from torchalign.lattice.arguments import Lengths
 from torchalign.lattice.exact import solve
 from torchalign.lattice.exact.costs import priced
 from torchalign.lattice.exact.paths import alignment
-from torchalign.lattice.exact.symbols import Batch, Device, Encoded, encode
+from torchalign.lattice.exact.symbols import Batch, Device, Encoded, Side, encode
 from torchalign.tasks import sclite as nist
 
 
@@ -125,17 +125,23 @@ def error_rate(
     given = _listed(references), _listed(hypotheses)
     if len(given[0]) != len(given[1]):
         raise InputError(f"there are {len(given[0]):,} references but {len(given[1]):,} hypotheses")
-    split = nist.symbols if sclite else _symbols
-    source, target = (
-        [split(x, units) if isinstance(x, str) else x for x in side] if type(side) is list else side
-        for side in given
-    )
     chosen = {}
-    if sclite and type(source) is type(target) is list:
-        for k, pair in enumerate(zip(*given, strict=True)):
+    if all(type(side) is list and all(isinstance(x, str) for x in side) for side in given):
+        source: Any
+        target: Any
+        source, target = ([*map(nist.folded if sclite else _spaced, side)] for side in given)
+        if units == "char":
+            source, target = (
+                [*map(nist.letters if sclite else _letters, x)] for x in (source, target)
+            )
+        for k, pair in enumerate(zip(*given, strict=True) if sclite else ()):
             if any(map(nist.has_choices, pair)):
                 source[k], target[k], chosen[k] = nist.resolved(*pair, units)
-    encoded = encode(source, target, reference_lengths, hypothesis_lengths, device)
+        encoded = _texts(source, target, units, device)
+    elif any(type(side) is list and any(isinstance(x, str) for x in side) for side in given):
+        raise TypeError("give all references and hypotheses as strings, or all as tokens")
+    else:
+        encoded = encode(*given, reference_lengths, hypothesis_lengths, device)
     encoded, costs = priced(encoded, **(nist.COSTS if sclite else {}))
     pairs = encoded.pairs()
     traces = _as_sclite(pairs, costs, chosen) if sclite else solve.trace(pairs, costs)
@@ -151,9 +157,19 @@ def _listed(batch: Any) -> Any:
     return [batch] if isinstance(batch, str) else [*batch]
 
 
-def _symbols(text: str, units: str) -> list[str] | str:
-    words = unicodedata.normalize("NFC", text).split()
-    return words if units == "word" else " ".join(words)
+def _spaced(text: str) -> str:
+    return text if text.isascii() else " ".join(text.split())
+
+
+def _letters(text: str) -> str:
+    return " ".join(text.split())
+
+
+def _texts(source: list[Any], target: list[Any], units: str, device: Device) -> Encoded:
+    vocabulary, ids, offsets = encode_sequences([*source, *target], units)
+    parts = torch.from_numpy(ids).to(device or "cpu").tensor_split([offsets[len(source)]])
+    first, second = map(Side.of, parts, np.split(np.diff(offsets), [len(source)]))
+    return Encoded(first, second, vocabulary.symbols.__getitem__)
 
 
 def _as_sclite(pairs: Pairs, costs: Costs, chosen: dict[int, list[int]]) -> Traces:

@@ -2,7 +2,6 @@
 
 import re
 import string
-from collections.abc import Sequence
 from itertools import accumulate, chain
 from typing import Any
 
@@ -27,16 +26,15 @@ def folded(text: str) -> str:
     return text.lower() if text.isascii() else text.translate(_LOWER)
 
 
-def symbols(text: str, units: str) -> Sequence[str]:
-    words = _WORD.findall(folded(text))
-    return words if units == "word" else "".join(words)
+def letters(text: str) -> str:
+    return "".join(_WORD.findall(text))
 
 
-def has_choices(text: Any) -> bool:
-    return isinstance(text, str) and ("{" in text or "@" in text)
+def has_choices(text: str) -> bool:
+    return "{" in text or "@" in text
 
 
-def resolved(reference: Any, hypothesis: Any, units: str) -> tuple[list, list, list[int]]:
+def resolved(reference: str, hypothesis: str, units: str) -> tuple[list, list, list[int]]:
     """The symbols of the alternatives that fit best, and the moves between them."""
     kernels, sides = load("networks", "cpu"), [_arcs(x, units) for x in (reference, hypothesis)]
     ids, networks = {None: kernels.NULL}, []
@@ -56,9 +54,7 @@ def resolved(reference: Any, hypothesis: Any, units: str) -> tuple[list, list, l
     return source, target, moves
 
 
-def _arcs(text: Any, units: str) -> Arcs:
-    if not isinstance(text, str):
-        return [(None, []), *((x, [k]) for k, x in enumerate(text)), (None, [len(text)])]
+def _arcs(text: str, units: str) -> Arcs:
     arcs: Arcs = [(None, [])]
     groups: list[tuple[list[int], list[int]]] = []
     """For each open brace: the arcs before it, and those that have ended an alternative."""

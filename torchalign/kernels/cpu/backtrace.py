@@ -21,6 +21,8 @@ class Prices(NamedTuple):
     """`Costs`, in the type of the lanes."""
 
     substitute: NDArray
+    columns: NDArray
+    """For a small alphabet, each target symbol's costs, padded to whole vectors, and then zeros."""
     delete: NDArray
     insert: NDArray
     special: Any

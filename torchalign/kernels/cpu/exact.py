@@ -7,11 +7,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torchalign.kernels.cpu import backtrace
+from torchalign.kernels.cpu.jit import kernel
 from torchalign.kernels.cpu.registers import BYTES
 from torchalign.kernels.cpu.sweeper import Results, Sweeper
 from torchalign.kernels.cpu.tiles import Grid
 from torchalign.kernels.exact import Costs, Pairs, Traces
-from torchalign.progress import progress
+from torchalign.progress import counted
 
 TABLE_BYTES = 96 << 20
 """The most that a thread's table takes, where paths are wanted."""
@@ -20,7 +21,7 @@ ALONE_CELLS = 1 << 19
 """A larger pair is cut into tiles, if too few others like it are there to fill the lanes."""
 LAUNCH_CELLS = 1 << 33
 
-# Lengths in 8 bits, exact up to 31 and then in steps of 3%, which numpy sorts by radix.
+# Pairs are sorted by their lengths: exactly up to 32, and then in steps of 3%.
 _LENGTHS = np.arange(LONGEST_IN_LANE + 1)
 _COARSE = np.minimum(_LENGTHS, 32 + 32 * np.log(np.maximum(_LENGTHS, 32) / 32)).astype(np.uint16)
 
@@ -63,12 +64,27 @@ def _solve(pairs: Pairs, costs: Costs, results: Results) -> None:
                 _in_tiles(sweeper, pairs.spans[:, pair], pair, results)
             chosen, n, m = chosen[~alone], n[~alone], m[~alone]
             size = int(n.max(initial=0)), int(m.max(initial=0))
-        order = chosen[np.argsort(_COARSE[n] << 8 | _COARSE[m], kind="stable")]
+        order = chosen
+        if len(chosen) > sweeper.lanes:
+            order, kinds = np.empty_like(chosen), _COARSE[max(size)] + 1
+            _sort(pairs.spans, chosen, _COARSE, np.zeros((kinds, kinds), np.int64), order)
         step = LAUNCH_CELLS // ((size[0] + 1) * (size[1] + 1)) // 64 * 64 + 64
-        with progress("aligning", len(order), "pairs") as bar:
-            for start in range(0, len(order), step):
-                sweeper.run(pairs.spans, order[start : start + step], size, results)
-                bar.update(min(step, len(order) - start))
+        for start in counted(range(0, len(order), step), "aligning", "batches"):
+            sweeper.run(pairs.spans, order[start : start + step], size, results)
+
+
+@kernel
+def _sort(spans: NDArray, chosen: NDArray, kinds: NDArray, places: NDArray, order: NDArray) -> None:
+    """By the kinds of the two lengths."""
+    for pair in chosen:
+        places[kinds[spans[1, pair]], kinds[spans[3, pair]]] += 1
+    total = 0
+    for i in range(len(places)):
+        for j in range(len(places)):
+            places[i, j], total = total, total + places[i, j]
+    for pair in chosen:
+        i, j = kinds[spans[1, pair]], kinds[spans[3, pair]]
+        order[places[i, j]], places[i, j] = pair, places[i, j] + 1
 
 
 def _in_tiles(sweeper: Sweeper, span: NDArray, pair: int, results: Results) -> None:

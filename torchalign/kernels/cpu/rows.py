@@ -9,7 +9,7 @@ A row holds its nodes in order, and a node a vector for each of its values. Each
 last, unless paths are wanted. A lane whose pair is shorter than the others computes on whatever
 follows it, which no node of the pair reads.
 
-With costs for each symbol, a lane keeps the costs of each source symbol against its whole target.
+With costs for a small alphabet, a lane keeps the costs of each symbol against its whole target.
 A row's costs are then a transposition of contiguous runs, which is much faster than a gather.
 """
 
@@ -49,8 +49,6 @@ class Work(NamedTuple):
 
     lanes: NDArray
     """int64 [9, lanes]: each lane's spans and links, and where its row of costs begins."""
-    known: NDArray
-    """bool [lanes, symbols]: which of the profiles are filled."""
     source: NDArray
     target: NDArray
     values: NDArray
@@ -59,7 +57,7 @@ class Work(NamedTuple):
     first: NDArray
     """Four vectors: the row's first node, then the cost of a deletion."""
     profiles: NDArray
-    """For each lane, a row of costs for each of the first symbols, and one for any other."""
+    """[lanes, vectors along the target, symbols]: the costs of each symbol, if there are few."""
     edges: NDArray
     """Room for each lane's last row and column."""
 
@@ -103,8 +101,8 @@ def _first_row(prices: Prices, work: Work, edges: NDArray, count: int, m: int, t
     if len(prices.insert) > 1:
         for k in range((m + 1) * size):
             work.inserts[k] = backtrace.gap(prices.insert, work.target[k])
-    if not prices.uniform:
-        work.known[:] = False
+    for k in range(count if len(prices.columns) else 0):
+        _profile(prices, work, k, m)
     for k in range((m + 1) * planes if planes > 1 or tiled else 0):
         store(values, k, prices.never)
     if tiled:
@@ -133,7 +131,7 @@ def _row(job: Job, prices: Prices, work: Work, pairs: NDArray, i: int, m: int, d
     if prices.uniform and prices.planes == LINEAR:
         _linear(prices, work, i, m, above, here, True)
         return
-    _price_row(job, prices, work, len(pairs), i, m)
+    _price_row(prices, work, len(pairs), i, m)
     if prices.planes == LINEAR:
         _linear(prices, work, i, m, above, here, False)
     elif prices.planes == SWAPS:
@@ -162,35 +160,40 @@ def _first_node(job: Job, prices: Prices, work: Work, count: int, i: int, above:
         store(first, DELETING, before + load(first, 3))
 
 
-@leaf
-def _price_row(job: Job, prices: Prices, work: Work, count: int, i: int, m: int) -> None:
-    size, lanes, kept = width(work.values), work.lanes, work.known.shape[1] - 1
-    if prices.uniform:
-        x, cost = load(work.source, i), prices.substitute[0, 0]
-        for j in range(m):
-            store(work.substitutes, j, if_equal(x, load(work.target, j + 1), 0, cost))
-        return
-    for k in range(count):
-        symbol = int(work.source[i * size + k])
-        slot = min(symbol, kept)
-        lanes[8, k] = (k * (kept + 1) + slot) * m
-        if slot == kept or not work.known[k, slot]:
-            work.known[k, slot] = True
-            target = job.target[lanes[2, k] + 1 : lanes[2, k] + 1 + lanes[3, k]]
-            _profile(prices.substitute, symbol, target, work.profiles[lanes[8, k] :][:m])
-    for j in range(0, m, size):
-        interleave(work.substitutes, j, work.profiles, lanes[8], j)
-
-
 @helper
-def _profile(table: NDArray, symbol: int, target: NDArray, out: NDArray) -> None:
-    """Beyond the target it is 0, so that no local path gains there."""
-    last = len(table) - 1
-    costs, same = table[min(symbol, last)], symbol if symbol >= last else -1
-    for j in range(len(target)):
-        other = int(target[j])
-        out[j] = 0 if other == same else costs[unsigned(min(other, last))]
-    out[len(target) :] = 0
+def _profile(prices: Prices, work: Work, lane: int, m: int) -> None:
+    """Beyond the target the costs are 0, so that no local path gains there."""
+    size, starts, (kinds, symbols) = width(work.values), work.lanes[8], prices.columns.shape
+    for block in range(-(-m // size)):
+        for k in range(size):
+            j = block * size + k + 1
+            kind = int(work.target[j * size + lane]) if j <= work.lanes[3, lane] else kinds - 1
+            starts[k] = kind * symbols
+        for x in range(0, symbols, size):
+            at = (lane * -(-m // size) + block) * symbols + x
+            interleave(work.profiles, at, prices.columns, starts, x)
+
+
+@leaf
+def _price_row(prices: Prices, work: Work, count: int, i: int, m: int) -> None:
+    size, starts, symbols = width(work.values), work.lanes[8], prices.columns.shape[1]
+    blocks = -(-m // size)
+    if prices.uniform:
+        own, other = load(work.source, i), prices.substitute[0, 0]
+        for j in range(m):
+            store(work.substitutes, j, if_equal(own, load(work.target, j + 1), 0, other))
+    elif symbols:
+        for k in range(count):
+            starts[k] = (k * blocks * symbols + int(work.source[unsigned(i * size + k)])) * size
+        for block in range(blocks):
+            skip = block * symbols * size
+            interleave(work.substitutes, block * size, work.profiles, starts, skip)
+    else:
+        for k in range(count):
+            x, length = work.source[i * size + k], work.lanes[3, k]
+            for j in range(m):
+                cost = backtrace.substitution(prices, x, work.target[unsigned((j + 1) * size + k)])
+                work.substitutes[unsigned(j * size + k)] = cost if j < length else 0
 
 
 @leaf

@@ -13,7 +13,7 @@ from torchalign.kernels.cpu.registers import BYTES
 from torchalign.kernels.cpu.threads import share
 from torchalign.kernels.exact import Costs, Pairs
 
-PROFILED_SYMBOLS = 127
+PROFILED_SYMBOLS = 256
 NOTHING = np.zeros((0, 4), np.int64)
 
 
@@ -35,6 +35,7 @@ class Sweeper:
         affine, local = costs.gap_start is not None, costs.mode == "local"
         self.prices = Prices(
             substitute=costs.substitute.astype(dtype, "C"),
+            columns=self._columns(costs),
             delete=costs.delete.astype(dtype),
             insert=costs.insert.astype(dtype),
             special=dtype(costs.gap_start or costs.transpose or 0),
@@ -73,16 +74,32 @@ class Sweeper:
         array[1 : -self.lanes] = symbols.numpy()
         return array
 
+    def _columns(self, costs: Costs) -> NDArray:
+        count = 0 if costs.uniform else int(max(self.source.max(), self.target.max())) + 1
+        if not 0 < count <= PROFILED_SYMBOLS:
+            return np.zeros((0, 0), self.dtype)
+        columns = np.zeros((count + 1, -(-count // self.lanes) * self.lanes), self.dtype)
+        columns[:-1, :count] = costs.substitutions(np.arange(count), np.arange(count)).T
+        return columns
+
     def _work(self, n: int, m: int, tracing: bool) -> rows.Work:
         lanes, prices = self.lanes, self.prices
-        slots = 1 if prices.uniform else PROFILED_SYMBOLS + 1
         row = m + 1 + lanes
         values = (m + 1) * prices.planes * (n + 1 if tracing else 1)
         edges = 2 * (max(n, m) + 1) * prices.planes * (prices.free_inserts and not prices.local)
-        counts = n + 1 + lanes, row, values, row, row, 4, slots * m + 1, edges
+        counts = (
+            n + 1 + lanes,
+            row,
+            values,
+            row,
+            row,
+            4,
+            (m + lanes) * prices.columns.shape[1],
+            edges,
+        )
         # One block, so that every vector is aligned.
         block = np.zeros((sum(counts) + 1) * lanes, self.dtype)
         start, parts = -block.ctypes.data % BYTES // block.itemsize, []
         for count in counts:
             parts.append(block[start : (start := start + count * lanes)])
-        return rows.Work(np.zeros((9, lanes), np.int64), np.zeros((lanes, slots), bool), *parts)
+        return rows.Work(np.zeros((9, lanes), np.int64), *parts)

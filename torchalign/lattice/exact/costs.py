@@ -5,6 +5,7 @@ import numbers
 from collections import defaultdict
 from collections.abc import Callable, Mapping
 from fractions import Fraction
+from functools import lru_cache
 from itertools import permutations
 from typing import Any
 
@@ -32,8 +33,9 @@ def priced(
 ) -> tuple[Encoded, Costs]:
     """The costs, and the symbols with ids that index them."""
     given = [_plain(x) for x in (substitute, delete, insert)]
-    if all(isinstance(x, numbers.Real) for x in given):
-        tables = [np.array([[given[0]]]), np.array(given[1:2]), np.array(given[2:])]
+    transpose = None if transpose is None else _plain(transpose)
+    if all(isinstance(x, numbers.Real) for x in [*given, 0 if transpose is None else transpose]):
+        costs = _uniform(*given, transpose)
     else:
         rules = _rules(given[0]) if isinstance(given[0], Mapping) else {}
         named = {x for pair in rules for x in pair}
@@ -44,12 +46,16 @@ def priced(
         else:
             table = _substitutions(given[0], symbols, sources, targets)
         deletes = _gaps("delete", given[1], symbols, sources)
-        tables = [table, deletes, _gaps("insert", given[2], symbols, targets)]
-    costs = whole(tables, None if transpose is None else _plain(transpose))
+        costs = whole([table, deletes, _gaps("insert", given[2], symbols, targets)], transpose)
     longest = max(x.lengths.max(initial=0) for x in encoded[:2])
     if costs.integer and longest > costs.longest(EXACT):
         raise InputError("the costs are too large for exact sums: scale them down, or give floats")
     return encoded, costs
+
+
+@lru_cache(64, typed=True)
+def _uniform(substitute: float, delete: float, insert: float, transpose: float | None) -> Costs:
+    return whole([np.array([[substitute]]), np.array([delete]), np.array([insert])], transpose)
 
 
 def whole(

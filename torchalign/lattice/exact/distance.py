@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
@@ -13,8 +14,9 @@ from torchalign.lattice.arguments import Lengths
 from torchalign.lattice.exact import solve
 from torchalign.lattice.exact.costs import Cost, priced
 from torchalign.lattice.exact.symbols import Batch, Device, Encoded, encode
-from torchalign.progress import progress
+from torchalign.progress import counted
 
+LIST_PAIRS = 1 << 15
 BLOCK_PAIRS = 1 << 16
 
 
@@ -66,15 +68,21 @@ def edit_distance(
     single = isinstance(sources, str) and isinstance(targets, str)
     if single:
         sources, targets = [sources], [targets]
-    encoded = encode(sources, targets, source_lengths, target_lengths, device)
-    encoded, costs = priced(encoded, insert, delete, substitute, transpose)
-    if all_pairs:
-        found = _rows(encoded, len(encoded.target.lengths), costs)
-        for rows, block in _blocks(encoded, costs):
-            found[rows] = block
-    else:
-        found = solve.unscaled(solve.distances(encoded.pairs(), costs), costs)
-    return solve.on_device(found.reshape(()) if single else found, encoded.source.ids.device)
+    plain = all(isinstance(x, int | float) for x in (insert, delete, substitute))
+    results = []
+    for part in _parts(sources, targets) if plain and not all_pairs else [(sources, targets)]:
+        encoded = encode(*part, source_lengths, target_lengths, device, spaced=plain)
+        encoded, costs = priced(encoded, insert, delete, substitute, transpose)
+        if all_pairs:
+            found = _rows(encoded, len(encoded.target.lengths), costs)
+            for rows, block in _blocks(encoded, costs):
+                found[rows] = block
+        else:
+            found = solve.unscaled(solve.distances(encoded.pairs(), costs), costs)
+        results.append(solve.on_device(found, encoded.source.ids.device))
+    return (
+        torch.cat(results) if len(results) > 1 else results[0].view(() if single else found.shape)
+    )
 
 
 def nearest(
@@ -117,15 +125,26 @@ def crossed(encoded: Encoded, most: int = BLOCK_PAIRS) -> Iterator[tuple[slice, 
     sources, targets = (np.stack([x.starts, x.lengths]) for x in encoded[:2])
     count, width = sources.shape[1], targets.shape[1]
     step = max(most // max(width, 1), 1)
-    with progress("comparing", count, "sources") as bar:
-        for start in range(0, count if width else 0, step):
-            own = sources[:, start : start + step]
-            spans = np.empty((4, own.shape[1], width), np.int64)
-            spans[:2], spans[2:] = own[:, :, None], targets[:, None]
-            spans[0] -= own[0, 0]
-            ids = encoded.source.ids[own[0, 0] : own[:, -1].sum()]
-            yield slice(start, start + step), Pairs(ids, encoded.target.ids, spans.reshape(4, -1))
-            bar.update(own.shape[1])
+    for start in counted(range(0, count if width else 0, step), "comparing", "batches"):
+        own = sources[:, start : start + step]
+        spans = np.empty((4, own.shape[1], width), np.int64)
+        spans[:2], spans[2:] = own[:, :, None], targets[:, None]
+        spans[0] -= own[0, 0]
+        ids = encoded.source.ids[own[0, 0] : own[:, -1].sum()]
+        yield slice(start, start + step), Pairs(ids, encoded.target.ids, spans.reshape(4, -1))
+
+
+def _parts(sources: Batch, targets: Batch) -> Iterator[tuple[Batch, Batch]]:
+    """Long lists in parts. Small arrays reuse memory, where large ones fault in new pages."""
+    if (
+        isinstance(sources, list)
+        and isinstance(targets, list)
+        and len(sources) == len(targets) > LIST_PAIRS
+    ):
+        for k in counted(range(0, len(sources), LIST_PAIRS), "aligning", "batches"):
+            yield sources[k : k + LIST_PAIRS], targets[k : k + LIST_PAIRS]
+    else:
+        yield sources, targets
 
 
 def _blocks(encoded: Encoded, costs: Costs) -> Iterator[tuple[slice, NDArray]]:

@@ -16,6 +16,8 @@ from torchalign.lattice.arguments import Lengths
 
 Batch = Iterable[Any] | Tensor
 Device = torch.device | str | None
+SHORT = 40
+"""Up to this length, finding a mark between strings is faster than asking for their lengths."""
 
 
 class Side(NamedTuple):
@@ -72,8 +74,12 @@ def encode(
     source_lengths: Lengths = None,
     target_lengths: Lengths = None,
     device: Device = None,
+    spaced: bool = False,
 ) -> Encoded:
-    """The ids stay on the tensors' device, unless another is given."""
+    """The ids stay on the tensors' device, unless another is given.
+
+    If they may be ``spaced``, other ids can lie between the sequences, which is faster.
+    """
     given = (sources, source_lengths), (targets, target_lengths)
     sides = [_checked(*x) for x in given]
     devices = {x.ids.device for x in sides if isinstance(x, Side)}
@@ -84,7 +90,7 @@ def encode(
         return _of_tensors(*(x._replace(ids=x.ids.to(device)) for x in (sides[0], sides[1])))
     lists = [_lists(x) if isinstance(x, Side) else x for x in sides]
     try:
-        source, target, symbol = *map(_characters, lists), chr
+        source, target, symbol = _characters(lists[0], spaced), _characters(lists[1], spaced), chr
     except TypeError:
         source, target, symbol = _tokens(lists)
     source, target = (x._replace(ids=x.ids.to(device)) for x in (source, target))
@@ -131,20 +137,25 @@ def _lists(side: Side) -> list[Any]:
     return [*side.ids.cpu().split(side.lengths.tolist())] if len(side.lengths) else []
 
 
-def _characters(strings: list[str]) -> Side:
-    text = "".join(strings)
+def _characters(strings: list[str], spaced: bool) -> Side:
+    if spaced and len(strings) > 100 and sum(map(len, strings[:100])) < 100 * SHORT:
+        ids = _code_points("\0".join(strings))
+        bounds = np.concatenate([[-1], np.flatnonzero(ids == 0), [len(ids)]])
+        if len(bounds) == len(strings) + 1:
+            starts = bounds[:-1] + 1
+            return Side(torch.from_numpy(ids), bounds[1:] - starts, starts)
+    return Side.of(torch.from_numpy(_code_points("".join(strings))), _lengths(strings))
+
+
+def _code_points(text: str) -> NDArray:
     try:
-        ids = np.frombuffer(bytearray(text, "latin-1"), np.uint8)
+        return np.frombuffer(bytearray(text, "latin-1"), np.uint8)
     except UnicodeEncodeError:
-        ids = np.frombuffer(bytearray(text, "utf-32-le", "surrogatepass"), np.int32)
-    return Side.of(torch.from_numpy(ids), _lengths(strings))
+        return np.frombuffer(bytearray(text, "utf-32-le", "surrogatepass"), np.int32)
 
 
 def _lengths(sequences: list[Any]) -> NDArray:
-    try:
-        return np.frombuffer(bytes(map(len, sequences)), np.uint8).astype(np.int64)
-    except ValueError:  # bytes are the faster way, but only up to 255
-        return np.fromiter(map(len, sequences), np.int64, len(sequences))
+    return np.fromiter(map(len, sequences), np.int64, len(sequences))
 
 
 def _tokens(lists: list[list[Any]]) -> tuple[Side, Side, Any]:

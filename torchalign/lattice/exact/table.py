@@ -105,9 +105,7 @@ class EditTable:
 
 
 def _pointers(values: NDArray, x: NDArray, y: NDArray, costs: Costs) -> NDArray:
-    last, equal = len(costs.substitute) - 1, x[:, None] == y
-    rows = x.clip(0, last)[:, None]
-    pair = np.where(equal & (rows == last), 0, costs.substitute[rows, y.clip(0, last)])
+    pair, equal = costs.substitutions(x, y), x[:, None] == y
     swapped = equal[1:, :-1] & equal[:-1, 1:] & ~equal[1:, 1:]
     swap = np.where(swapped, math.inf if costs.transpose is None else costs.transpose, math.inf)
     gaps = costs.delete.take(x, mode="clip")[:, None], costs.insert.take(y, mode="clip")
