@@ -125,6 +125,8 @@ def test_pairwise(run):
         ("diff absent typos.tsv", "cannot read absent"),
         ("wer typos.tsv fasta", "4 lines but fasta has 2"),
         ("wer typos.tsv typos.tsv --format trn", "line 1: a trn line"),
+        ("wer ids fasta", "no kaldi id in common"),
+        ("pairwise fasta fasta --match 1 --mismatch -1e30", "within"),
         ("wer twice twice", "line 3: the id 'u1' occurs twice"),
         ("pairwise fasta typos.tsv", "typos.tsv, line 1: a FASTA record"),
         ("pairwise fasta fasta", "fasta: odd has the letter 'U' at position 2"),
@@ -133,5 +135,5 @@ def test_pairwise(run):
     ],
 )
 def test_bad_input_is_named(run, command, message):
-    write(fasta=">odd\nMUK\n", twice="u1 a\nu2 b\nu1 c\n")
+    write(fasta=">odd\nMUK\n", ids="u1 a\nu2 b\n", twice="u1 a\nu2 b\nu1 c\n")
     assert message in run(command, fails=True).stderr

@@ -73,7 +73,7 @@ def test_random_networks_against_sclite(tmp_path):
         return " ".join(
             "{ " + " / ".join(rng.choice(["@", text(depth + 1)]) for _ in range(2)) + " }"
             if depth < 2 and rng.random() < 0.15
-            else rng.choice("abcAéÉ")
+            else rng.choice([*"abcAéÉ", "a;", "b;x", "a*", "\\c"])
             for _ in range(rng.randint(1, 2) if depth else rng.randint(0, 7))
         )
 

@@ -99,6 +99,18 @@ def test_each_local_alignment_is_the_best_that_is_left(source, target):
     assert max(left.values(), default=0) < 1
 
 
+def test_a_motif_is_found_all_along_a_long_sequence():
+    motif, rng = "GATTACAGGT", random.Random(0)
+    gaps = ["C" * rng.randint(1, 200) for _ in range(60)]
+    hits = ta.pairwise(motif, motif.join(gaps), mode="local", threshold=50)
+    starts = [x.start() for x in re.finditer(motif, motif.join(gaps))]
+    assert sorted(x.target_range[0] for x in hits) == starts
+
+
+def test_nucleotides_are_recognised():
+    assert ta.pairwise_scores(["ACGUACGU", "R"], ["ACGTACGT", "A"]).tolist() == [40, 1]
+
+
 def test_case_is_ignored_and_unknown_letters_are_named():
     assert ta.pairwise("mkw", "MKW")[0].identity == 1
     with pytest.raises(ta.InputError, match=r"target 1 has the letter 'U' at position 2.*BLOSUM62"):

@@ -94,6 +94,8 @@ def _crossed(
     if target is None:
         raise InputError("--all-pairs and --nearest need two files, each with a sequence a line")
     lines = [[x.strip(" \t") for x in read_lines(path)] for path in (data, target)]
+    if nearest:
+        lines[1] = [*filter(None, lines[1])]
     sources, targets = (_split(x, units) for x in lines)
     if nearest is None:
         step = max((1 << 22) // len(targets), 1)

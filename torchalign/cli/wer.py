@@ -1,6 +1,7 @@
 """``torchalign wer``."""
 
 import json
+import re
 import warnings
 from collections.abc import Iterator
 from typing import Any
@@ -48,7 +49,7 @@ def wer(
     from torchalign.tasks.sclite import folded
 
     read = read_transcripts(reference, hypothesis, layout, folded if sclite else str, sclite)
-    if not sclite and any("{ " in x and " / " in x for x in read.references):
+    if not sclite and any(re.search(r"\{[^{}]*/[^{}]*\}", x) for x in read.references):
         warnings.warn("alternations in braces are read as words; pass --sclite", stacklevel=1)
     found = ta.error_rate(
         read.references, read.hypotheses, units=units, sclite=sclite, device=device

@@ -1,6 +1,8 @@
 """Files of edit costs."""
 
 import math
+import re
+from contextlib import suppress
 from typing import Any
 
 from torchalign.data.text import PathLike, display_name, read_lines
@@ -9,12 +11,10 @@ from torchalign.errors import InputError
 
 def number(text: str | int) -> float:
     """An int if it is written as one."""
-    try:
-        return int(text)
-    except ValueError:
-        if not float(text) > -math.inf:
-            raise
-        return float(text)
+    with suppress(ValueError):
+        if (value := float(text)) > -math.inf:
+            return int(value) if re.fullmatch(r"\s*[-+]?\d{1,15}\s*", str(text)) else value
+    raise ValueError(f"{text!r} is not a number such as 2, 0.5 or inf")
 
 
 def read_costs(path: PathLike, units: str) -> dict[str, dict[Any, float]]:
@@ -34,7 +34,7 @@ def read_costs(path: PathLike, units: str) -> dict[str, dict[Any, float]]:
         except ValueError:
             raise InputError(
                 f"{display_name(path)}, line {count}: expected source<TAB>target<TAB>cost, "
-                f"with one side empty for a gap, but got {line!r:.60}"
+                f"with a cost such as 0.5 and one side empty for a gap, but got {line!r:.60}"
             ) from None
         xs, ys = (x.split() if units == "word" else [*x] for x in (source, target))
         if xs and ys:

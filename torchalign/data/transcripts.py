@@ -13,6 +13,8 @@ _PATTERNS = {
     "kaldi": re.compile(r"\s*(?P<id>\S+)(?P<text>.*)", re.DOTALL),
 }
 _LIKE_ID = re.compile(r"[\d_]|.-.")
+_SURELY_ID = re.compile(r"_|[^\W\d]-?\d|\d{5}|\d-\d|^0\d")
+_NO_IDS = "If the lines have no ids, pass --format plain"
 
 
 class Transcripts(NamedTuple):
@@ -37,7 +39,7 @@ def read_transcripts(
     one_standard_input(reference, hypothesis)
     names = display_name(reference), display_name(hypothesis)
     files = [*read_lines(reference)], [*read_lines(hypothesis)]
-    layout = layout or _layout(*files, fold)
+    layout = layout or _layout(files[0])
     if layout == "plain":
         if len(files[0]) != len(files[1]):
             raise InputError(
@@ -47,7 +49,7 @@ def read_transcripts(
         return Transcripts(layout, [str(k + 1) for k in range(len(files[0]))], *files, [], [])
     wanted, found = (_by_id(*x, layout, fold) for x in zip(files, names, strict=True))
     if not wanted.keys() & found.keys():
-        raise InputError(f"{names[0]} and {names[1]} have no id in common, read as {layout} files")
+        raise InputError(f"{names[0]} and {names[1]} have no {layout} id in common. {_NO_IDS}")
     missing = [x for key, (x, _) in wanted.items() if key not in found]
     extra = [x for key, (x, _) in found.items() if key not in wanted]
     if missing:
@@ -62,16 +64,13 @@ def read_transcripts(
     return Transcripts(layout, ids, references, hypotheses, missing, extra)
 
 
-def _layout(references: list[str], hypotheses: list[str], fold: Callable[[str], str]) -> str:
-    """Lines have ids if nearly all references seem to, and those are distinct and shared."""
-    for layout, pattern in _PATTERNS.items():
-        sides = [
-            [pattern.fullmatch(x) for _, x in _rows(y, layout)] for y in (references, hypotheses)
-        ]
-        ids = [[fold(x["id"]) for x in side if x] for side in sides]
-        likely = [x for x in ids[0] if layout == "trn" or _LIKE_ID.search(x)]
-        usual = len(likely) >= 0.9 * len(sides[0]) and 2 * len({*likely}) > len(likely)
-        if usual and (ids[1] if layout == "trn" else {*likely} & {*ids[1]}):
+def _layout(references: list[str]) -> str:
+    """The references have ids if most of them seem to, and those are mostly distinct."""
+    for layout, share in ("trn", 0.6), ("kaldi", 0.9):
+        rows = [_PATTERNS[layout].fullmatch(x) for _, x in _rows(references, layout)]
+        like_id = _LIKE_ID if len(rows) > 2 else _SURELY_ID
+        ids = [x["id"] for x in rows if x and (layout == "trn" or like_id.search(x["id"]))]
+        if len(ids) >= share * len(rows) and 2 * len({*ids}) > len(ids):
             return layout
     return "plain"
 
@@ -87,11 +86,10 @@ def _by_id(
     found = {}
     for number, line in _rows(lines, layout):
         if not (parts := _PATTERNS[layout].fullmatch(line)):
-            raise InputError(f"{name}, line {number}: a trn line ends with its id in parentheses")
+            raise InputError(f"{name}, line {number}: a trn line ends with its (id). {_NO_IDS}")
         if (key := fold(parts["id"])) in found:
             raise InputError(
-                f"{name}, line {number}: the id {parts['id']!r} occurs twice. If the lines have "
-                "no ids, pass --format plain"
+                f"{name}, line {number}: the id {parts['id']!r} occurs twice. {_NO_IDS}"
             )
         found[key] = parts["id"], parts["text"]
     return found

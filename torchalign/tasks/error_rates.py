@@ -1,7 +1,7 @@
 """Word and character error rates, with their counts."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Set
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -129,14 +129,14 @@ def error_rate(
     if all(type(side) is list and all(isinstance(x, str) for x in side) for side in given):
         source: Any
         target: Any
-        source, target = ([*map(nist.folded if sclite else _spaced, side)] for side in given)
+        source, target = ([*map(nist.plain if sclite else _spaced, side)] for side in given)
         if units == "char":
             source, target = (
                 [*map(nist.letters if sclite else _letters, x)] for x in (source, target)
             )
         for k, pair in enumerate(zip(*given, strict=True) if sclite else ()):
             if any(map(nist.has_choices, pair)):
-                source[k], target[k], chosen[k] = nist.resolved(*pair, units)
+                source[k], target[k], chosen[k] = nist.resolved(*pair, units, k + 1)
         encoded = _texts(source, target, units, device)
     elif any(type(side) is list and any(isinstance(x, str) for x in side) for side in given):
         raise TypeError("give all references and hypotheses as strings, or all as tokens")
@@ -152,7 +152,7 @@ def error_rate(
 def _listed(batch: Any) -> Any:
     if isinstance(batch, Tensor) or (isinstance(batch, np.ndarray) and batch.dtype.kind in "iu"):
         return batch
-    if not isinstance(batch, Iterable):
+    if not isinstance(batch, Iterable) or isinstance(batch, Mapping | Set):
         raise TypeError(f"expected a list of utterances or a tensor, but got {batch!r:.40}")
     return [batch] if isinstance(batch, str) else [*batch]
 

@@ -1,6 +1,7 @@
 """Biological sequences, aligned under a substitution matrix with affine gaps."""
 
 import math
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache
@@ -24,7 +25,7 @@ from torchalign.lattice.exact.symbols import Device, Encoded, encode
 from torchalign.lattice.recurrences import FREE_GAPS
 
 Scores = PathLike | tuple[float, float] | None
-NUCLEOTIDES = "ACGTUN"
+LARGEST = 2**31
 _CIGAR = " =XID"
 
 
@@ -125,9 +126,13 @@ def prepare(
         raise TypeError("expected lists of sequences, but got one string")
     encoded = encode([*map(str, sources)], [*map(str, targets)])
     ids = [x.ids.numpy() for x in encoded[:2]]
-    present = {chr(k): _folded(chr(k)) for x in ids for k in np.flatnonzero(np.bincount(x))}
-    table = _matrix(matrix, "".join(sorted({*present.values()})))
+    counts = Counter[str]()
+    for tally in map(np.bincount, ids):
+        counts.update({chr(k): int(tally[k]) for k in np.flatnonzero(tally)})
+    present, table = {x: _folded(x) for x in counts}, _matrix(matrix, counts)
     places = {_folded(x): k for k, x in reversed([*enumerate(table.letters)])}
+    if table.name == "NUC.4.4":
+        places["U"] = places["T"]
     lookup = np.full(max(map(ord, present), default=0) + 1, -1, np.int32)
     lookup[[*map(ord, present)]] = [places.get(x, -1) for x in present.values()]
     sides = []
@@ -142,10 +147,10 @@ def prepare(
                 f"{at - side.starts[index] + 1}, which the matrix {table.name} lacks"
             )
         sides.append(side._replace(ids=torch.from_numpy(found).to(device or "cpu")))
-    opening, extension = abs(gap_open), abs(gap_extend)
+    opening, extension = abs(float(gap_open)), abs(float(gap_extend))
     numbers = np.append(-table.scores.ravel(), [opening, extension])
-    if not np.isfinite(numbers).all():
-        raise InputError("the matrix and the gap scores must be finite")
+    if not (np.abs(numbers) <= LARGEST).all():
+        raise InputError(f"the matrix and the gap scores must be numbers within ±{LARGEST:,}")
     numbers = numbers.astype(np.int64) if (numbers % 1 == 0).all() else numbers
     substitute = np.pad(numbers[:-2].reshape(table.scores.shape), (0, 1))
     start = round(numbers[-2] - numbers[-1], 12)
@@ -164,7 +169,11 @@ def hits(
     several = threshold is not None and costs.mode == "local"
     if threshold is not None and (math.isnan(threshold) or (several and threshold <= 0)):
         raise InputError(f"the threshold of local alignments must be above 0, got {threshold}")
-    most = math.inf if threshold is None else round(-threshold * costs.scale, 9)
+    most = (
+        math.inf
+        if threshold is None
+        else -threshold * costs.scale * (1 - math.copysign(1e-12, threshold))
+    )
     traces = solve.trace(pairs, costs)
     for k in np.flatnonzero(traces.costs <= most).tolist():
         found: Iterable[Any] = [(traces.costs[k], traces.boxes[k], traces.path(k))]
@@ -184,12 +193,18 @@ def _folded(letter: str) -> str:
     return letter.upper() if len(letter.upper()) == 1 else letter
 
 
-def _matrix(given: Scores, letters: str) -> Matrix:
+def _matrix(given: Scores, counts: Counter[str]) -> Matrix:
+    letters = "".join(sorted({*map(_folded, counts)}))
     if isinstance(given, tuple):
-        return Matrix("", letters, np.where(np.eye(len(letters), dtype=bool), *given))
-    if given is None:
-        return _named("NUC.4.4" if {*letters} <= {*NUCLEOTIDES} else "BLOSUM62")
-    return read_matrix(given)
+        if not given[0] > given[1]:
+            raise InputError(f"a match must score more than a mismatch, got {given}")
+        same = np.eye(len(letters), dtype=bool)
+        return Matrix("", letters, np.where(same, float(given[0]), float(given[1])))
+    if given is not None:
+        return read_matrix(given)
+    plain = sum(n for x, n in counts.items() if x.upper() in "ACGTUN")
+    nucleic = {*letters} <= {*"ACGTUNSWRYKMBVHD"} and plain >= 0.85 * counts.total()
+    return _named("NUC.4.4" if nucleic else "BLOSUM62")
 
 
 _named = cache(read_matrix)

@@ -14,6 +14,7 @@ from torchalign.kernels.exact import DELETE, INSERT, MATCH, SUBSTITUTE
 COSTS = {"insert": 3, "delete": 3, "substitute": 4}
 _LOWER = str.maketrans(string.ascii_uppercase, string.ascii_lowercase)
 _WORD = re.compile(r"\S+", re.ASCII)
+_MARKED = re.compile(r"[;*\\]")
 _IN_BRACES = re.compile(r"[{/}]|[^\s{/}]+", re.ASCII)
 _OUTSIDE = re.compile(r"\{|[^\s{]+", re.ASCII)
 
@@ -26,6 +27,16 @@ def folded(text: str) -> str:
     return text.lower() if text.isascii() else text.translate(_LOWER)
 
 
+def plain(text: str) -> str:
+    """Folded, and without the tags that follow a ``;``, a word's last ``*``, and backslashes."""
+    return folded(_WORD.sub(_bare, text) if _MARKED.search(text) else text)
+
+
+def _bare(word: re.Match[str]) -> str:
+    text = re.split(r"(?<!\\);", word[0])[0].replace("\\", "")
+    return text[:-1] if len(text) > 1 and text[-1] == "*" else text or ";"
+
+
 def letters(text: str) -> str:
     return "".join(_WORD.findall(text))
 
@@ -34,9 +45,14 @@ def has_choices(text: str) -> bool:
     return "{" in text or "@" in text
 
 
-def resolved(reference: str, hypothesis: str, units: str) -> tuple[list, list, list[int]]:
+def resolved(
+    reference: str, hypothesis: str, units: str, number: int
+) -> tuple[list, list, list[int]]:
     """The symbols of the alternatives that fit best, and the moves between them."""
-    kernels, sides = load("networks", "cpu"), [_arcs(x, units) for x in (reference, hypothesis)]
+    kernels, sides = (
+        load("networks", "cpu"),
+        [_arcs(x, units, number) for x in (reference, hypothesis)],
+    )
     ids, networks = {None: kernels.NULL}, []
     for arcs in sides:
         words = [ids.setdefault(word, len(ids)) for word, _ in arcs[:-1]]
@@ -54,11 +70,11 @@ def resolved(reference: str, hypothesis: str, units: str) -> tuple[list, list, l
     return source, target, moves
 
 
-def _arcs(text: str, units: str) -> Arcs:
+def _arcs(text: str, units: str, number: int) -> Arcs:
     arcs: Arcs = [(None, [])]
     groups: list[tuple[list[int], list[int]]] = []
     """For each open brace: the arcs before it, and those that have ended an alternative."""
-    last, at, text = [0], 0, folded(text)
+    last, at, text = [0], 0, plain(text)
     while found := (_IN_BRACES if groups else _OUTSIDE).search(text, at):
         word, at = found[0], found.end()
         if word == "{":
@@ -70,9 +86,9 @@ def _arcs(text: str, units: str) -> Arcs:
             if word == "}":
                 groups.pop()
         else:
-            for part in [None] if word == "@" else [word] if units == "word" else word:
-                arcs.append((part, last))
+            for part in [word] if units == "word" else word:
+                arcs.append((None if part == "@" else part, last))
                 last = [len(arcs) - 1]
     if groups:
-        raise InputError(f"a {{ is not closed in {text!r:.80}")
+        raise InputError(f"a {{ is not closed in utterance {number:,}: {text!r:.80}")
     return [*arcs, (None, last)]

@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Callable, Mapping
 from fractions import Fraction
 from functools import lru_cache
-from itertools import permutations
+from itertools import permutations, product
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,7 @@ Cost = float | Mapping[Any, float] | Callable[..., float] | Tensor | NDArray
 EXACT = 2**53
 """Float64 holds every whole number up to this."""
 MOST_SCALE = 10**6
+_TOO_LARGE = "the costs are too large for exact sums: scale them down, or give floats"
 
 
 def priced(
@@ -33,12 +34,17 @@ def priced(
 ) -> tuple[Encoded, Costs]:
     """The costs, and the symbols with ids that index them."""
     given = [_plain(x) for x in (substitute, delete, insert)]
+    if isinstance(transpose, bool):
+        raise TypeError("transpose is the cost of a swap, such as 1, or None for no swaps")
     transpose = None if transpose is None else _plain(transpose)
     if all(isinstance(x, numbers.Real) for x in [*given, 0 if transpose is None else transpose]):
         costs = _uniform(*given, transpose)
     else:
         rules = _rules(given[0]) if isinstance(given[0], Mapping) else {}
         named = {x for pair in rules for x in pair}
+        keys = [*named, *(key for x in given[1:] if isinstance(x, Mapping) for key in x)]
+        if encoded.symbol is chr and (odd := [x for x in keys if type(x) is str and len(x) != 1]):
+            raise InputError(f"{odd[0]!r} is not one character. A class of them is a frozenset")
         encoded, symbols = encoded.renumbered(lambda x: x not in named)
         sources, targets = (x.ids.bincount().nonzero()[:, 0].tolist() for x in encoded[:2])
         if isinstance(given[0], Mapping):
@@ -49,7 +55,7 @@ def priced(
         costs = whole([table, deletes, _gaps("insert", given[2], symbols, targets)], transpose)
     longest = max(x.lengths.max(initial=0) for x in encoded[:2])
     if costs.integer and longest > costs.longest(EXACT):
-        raise InputError("the costs are too large for exact sums: scale them down, or give floats")
+        raise InputError(_TOO_LARGE)
     return encoded, costs
 
 
@@ -72,6 +78,8 @@ def whole(
     for name, x in zip(("substitute", "delete", "insert", "transpose"), arrays, strict=True):
         if x.dtype.kind not in "biuf" and not all(isinstance(y, numbers.Real) for y in x.flat):
             raise TypeError(f"the costs of {name} must be real numbers, got {x.flat[0]!r:.40}")
+        if x.dtype == object and any(abs(y) > EXACT for y in x.flat if type(y) is int):
+            raise InputError(_TOO_LARGE)
         if not (x.astype(np.float64) > -math.inf).all():
             raise InputError(f"the costs of {name} must not be NaN or -inf")
     integer = all(x.dtype.kind in "biu" or all(type(y) is int for y in x.flat) for x in arrays)
@@ -116,7 +124,11 @@ def _rules(costs: Mapping[Any, float]) -> dict[tuple[Any, Any], float]:
     """A pair that is listed comes before a class, and a later class before an earlier one."""
     classes, pairs = {}, {}
     for key, cost in costs.items():
-        if isinstance(key, tuple) and len(key) == 2:
+        paired = isinstance(key, tuple) and len(key) == 2 and None not in key
+        if paired and frozenset in map(type, key):
+            sides = (x if isinstance(x, frozenset) else [x] for x in key)
+            classes.update({(x, y): cost for x, y in product(*sides) if x != y})
+        elif paired:
             pairs[key] = cost
         elif isinstance(key, frozenset):
             classes.update(dict.fromkeys(permutations(key, 2), cost))
@@ -131,7 +143,7 @@ def _rules(costs: Mapping[Any, float]) -> dict[tuple[Any, Any], float]:
 def _listed(rules: dict[tuple[Any, Any], float], default: float, symbols: list[Any]) -> NDArray:
     ids = {x: k for k, x in enumerate(symbols)}
     values = np.array([default, *rules.values()])
-    table = np.full((len(ids) + 1, len(ids) + 1), values[0])
+    table = np.full((len(ids) + 1, len(ids) + 1), values[0], values.dtype)
     np.fill_diagonal(table[:-1, :-1], 0)
     for (x, y), cost in zip(rules, values[1:], strict=True):
         if x in ids and y in ids:

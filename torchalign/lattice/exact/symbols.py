@@ -1,7 +1,7 @@
 """Brings strings, token lists and padded tensors to runs of ids."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping, Set
 from itertools import chain, count
 from typing import Any, NamedTuple, Self
 
@@ -106,7 +106,7 @@ def _checked(batch: Any, lengths: Lengths) -> Side | list[Any]:
     if isinstance(batch, np.ndarray) and batch.dtype.kind in "iu":
         batch = torch.from_numpy(batch.astype(np.int64))
     if not isinstance(batch, Tensor):
-        if isinstance(batch, str | bytes) or not isinstance(batch, Iterable):
+        if isinstance(batch, str | bytes | Mapping | Set) or not isinstance(batch, Iterable):
             raise TypeError(f"expected a list of sequences or a tensor, but got {batch!r:.40}")
         if lengths is not None:
             raise TypeError("lengths go with a padded tensor, not with a list")
