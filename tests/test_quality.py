@@ -1,14 +1,17 @@
 """Results on public data. They run when TORCHALIGN_DATA is set."""
 
+from functools import partial
 from itertools import islice, pairwise
 
 import pytest
 
 import torchalign as ta
+from torchalign.data.beads import read_beads
 from torchalign.data.lexicons import read_word_list
 from torchalign.data.links import read_links
 from torchalign.data.pairs import read_pairs
-from torchalign.tasks.metrics import score_links
+from torchalign.data.text import read_lines
+from torchalign.tasks.metrics import score_beads, score_links
 
 
 def test_model1_on_hansards(data):
@@ -98,3 +101,26 @@ def test_the_speller_learns_from_bare_typos(data):
     before = spelling_accuracy(speller, path / "codespell-dev.tsv")
     speller.fit((x for x, _ in read_pairs(path / "codespell-train.tsv")), 1)
     assert spelling_accuracy(speller, path / "codespell-dev.tsv") > before + 1
+
+
+def sentence_f1(stems, suffixes, alone=False, **options):
+    sides = [[[*read_lines(f"{x}.{y}")] for x in stems] for y in suffixes]
+    align = partial(ta.align_sentences, **options)
+    found = map(align, *sides) if alone else align(*sides)
+    return score_beads(zip((read_beads(f"{x}.gold") for x in stems), found, strict=True))[0].f1
+
+
+def test_sentence_alignment(data):
+    stems = [data / f"sentences/textberg/test{k}" for k in range(7)]
+    assert sentence_f1(stems, ("de", "fr")) >= 0.84
+    assert sentence_f1(stems, ("de", "fr"), alone=True) >= 0.80
+    assert sentence_f1(stems, ("de", "fr"), method="gale-church") >= 0.67
+    assert sentence_f1([data / "sentences/orwell/book"], ("hu", "en")) >= 0.982
+
+
+@pytest.mark.slow
+def test_sentence_alignment_with_embeddings(data):
+    pytest.importorskip("sentence_transformers")
+    stems = [data / f"sentences/textberg/test{k}" for k in range(7)]
+    model = "sentence-transformers/paraphrase-multilingual-MiniLM-L12-v2"
+    assert sentence_f1(stems, ("de", "fr"), embeddings=model) >= 0.90

@@ -35,6 +35,7 @@ if TYPE_CHECKING:
     from torchalign.tasks.pairwise import pairwise as pairwise
     from torchalign.tasks.pairwise import pairwise_scores as pairwise_scores
     from torchalign.tasks.pictures import plot_links as plot_links
+    from torchalign.tasks.sentences.align import align_sentences as align_sentences
 
 # Names are imported on first use, so that the command line can answer --help without torch.
 _HOMES = {
@@ -51,6 +52,7 @@ _HOMES = {
     "Transducer": "models.decoding.transducer",
     "WordAligner": "models.translation.aligner",
     "align": "lattice.exact.paths",
+    "align_sentences": "tasks.sentences.align",
     "backend": "kernels",
     "edit_distance": "lattice.exact.distance",
     "error_rate": "tasks.error_rates",

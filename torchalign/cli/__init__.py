@@ -13,6 +13,7 @@ from torchalign.cli.doctor import doctor
 from torchalign.cli.evaluate import evaluate
 from torchalign.cli.links import symmetrize, triangulate
 from torchalign.cli.pairwise import pairwise
+from torchalign.cli.sentences import sentence_align
 from torchalign.cli.train import train
 from torchalign.cli.wer import wer
 from torchalign.cli.words import word_align
@@ -44,6 +45,7 @@ class _Main(click.Group):
         decode,
         inspect,
         word_align,
+        sentence_align,
         symmetrize,
         triangulate,
         distance,

@@ -3,7 +3,10 @@
 import click
 
 from torchalign.cli import options
-from torchalign.tasks.metrics import evaluate_links
+from torchalign.data.beads import read_beads
+from torchalign.data.text import one_standard_input
+from torchalign.errors import InputError
+from torchalign.tasks.metrics import evaluate_links, score_beads
 
 
 @click.group()
@@ -52,4 +55,26 @@ def strings(gold: str, predicted: str, units: str | None, output: str | None) ->
         f"symbol error\t{100 * symbols:.2f}",
         f"inputs\t{inputs}",
     )
+    options.write_lines(lines, output)
+
+
+@evaluate.command(cls=options.Command)
+@click.argument("files", metavar="GOLD PREDICTED [GOLD PREDICTED]...", nargs=-1, required=True)
+@options.output
+def beads(files: tuple[str, ...], output: str | None) -> None:
+    """Strict and lax F1, precision and recall, pooled over the documents.
+
+    A bead is strictly right if the other file has it, and laxly so if a bead there shares a line
+    with it on each side. Recall is over the gold beads that have two sides.
+    """
+    if len(files) % 2:
+        raise InputError("give the files in pairs: GOLD PREDICTED")
+    one_standard_input(*files)
+    found = [[*read_beads(x)] for x in files]
+    scores = score_beads(zip(found[::2], found[1::2], strict=True))
+    lines = [
+        f"{kind} {name}\t{value:.4f}"
+        for kind, own in zip(("strict", "lax"), scores, strict=True)
+        for name, value in zip(("F1", "precision", "recall"), own, strict=True)
+    ]
     options.write_lines(lines, output)

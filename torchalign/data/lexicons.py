@@ -1,4 +1,4 @@
-"""Word lists, pronouncing dictionaries and lists of typos."""
+"""Word lists, pronouncing and bilingual dictionaries, and lists of typos."""
 
 import math
 import re
@@ -89,3 +89,22 @@ def read_typos(path: PathLike) -> Iterator[Any]:
 
 def first_column(path: PathLike) -> Iterator[str]:
     return (line.partition("\t")[0].strip(" ") for line in read_lines(path))
+
+
+def read_dictionary(path: PathLike) -> Iterator[tuple[str, str, float]]:
+    """Lines of ``source<TAB>target``, perhaps with a weight; two words; or ``target @ source``."""
+    for number, line in enumerate(read_lines(path), 1):
+        if not (line := line.rstrip()):
+            continue
+        fields = line.split("\t") if "\t" in line else line.split(" @ ")[::-1]
+        fields = line.split() if len(fields) == 1 and len(line.split()) == 2 else fields
+        try:
+            weight = float([*fields, "1"][2])
+        except (IndexError, ValueError):
+            weight = -1
+        if not 0 <= weight <= 1 or not fields[0].strip():
+            raise InputError(
+                f"{display_name(path)}, line {number}: expected source<TAB>target, and perhaps a "
+                f"tab and a weight from 0 to 1, but found {line[:60]!r}"
+            )
+        yield fields[0], fields[1], weight

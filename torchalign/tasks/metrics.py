@@ -1,9 +1,11 @@
 """Measures of output against a gold standard."""
 
+from collections import defaultdict
 from collections.abc import Iterable
 from itertools import islice
 from typing import NamedTuple
 
+from torchalign.data.beads import Bead
 from torchalign.data.links import Link, Links, read_links
 from torchalign.data.text import PathLike, display_name
 from torchalign.errors import InputError
@@ -42,3 +44,44 @@ def evaluate_links(gold: PathLike, predicted: PathLike, skip: int = 0) -> tuple[
             f"covers lines {skip + 1:,} to {skip + len(sentences):,}"
         )
     return score_links(sentences, guesses[skip:]), len(sentences)
+
+
+class BeadScores(NamedTuple):
+    f1: float
+    precision: float
+    """Of all predicted beads."""
+    recall: float
+    """Of the gold beads that have two sides."""
+
+
+def score_beads(
+    documents: Iterable[tuple[Iterable[Bead], Iterable[Bead]]],
+) -> tuple[BeadScores, BeadScores]:
+    """Strict and lax scores, pooled over documents' gold and predicted beads.
+
+    A bead is strictly right if the other list has it, and laxly so if some bead there shares a line
+    with it on each side (Sennrich and Volk, 2010).
+    """
+    precision, recall = [], []
+    for document in documents:
+        gold, predicted = (
+            {(frozenset(x[0]), frozenset(x[1])) for x in beads if x[0] or x[1]}
+            for beads in document
+        )
+        precision += _matches(predicted, gold)
+        recall += _matches({x for x in gold if all(x)}, predicted)
+    if not recall:
+        raise InputError("the gold standard has no bead with two sides, so recall is undefined")
+    scores = []
+    for k in 0, 1:
+        p, r = (sum(x[k] for x in found) / max(len(found), 1) for found in (precision, recall))
+        scores.append(BeadScores(2 * p * r / (p + r or 1), p, r))
+    return scores[0], scores[1]
+
+
+def _matches(beads: set, others: set) -> list[tuple[bool, bool]]:
+    partners: dict[int, set[int]] = defaultdict(set)
+    for source, target in others:
+        for line in source:
+            partners[line] |= target
+    return [(x in others, x in others or any(partners[k] & x[1] for k in x[0])) for x in beads]

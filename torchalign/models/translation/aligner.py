@@ -182,6 +182,11 @@ class WordAligner(PairModel):
         sources, targets = self.source_symbols, self.target_symbols
         return ((sources[e], targets[f], p, q) for e, f, p, q in zip(*columns, strict=True))
 
+    def _link_counts(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Under agreement: source ids, target ids, and how often training linked the two."""
+        table = TranslationTable(self._parameters["keys"], self._parameters["counts"])
+        return table.sources, table.targets, table.probs
+
     def _choosing(self, symmetrize: str | None, threshold: float | None) -> Self:
         """A model with the same tables, which chooses its links in another way."""
         other, own = copy.copy(self), self._settings

@@ -1,0 +1,85 @@
+from html.parser import HTMLParser
+from pathlib import Path
+from xml.etree import ElementTree
+
+import pytest
+
+GERMAN = ["Er kam 1956 <b>nach</b> Nepal & blieb.", "", "Es\tregnete ||| \x01.", "Niemand wartete."]
+FRENCH = [
+    "Il arriva <b>au</b> Népal en 1956 & resta.",
+    "",
+    "Il pleuvait ||| , personne n'attendait.",
+]
+BEADS = "[0]:[0]\n[1]:[1]\n[2, 3]:[2]\n"
+
+
+@pytest.fixture(autouse=True)
+def documents(run):
+    for name, lines in ("a.de", GERMAN), ("a.fr", FRENCH), ("b.de", GERMAN), ("empty", []):
+        Path(name).write_text("\n".join(lines), "utf-8")
+
+
+def test_beads_can_be_evaluated_and_corrected(run):
+    assert run("sentence-align a.de a.fr").stdout == BEADS
+    Path("gold").write_text(BEADS)
+    Path("fixed").write_text("# mine\n[2]:[]\n")
+    run("sentence-align a.de a.fr --fixed fixed --confidence -o found")
+    assert "[2]:[]:1.0000\n[3]:[2]:" in Path("found").read_text()
+    scores = run("evaluate beads gold found").stdout
+    assert "strict precision\t0.5000" in scores
+    assert "lax recall\t1.0000" in scores
+    result = run("sentence-align a.de a.fr --threshold 1")
+    assert "[2, 3]" not in result.stdout
+    assert "below the threshold" in result.stderr
+
+
+def test_several_documents(run):
+    run("sentence-align a.de a.fr b.de a.fr --output-dir out")
+    assert [Path(f"out/{x}.beads").read_text() for x in "ab"] == [BEADS] * 2
+    assert (
+        run("sentence-align a.de a.fr b.de a.fr").stdout
+        == f"# a.de a.fr\n{BEADS}# b.de a.fr\n{BEADS}"
+    )
+
+
+def test_text_stays_text(run):
+    table = run("sentence-align a.de a.fr --format tsv").stdout
+    assert [x.split("\t")[1:] for x in table.splitlines()] == [[FRENCH[0]], [FRENCH[2]]]
+    run("sentence-align a.de a.fr --format corpus -o corpus")
+    assert len(run("word-align corpus").stdout.splitlines()) == 2
+    run("sentence-align a.de a.fr -o out.tmx")
+    variants = ElementTree.parse("out.tmx").findall("body/tu/tuv")
+    assert [[*x.attrib.values()] for x in variants] == [["de"], ["fr"]] * 2
+    third = "Es\tregnete ||| ␁. Niemand wartete."
+    assert [x.findtext("seg") for x in variants] == [GERMAN[0], FRENCH[0], third, FRENCH[2]]
+    parser, texts = HTMLParser(), []
+    parser.handle_data = texts.append
+    parser.feed(run("sentence-align a.de a.fr --format html").stdout)
+    assert {GERMAN[0], FRENCH[0], "[2, 3]:[2]"} <= {*texts}
+
+
+def test_a_dictionary_and_a_model(run):
+    Path("words").write_text("regnete\tpleuvait\t0.9\n\npersonne @ niemand\nkam arriva\n", "utf-8")
+    run("train words corpus.txt -o model")
+    sure = (
+        float(run(f"sentence-align a.de a.fr --confidence {x}").stdout.rpartition(":")[2])
+        for x in ("", "--dictionary words --model model")
+    )
+    assert next(sure) < next(sure)
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("a.de empty", "empty is empty"),
+        ("a.de a.fr b.de", "in pairs"),
+        ("a.de a.fr --fixed crossing", "[0]:[2] and [2]:[0] cross"),
+        ("a.de a.fr --fixed b.de", "b.de, line 1: expected a bead"),
+        ("a.de a.fr --dictionary b.de", "b.de, line 1: expected source<TAB>target"),
+        ("a.de a.fr a.de a.fr --output-dir out", "written twice"),
+        ("a.de a.fr -o a.fr", "overwrite its input"),
+    ],
+)
+def test_bad_input_is_named(run, command, message):
+    Path("crossing").write_text("[0]:[2]\n[2]:[0]\n")
+    assert message in run(f"sentence-align {command}", fails=True).stderr

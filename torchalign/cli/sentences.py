@@ -1,0 +1,137 @@
+"""``torchalign sentence-align``."""
+
+import os
+import re
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import click
+
+import torchalign as ta
+from torchalign.cli import options
+from torchalign.data.beads import read_beads
+from torchalign.data.lexicons import read_dictionary
+from torchalign.data.output import check_writable
+from torchalign.data.text import display_name, one_standard_input, read_lines
+from torchalign.errors import InputError
+
+SUFFIXES = {"beads": ".beads", "tsv": ".tsv", "corpus": ".corpus", "tmx": ".tmx", "html": ".html"}
+
+
+@click.command("sentence-align", cls=options.Command)
+@click.argument("files", metavar="SRC TGT [SRC TGT]...", nargs=-1, required=True)
+@click.option(
+    "--method",
+    type=click.Choice(["words", "gale-church", "length"]),
+    default="words",
+    help="Lengths and words, Gale and Church's length model, or the most text paired.",
+)
+@click.option("--longest", type=click.IntRange(1, 12), default=5, help="The most lines for one.")
+@click.option("--dictionary", metavar="FILE", help="Lines of source<TAB>target words or phrases.")
+@click.option("--model", metavar="FILE", help="A saved word model, from SRC's language to TGT's.")
+@click.option("--embeddings", metavar="NAME", help="A sentence-transformers model, or its folder.")
+@click.option("--fixed", metavar="FILE", multiple=True, help="Beads to keep; once for each pair.")
+@click.option("--threshold", type=click.FloatRange(0, 1), default=0.0, help="Drop less sure beads.")
+@click.option(
+    "--format",
+    "style",
+    type=click.Choice([*SUFFIXES]),
+    help="corpus is source ||| target.  [default: by the suffix of -o, or beads]",
+)
+@click.option("--confidence", is_flag=True, help="Add each bead's confidence to beads or TSV.")
+@click.option(
+    "--languages",
+    nargs=2,
+    metavar="SRC TGT",
+    help="Codes for TMX and HTML.  [default: the files' suffixes]",
+)
+@options.output
+@click.option("--output-dir", metavar="FOLDER", help="Write a file for each pair, named as SRC.")
+@options.computes
+def sentence_align(
+    files: tuple[str, ...],
+    dictionary: str | None,
+    model: str | None,
+    fixed: tuple[str, ...],
+    threshold: float,
+    style: str | None,
+    confidence: bool,
+    languages: tuple[str, str] | None,
+    output: str | None,
+    output_dir: str | None,
+    **settings: Any,
+) -> None:
+    """Find which lines of two documents translate each other. Each has a sentence on a line.
+
+    Several pairs of documents share what is learned.
+    """
+    from torchalign.tasks.sentences.formats import Aligned
+
+    if len(files) % 2 or len(fixed) not in (0, len(files) // 2):
+        raise InputError("give the documents in pairs, and --fixed once for each pair or never")
+    one_standard_input(*files, *fixed, dictionary)
+    by_suffix = {suffix: name for name, suffix in SUFFIXES.items()}
+    style = style or by_suffix.get(Path(output or "").suffix.lower(), "beads")
+    outputs = _outputs(files, [*files, *fixed, dictionary, model], output, output_dir, style)
+    lines = [[*read_lines(x)] for x in files]
+    found = ta.align_sentences(
+        lines[::2],
+        lines[1::2],
+        dictionary=None if dictionary is None else [*read_dictionary(dictionary)],
+        model=None if model is None else ta.load(model),
+        fixed=[[*read_beads(x)] for x in fixed] or None,
+        **settings,
+    )
+    names = [*map(display_name, files)]
+    documents = [
+        Aligned(
+            (names[k], names[k + 1]),
+            (lines[k], lines[k + 1]),
+            [x for x in beads if x.confidence >= threshold],
+        )
+        for k, beads in zip(range(0, len(files), 2), found, strict=True)
+    ]
+    if dropped := sum(map(len, found)) - sum(len(x.beads) for x in documents):
+        warnings.warn(f"beads below the threshold are left out ({dropped:,})", stacklevel=1)
+    languages = languages or (_language(files[0]), _language(files[1]))
+    if style == "tmx" and "und" in languages:
+        warnings.warn("the languages are written as und; give --languages", stacklevel=1)
+    for k, path in enumerate(outputs):
+        own = documents if output_dir is None else documents[k : k + 1]
+        options.write_lines(_formatted(own, style, confidence, languages), path)
+
+
+def _outputs(
+    files: tuple[str, ...], inputs: list[Any], output: str | None, folder: str | None, style: str
+) -> list[Any]:
+    if folder is None:
+        return [output]
+    if output is not None:
+        raise InputError("give -o or --output-dir, not both")
+    paths = [os.path.join(folder, Path(x).stem + SUFFIXES[style]) for x in files[::2]]
+    taken = {os.path.realpath(x) for x in inputs if x}
+    for path in paths:
+        check_writable(path)
+        if os.path.realpath(path) in taken:
+            raise InputError(f"{path} would be written twice, or over an input: rename a file")
+        taken.add(os.path.realpath(path))
+    return paths
+
+
+def _language(path: str) -> str:
+    found = re.search(r"[._-]([a-z]{2}(?:-[A-Za-z]{2,4})?)(?:\.txt)?(?:\.(?:gz|xz|bz2))?$", path)
+    return found[1] if found and found[1] not in ("gz", "xz") else "und"
+
+
+def _formatted(
+    documents: list[Any], style: str, confidence: bool, languages: tuple[str, str]
+) -> Iterable[str]:
+    from torchalign.tasks.sentences import formats, page
+
+    if style in ("beads", "tsv"):
+        return (formats.as_beads if style == "beads" else formats.as_table)(documents, confidence)
+    if style == "corpus":
+        return formats.as_corpus(documents)
+    return (formats.as_tmx if style == "tmx" else page.as_page)(documents, languages)

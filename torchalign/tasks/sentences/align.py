@@ -1,0 +1,135 @@
+"""Sentence alignment: align, learn from the confident beads, and align again."""
+
+from collections.abc import Iterable, Mapping
+from itertools import islice
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from torchalign.errors import InputError, choose
+from torchalign.tasks.sentences.documents import Document, laid_out
+from torchalign.tasks.sentences.embeddings import embedder, vectors
+from torchalign.tasks.sentences.guides import guides
+from torchalign.tasks.sentences.methods import Explained, GaleChurch, Method
+from torchalign.tasks.sentences.odds import Odds
+from torchalign.tasks.sentences.text import Text
+from torchalign.tasks.sentences.windows import Path, search, unpaired
+from torchalign.tasks.sentences.words import Entry, Lexicon, entries_of
+
+METHODS = "words", "gale-church", "length"
+LONGEST = 12
+CONFIDENT = 0.5
+
+
+def align_sentences(
+    source: Iterable[Any],
+    target: Iterable[Any],
+    *,
+    method: str = "words",
+    longest: int = 5,
+    dictionary: Mapping[str, Any] | Iterable[tuple] | None = None,
+    model: Any = None,
+    embeddings: Any = None,
+    fixed: Iterable[Any] | None = None,
+    device: torch.device | str = "cpu",
+) -> list[Any]:
+    """The beads of a document and its translation, in order. Every line is in exactly one.
+
+    A bead has the ``source`` and ``target`` line numbers, from 0, and its posterior ``confidence``.
+    Blank lines and ``<p>`` mark paragraphs.
+
+    Args:
+        source: a list of sentences. Given lists of such lists, it aligns several pairs of
+            documents, which share what is learned, and returns a list of beads for each.
+        method: ``"words"`` weighs lengths, spelling and the translations that it learns;
+            ``"gale-church"`` is their length model; ``"length"`` pairs as much text as it can.
+        longest: the most lines, up to 12, that go with one line. From 2 on, two may go with two.
+        dictionary: (source, target) words or phrases, perhaps with a weight up to 1; or a dict.
+        model: a trained `WordAligner` or `IBMModel1`, from the source's language to the target's.
+        embeddings: a multilingual sentence-transformers model, its name or its folder; or a
+            function from a list of sentences to their vectors.
+        fixed: beads, or pairs of lists of line numbers, to keep and to align around. For several
+            documents, a list of them for each.
+
+    >>> import torchalign as ta
+    >>> german = ["Er kam 1956 nach Nepal.", "Es regnete.", "Niemand wartete auf ihn."]
+    >>> french = ["Il arriva au Népal en 1956.", "Il pleuvait, et personne ne l'attendait."]
+    >>> [str(bead) for bead in ta.align_sentences(german, french)]
+    ['[0]:[0]', '[1, 2]:[1]']
+    """
+    choose("method", method, METHODS)
+    if not isinstance(longest, int) or not 1 <= longest <= LONGEST:
+        raise InputError(f"longest must be from 1 to {LONGEST}, got {longest!r}")
+    if method != "words" and any(x is not None for x in (dictionary, model, embeddings)):
+        raise InputError(f"the method {method} uses no dictionary, word model or embeddings")
+    device, entries = torch.device(device), entries_of(dictionary, model)
+    embed = None if embeddings is None else embedder(embeddings, device)
+    documents, several = _documents(source, target, fixed)
+    texts, pieces, starts = laid_out(documents)
+    if all(len(x.lengths) for x in texts):
+        if embed is not None:
+            found = (vectors(embed, [y for x in documents for y in x.sentences(k)]) for k in (0, 1))
+            texts = texts[0]._replace(vectors=next(found)), texts[1]._replace(vectors=next(found))
+        paths = _bootstrapped(_method(method, texts, longest, device, entries), pieces)
+    else:
+        paths = [Path(x, np.ones(len(x) - 1)) for x in map(unpaired, pieces[:, :2], pieces[:, 2:])]
+    rest = iter(paths)
+    results = [
+        x.beads((y.boxes - np.tile(at, 2), y.confidences) for y in islice(rest, len(x.stops) - 1))
+        for x, at in zip(documents, starts, strict=False)
+    ]
+    return results if several else results[0]
+
+
+def _documents(source: Any, target: Any, fixed: Any) -> tuple[list[Document], bool]:
+    if isinstance(source, str) or isinstance(target, str):
+        raise TypeError("a document is a list of sentences, not one string")
+    sources, targets = [*source], [*target]
+    if all(isinstance(x, str) for x in sources + targets):
+        return [Document(sources, targets, () if fixed is None else fixed)], False
+    for side in sources + targets:
+        if not isinstance(side, list | tuple) or not all(isinstance(x, str) for x in side):
+            raise TypeError(f"expected sentences, or lists of sentences, but got {side!r:.60}")
+    given = [()] * len(sources) if fixed is None else [*fixed]
+    if not len(sources) == len(targets) == len(given):
+        raise InputError(
+            f"there are {len(sources):,} source documents, but {len(targets):,} targets"
+            + f" and {len(given):,} lists of fixed beads" * (fixed is not None)
+        )
+    return [*map(Document, sources, targets, given)], True
+
+
+def _method(
+    name: str, texts: tuple[Text, Text], longest: int, device: torch.device, entries: list[Entry]
+) -> Method:
+    if name == "words":
+        return Odds(texts, longest, device, Lexicon(texts[0].words, texts[1].words, entries))
+    return (GaleChurch if name == "gale-church" else Explained)(texts, longest, device)
+
+
+def _bootstrapped(method: Method, pieces: NDArray) -> list[Path]:
+    first = guides(method, method.texts, pieces)
+    tried = {}
+    for ratio in _ratios(*(x.lengths for x in method.texts)):
+        method.ratio = ratio
+        tried[ratio] = search(method, first)
+    method.ratio, paths = max(tried.items(), key=lambda x: len(_confident(x[1])))
+    for afresh in isinstance(method, Odds), False:  # words that were learned make a better guide
+        method.learn(_confident(paths))
+        own = guides(method, method.texts, pieces) if afresh else [x.nodes for x in paths]
+        paths = search(method, own)
+    return paths
+
+
+def _ratios(source: NDArray, target: NDArray) -> list[float]:
+    """The whole texts mislead if much of one is missing, and so do the means of a few lines."""
+    whole, by_line = target.sum() / source.sum(), target.mean() / source.mean()
+    if 0.8 < whole / by_line < 1.25:
+        return [whole]
+    return [whole, by_line, *[1.0] * (min(len(source), len(target)) < 50)]
+
+
+def _confident(paths: list[Path]) -> NDArray:
+    return np.vstack([x.boxes[(x.confidences > CONFIDENT) & x.steps.all(1)] for x in paths])

@@ -1,0 +1,87 @@
+"""Aligned documents as beads, as a table, as a corpus for word alignment, and as TMX."""
+
+import re
+import warnings
+from collections.abc import Iterator
+from typing import NamedTuple
+from xml.sax.saxutils import escape, quoteattr
+
+from torchalign import __version__
+from torchalign.data.beads import Bead
+from torchalign.tasks.sentences.text import is_mark
+
+_NOT_XML = re.compile("[\0-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
+_BREAKS = re.compile("[\t\n\v\f\r\x1c-\x1e\x85\u2028\u2029]")
+
+
+class Aligned(NamedTuple):
+    names: tuple[str, str]
+    lines: tuple[list[str], list[str]]
+    beads: list[Bead]
+
+    def texts(self) -> Iterator[tuple[str, str, Bead]]:
+        """Each bead that has more than paragraph marks."""
+        for bead in self.beads:
+            source, target = (
+                " ".join(lines[k].strip() for k in own if not is_mark(lines[k]))
+                for lines, own in zip(self.lines, bead.sides, strict=True)
+            )
+            if source or target:
+                yield source, target, bead
+
+
+def as_beads(documents: list[Aligned], confidence: bool) -> Iterator[str]:
+    for document in documents:
+        if len(documents) > 1:
+            yield _one_line("# {} {}".format(*document.names))
+        yield from (f"{x}:{x.confidence:.4f}" if confidence else str(x) for x in document.beads)
+
+
+def as_table(documents: list[Aligned], confidence: bool) -> Iterator[str]:
+    for document in documents:
+        for source, target, bead in document.texts():
+            yield (
+                f"{_one_line(source)}\t{_one_line(target)}"
+                + f"\t{bead.confidence:.4f}" * confidence
+            )
+
+
+def as_corpus(documents: list[Aligned]) -> Iterator[str]:
+    for *sides, _ in _pairs(documents):
+        spaced = (re.sub(r"\|{3,}", lambda x: " ".join(x[0]), _one_line(x)) for x in sides)
+        yield " ||| ".join(spaced)
+
+
+def as_tmx(documents: list[Aligned], languages: tuple[str, str]) -> Iterator[str]:
+    yield '<?xml version="1.0" encoding="UTF-8"?>\n<tmx version="1.4">'
+    yield (
+        f'  <header creationtool="torchalign" creationtoolversion="{__version__}" o-tmf="none" '
+        'segtype="sentence" datatype="plaintext" adminlang="en" '
+        f"srclang={quoteattr(languages[0])}/>"
+    )
+    yield "  <body>"
+    for *sides, confidence in _pairs(documents):
+        yield f'    <tu>\n      <prop type="x-confidence">{confidence:.4f}</prop>'
+        for language, text in zip(languages, sides, strict=True):
+            yield f"      <tuv xml:lang={quoteattr(language)}><seg>{as_markup(text)}</seg></tuv>"
+        yield "    </tu>"
+    yield "  </body>\n</tmx>"
+
+
+def as_markup(text: str) -> str:
+    """Text for XML or HTML. Control characters, which those cannot hold, become their pictures."""
+    shown = _NOT_XML.sub(lambda x: chr(0x2400 + ord(x[0])) if x[0] < " " else "\ufffd", text)
+    return escape(shown, {"\r": "&#13;", '"': "&quot;"})
+
+
+def _pairs(documents: list[Aligned]) -> list[tuple]:
+    rows = [(x, y, bead.confidence) for document in documents for x, y, bead in document.texts()]
+    pairs = [x for x in rows if x[0] and x[1]]
+    if len(pairs) < len(rows):
+        message = f"lines with no translation are left out ({len(rows) - len(pairs):,})"
+        warnings.warn(f"{message}; the other formats show them", stacklevel=2)
+    return pairs
+
+
+def _one_line(text: str) -> str:
+    return _BREAKS.sub(" ", text)

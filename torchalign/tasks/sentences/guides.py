@@ -1,0 +1,68 @@
+"""A first path for the windows to follow, from aligning blocks of lines by their words.
+
+The blocks are searched in the same way, along a guide from blocks of blocks.
+"""
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from torchalign.kernels.recurrence import Step
+from torchalign.tasks.sentences import windows
+from torchalign.tasks.sentences.frames import Frame
+from torchalign.tasks.sentences.methods import GAPS, Method
+from torchalign.tasks.sentences.odds import Odds
+from torchalign.tasks.sentences.text import Text
+
+BLOCK = 8
+GAP = -2.0
+WEIGHT = 0.25
+
+
+class _Blocks:
+    """Only pairs and single gaps are possible. The other moves are there to share the kernels."""
+
+    def __init__(self, method: Odds, texts: tuple[Text, Text]) -> None:
+        self._method, self._texts = method, texts
+
+    def scores(self, boxes: NDArray) -> dict[Step, Tensor]:
+        frame, moves = Frame(boxes, self._method.device), {}
+        gains = self._method.lexicon.gains(self._texts, frame, [(1, 1)])[1, 1]
+        for step in [*self._method.shapes, *GAPS]:
+            shape = [max(size + 1 - x, 0) for size, x in zip(frame.size, step, strict=True) if x]
+            score = gains.new_tensor(GAP if sum(step) == 1 else -torch.inf)
+            moves[step] = score.expand(len(boxes), *shape)
+        # Blocks seldom begin together, so a gain counts against those of its row and its column.
+        means = [gains.sum(k, True) / (gains != 0).sum(k, True).clamp(min=1) for k in (1, 2)]
+        return moves | {(1, 1): WEIGHT * (gains - (means[0] + means[1]) / 2)}
+
+
+def guides(method: Method, texts: tuple[Text, Text], pieces: NDArray) -> list[NDArray]:
+    """For each piece (i, j, stop, end), nodes from its first to its last, a line or so apart."""
+    sizes = pieces[:, 2:] - pieces[:, :2]
+    counts = np.where(sizes.prod(1) > windows.WHOLE_CELLS, -(-sizes.max(1) // BLOCK), 1)
+    rows, columns = (_cuts(x.lengths, pieces[:, k::2], counts) for k, x in enumerate(texts))
+    ends = counts.cumsum()
+    boxes = np.stack([ends - counts, ends], 1).repeat(2, 1)
+    if isinstance(method, Odds) and counts.max() > 1:
+        merged = texts[0].merged(rows), texts[1].merged(columns)
+        paths = windows.search(_Blocks(method, merged), guides(method, merged, boxes), False)
+        coarse = [x.nodes for x in paths]
+    else:
+        coarse = [_filled(x.reshape(2, 2)) for x in boxes]
+    return [_filled(np.stack([rows[x[:, 0]], columns[x[:, 1]]], 1)) for x in coarse]
+
+
+def _cuts(lengths: NDArray, spans: NDArray, counts: NDArray) -> NDArray:
+    """Each span in so many blocks, of about the same length."""
+    totals = np.append(0, lengths.cumsum())
+    wanted = [np.linspace(a, b, n + 1)[1:] for (a, b), n in zip(totals[spans], counts, strict=True)]
+    places = np.interp(np.concatenate([[0], *wanted]), totals, np.arange(len(totals)))
+    return places.round().astype(np.int64)
+
+
+def _filled(nodes: NDArray) -> NDArray:
+    along = np.append(0, np.diff(nodes, axis=0).max(1).cumsum())
+    places = np.arange(along[-1] + 1)
+    return np.stack([np.interp(places, along, x) for x in nodes.T], 1).round().astype(np.int64)
