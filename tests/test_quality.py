@@ -10,6 +10,7 @@ from torchalign.data.beads import read_beads
 from torchalign.data.lexicons import read_word_list
 from torchalign.data.links import read_links
 from torchalign.data.pairs import read_pairs
+from torchalign.data.tagged import read_tagged
 from torchalign.data.text import read_lines
 from torchalign.tasks.metrics import score_beads, score_links
 
@@ -124,3 +125,15 @@ def test_sentence_alignment_with_embeddings(data):
     stems = [data / f"sentences/textberg/test{k}" for k in range(7)]
     model = "sentence-transformers/paraphrase-multilingual-MiniLM-L12-v2"
     assert sentence_f1(stems, ("de", "fr"), embeddings=model) >= 0.90
+
+
+@pytest.mark.parametrize(("tags", "least"), [("upos", 0.900), ("xpos", 0.893)])
+def test_tagging(data, tags, least):
+    train, test = ([*read_tagged(data / f"tagging/ewt-{x}.{tags}.tsv")] for x in ("dev", "test"))
+    found = (
+        ta.Tagger().fit([*zip(*x[:2], strict=True)] for x in train).decode(x.words for x in test)
+    )
+    right = [
+        a == b for x, y in zip(test, found, strict=True) for a, b in zip(x.tags, y, strict=True)
+    ]
+    assert sum(right) / len(right) >= least

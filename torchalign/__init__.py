@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from torchalign.data.reading import read_corpus as read_corpus
     from torchalign.errors import InputError as InputError
     from torchalign.kernels import backend as backend
+    from torchalign.lattice.chain import Chain as Chain
     from torchalign.lattice.exact.distance import edit_distance as edit_distance
     from torchalign.lattice.exact.distance import nearest as nearest
     from torchalign.lattice.exact.paths import align as align
@@ -26,6 +27,8 @@ if TYPE_CHECKING:
     from torchalign.models.decoding.transducer import Transducer as Transducer
     from torchalign.models.edit import EditModel as EditModel
     from torchalign.models.loading import load as load
+    from torchalign.models.markov.hmm import HMM as HMM
+    from torchalign.models.markov.tagger import Tagger as Tagger
     from torchalign.models.ngram.model import NGramModel as NGramModel
     from torchalign.models.translation.aligner import WordAligner as WordAligner
     from torchalign.models.translation.model1 import IBMModel1 as IBMModel1
@@ -39,9 +42,11 @@ if TYPE_CHECKING:
 
 # Names are imported on first use, so that the command line can answer --help without torch.
 _HOMES = {
+    "Chain": "lattice.chain",
     "ChunkModel": "models.chunks",
     "EditModel": "models.edit",
     "EditTable": "lattice.exact.table",
+    "HMM": "models.markov.hmm",
     "IBMModel1": "models.translation.model1",
     "InputError": "errors",
     "Lattice": "lattice.lattice",
@@ -49,6 +54,7 @@ _HOMES = {
     "NGramModel": "models.ngram.model",
     "Paths": "lattice.results",
     "Speller": "models.decoding.speller",
+    "Tagger": "models.markov.tagger",
     "Transducer": "models.decoding.transducer",
     "WordAligner": "models.translation.aligner",
     "align": "lattice.exact.paths",

@@ -38,8 +38,17 @@ def test_several_documents(run):
     assert [Path(f"out/{x}.beads").read_text() for x in "ab"] == [BEADS] * 2
     assert (
         run("sentence-align a.de a.fr b.de a.fr").stdout
-        == f"# a.de a.fr\n{BEADS}# b.de a.fr\n{BEADS}"
+        == f"# documents: a.de a.fr\n{BEADS}# documents: b.de a.fr\n{BEADS}"
     )
+
+
+def test_documents_in_one_file_stay_apart(run):
+    Path("fixed").write_text("# documents: 1\n[2]:[]\n# documents: 2\n[3]:[]\n")
+    run("sentence-align a.de a.fr b.de a.fr --fixed fixed -o both.gz")
+    Path("one").write_text("[0]:[0]\n[1]:[1]\n[2]:[]\n[3]:[2]\n")
+    Path("gold").write_text(2 * f"# documents:\n{Path('one').read_text()}")
+    assert "strict precision\t0.7500" in run("evaluate beads gold both.gz").stdout
+    assert "1 documents, but" in run("evaluate beads one both.gz", fails=True).stderr
 
 
 def test_text_stays_text(run):

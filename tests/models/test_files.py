@@ -14,17 +14,21 @@ from torchalign.training.files import FORMAT_VERSION
 
 SAVED = Path(__file__).parent / "saved"
 SCORES = {"agreement": 1.59132, "ibm2": 1.89852, "fast_align": 0.95657, "hmm": 1.60405}
-TABLES = "probs", "table", "counts", "logs", "forward_logs"
+TABLES = "probs", "table", "counts", "logs", "forward_logs", "emission"
 PAIRS = [("a b", "x é"), ("bb", 'é "\\')]
 
 
 def trained(kind):
-    return KINDS[kind]().fit([x for x, _ in PAIRS] if kind == "ngram" else PAIRS)
+    if kind == "tagger":
+        return ta.Tagger().fit([PAIRS])
+    return KINDS[kind]().fit([x for x, _ in PAIRS] if kind in ("ngram", "hmm") else PAIRS)
 
 
 def behaviour(model):
-    if model.kind == "ngram":
-        return model.score(["a b", "c"]).tolist()
+    if model.kind == "tagger":
+        return model.decode(["bb a"])
+    if model.kind in ("ngram", "hmm"):
+        return model.score(["a b", "c" if model.kind == "ngram" else "bb"]).tolist()
     if model.kind in ("transducer", "speller"):
         return model.decode(["b a", "ab"], 3)
     return model.score(PAIRS).tolist(), model.align(PAIRS)
@@ -139,3 +143,14 @@ def test_models_of_strings_of_every_format_version_open(version):
     assert transducer.decode(["bax"])[0][0][0] == "B AE K S"
     # Of "a b" and "a": half of each count is shared among a, b, the end and the unknown word.
     assert ngram.prob("a") == pytest.approx(1 / 5 + 1 / 8)
+
+
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+def test_markov_models_of_every_format_version_open(version):
+    hmm, tagger, segmenter = (
+        ta.load(SAVED / f"{x}-{version}.safetensors") for x in ("hmm", "tagger", "segmenter")
+    )
+    assert (hmm.states, hmm.transition[0].tolist()) == (("D", "N"), [0.5 / 3, 2.5 / 3])
+    assert hmm.fit(["a cow"], keep=1).decode(["the cow"])[0][0] == ["D", "N"]
+    assert tagger.decode(["birds chirped"]) == [["N", "V"]]
+    assert segmenter.decode(["他喜欢北京"]) == [["他", "喜欢", "北京"]]

@@ -70,11 +70,13 @@ LINES = st.lists(
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.filterwarnings("ignore:only .* paired")
 @given(source=LINES, target=LINES)
 def test_every_line_is_in_one_bead(method, source, target):
     assert_covers(ta.align_sentences(source, target, method=method), source, target)
 
 
+@pytest.mark.filterwarnings("ignore:only .* paired")
 def test_unrelated_documents_are_covered_even_if_windows_never_meet(monkeypatch):
     monkeypatch.setattr(windows, "MOST_CELLS", 0)
     source, target = book(500)[0], book(200, 1)[1]
@@ -175,13 +177,14 @@ def test_twelve_lines_for_one():
 
 def test_fixed_beads_are_kept_and_aligned_around():
     source, target, gold = book(200, shapes=[(1, 1)])
-    fixed = [([50, 51], [50, 51]), ([120], []), ([], [120]), ([150, 152], [150])]
+    fixed = [([50, 51], [50, 51]), ([120], []), ([], [120]), ([150, 152], [150]), ([151], [])]
     found = ta.align_sentences(source, target, fixed=fixed)
     assert all(Bead(*x) in found for x in fixed)
     assert [sorted(k for x in found for k in x.sides[n]) for n in (0, 1)] == [[*range(200)]] * 2
     assert f1(gold, found) > 0.95
 
 
+@pytest.mark.filterwarnings("ignore:only .* paired")
 def test_documents_share_what_is_learned():
     documents = [book(12, seed) for seed in range(30)]
     sources, targets, gold = zip(*documents, strict=True)

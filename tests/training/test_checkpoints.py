@@ -150,6 +150,14 @@ def test_checkpoints_of_every_format_version_resume(tmp_path, name, version):
     assert_close(resumed.table, MODELS[name]().fit(corpus, 3).table, rtol=0, atol=1e-3)
 
 
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+def test_an_hmm_checkpoint_of_every_format_version_resumes(tmp_path, version):
+    shutil.copytree(ROOT / f"tests/training/saved/markov-{version}", tmp_path / "saved")
+    data = ["a b a b", "b b a", "c a"]
+    resumed = ta.HMM(2).fit(data, 3, restarts=2, checkpoint=tmp_path / "saved", resume=True)
+    assert_close(resumed.emission, ta.HMM(2).fit(data, 3, restarts=2).emission)
+
+
 def test_only_our_own_leftovers_are_removed(run):
     Path("mine").mkdir()
     for name in "mine/cells-notes.bin", ".links.0123abcd.tmp", ".links.mine.tmp":

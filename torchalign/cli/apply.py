@@ -135,9 +135,9 @@ def score(
     A word aligner gives its own score instead, which is higher for translations.
     """
     loaded = options.load(model, device, "score")
-    if loaded.kind == "ngram":
+    if loaded.kind in ("ngram", "hmm"):
         if target is not None:
-            raise InputError("an n-gram model scores the lines of one file")
+            raise InputError(f"a model of the kind {loaded.kind} scores the lines of one file")
         lines = read_lines(data)
         with options.writing(output) as write:
             while not launch().rank and (block := [*islice(lines, 1 << 16)]):

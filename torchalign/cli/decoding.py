@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 import torchalign as ta
-from torchalign.cli import options, training
+from torchalign.cli import markov, options, training
 from torchalign.cli.train import fit, model_option, train, trains
 from torchalign.data.lexicons import first_column, read_pronunciations, read_typos, read_word_list
 from torchalign.data.pairs import TAB, read_pairs
@@ -133,7 +133,7 @@ def speller(
     help="A model from train ngram: over words for a speller's context, or in place of --lexicon "
     "for an edit or chunk model.",
 )
-@click.option("--text", is_flag=True, help="Have a speller correct running text, and write that.")
+@click.option("--text", is_flag=True, help="INPUT is running text, to correct or to tag.")
 @options.output
 @options.computes
 def decode(
@@ -149,9 +149,21 @@ def decode(
     """Write input<TAB>output<TAB>log-probability for the first column of each line.
 
     An edit or chunk model runs backward: from what it learned to write, to what it read.
+    An HMM's output is its states. A tagger writes word<TAB>tag, and keeps the blank lines.
     """
     one_standard_input(data, lexicon)
-    loaded, priors = options.load(model, device, "correct" if text else "decode"), {}
+    loaded, priors = options.load(model, device, "decode"), {}
+    if text and loaded.kind not in ("speller", "tagger"):
+        raise InputError(
+            f"{model} is a model of the kind {loaded.kind}, which cannot correct or tag text"
+        )
+    if loaded.kind in ("hmm", "tagger"):
+        if nbest > 1 or lexicon or language_model:
+            raise InputError(
+                f"--nbest, --lexicon and --language-model are not for {model}'s kind, {loaded.kind}"
+            )
+        options.write_lines(markov.decoded(loaded, data, text), output)
+        return
     if text and nbest > 1:
         raise InputError("--text writes one correction, so it does not go with --nbest")
     if lexicon is not None:

@@ -3,10 +3,11 @@
 import click
 
 from torchalign.cli import options
-from torchalign.data.beads import read_beads
+from torchalign.data.beads import read_documents
 from torchalign.data.text import one_standard_input
 from torchalign.errors import InputError
 from torchalign.tasks.metrics import evaluate_links, score_beads
+from torchalign.tasks.tags import evaluate_segments, evaluate_tags
 
 
 @click.group()
@@ -70,11 +71,29 @@ def beads(files: tuple[str, ...], output: str | None) -> None:
     if len(files) % 2:
         raise InputError("give the files in pairs: GOLD PREDICTED")
     one_standard_input(*files)
-    found = [[*read_beads(x)] for x in files]
-    scores = score_beads(zip(found[::2], found[1::2], strict=True))
+    gold, predicted = ([y for x in files[k::2] for y in read_documents(x)] for k in (0, 1))
+    if len(gold) != len(predicted):
+        raise InputError(f"the gold has {len(gold)} documents, but the prediction {len(predicted)}")
+    scores = score_beads(zip(gold, predicted, strict=True))
     lines = [
         f"{kind} {name}\t{value:.4f}"
         for kind, own in zip(("strict", "lax"), scores, strict=True)
         for name, value in zip(("F1", "precision", "recall"), own, strict=True)
     ]
+    options.write_lines(lines, output)
+
+
+@evaluate.command(cls=options.Command)
+@click.argument("gold")
+@click.argument("predicted")
+@options.column
+@click.option("--segment", is_flag=True, help="The files are lines of words: give their F1.")
+@options.output
+def tags(gold: str, predicted: str, column: str, segment: bool, output: str | None) -> None:
+    """The share of right tags. Both files have word<TAB>tag lines, or are CoNLL-U."""
+    one_standard_input(gold, predicted)
+    found = (
+        evaluate_segments(gold, predicted) if segment else evaluate_tags(gold, predicted, column)
+    )
+    lines = (f"{name}\t{x}" if name == "words" else f"{name}\t{x:.4f}" for name, x in found.items())
     options.write_lines(lines, output)

@@ -1,10 +1,11 @@
 """Options and output that commands share."""
 
 import gc
+import gzip
 import os
 import sys
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager, nullcontext
 from functools import partial, reduce, wraps
 from itertools import islice, product
 from typing import Any, BinaryIO
@@ -119,7 +120,7 @@ output = click.option(
 )
 
 
-limits = together(
+line_limits = together(
     click.option(
         "--max-line",
         type=click.IntRange(1),
@@ -127,14 +128,20 @@ limits = together(
         help="Refuse a line of more characters.",
     ),
     click.option(
+        "--skip-bad-lines", is_flag=True, help="Take refused lines as blank, and list them."
+    ),
+)
+limits = together(
+    click.option(
         "--max-cells",
         type=click.IntRange(1),
         default=MAX_CELLS,
         help="Refuse a pair whose lengths have a larger product.",
     ),
-    click.option(
-        "--skip-bad-lines", is_flag=True, help="Take refused lines as blank, and list them."
-    ),
+    line_limits,
+)
+column = click.option(
+    "--column", type=click.Choice(["upos", "xpos"]), default="upos", help="The tags in CoNLL-U."
 )
 
 
@@ -159,8 +166,9 @@ def writing(path: str | None) -> Iterator[Callable[[Iterable[str]], None]]:
     elif path is None or path == "-":
         yield partial(write, sys.stdout.buffer)
     else:
-        with replacing(path) as file:
-            yield partial(write, file)
+        with replacing(path) as file, ExitStack() as stack:
+            packed: Any = gzip.GzipFile("", "wb", 6, file, 0) if path.endswith(".gz") else None
+            yield partial(write, stack.enter_context(packed) if packed else file)
 
 
 def write_lines(lines: Iterable[str], path: str | None) -> None:

@@ -1,5 +1,6 @@
 """``torchalign sentence-align``."""
 
+import math
 import os
 import re
 import warnings
@@ -11,7 +12,7 @@ import click
 
 import torchalign as ta
 from torchalign.cli import options
-from torchalign.data.beads import read_beads
+from torchalign.data.beads import read_documents
 from torchalign.data.lexicons import read_dictionary
 from torchalign.data.output import check_writable
 from torchalign.data.text import display_name, one_standard_input, read_lines
@@ -69,11 +70,11 @@ def sentence_align(
     """
     from torchalign.tasks.sentences.formats import Aligned
 
-    if len(files) % 2 or len(fixed) not in (0, len(files) // 2):
-        raise InputError("give the documents in pairs, and --fixed once for each pair or never")
+    if len(files) % 2 or math.isnan(threshold):
+        raise InputError("give the documents in pairs, and a number as the threshold")
     one_standard_input(*files, *fixed, dictionary)
-    by_suffix = {suffix: name for name, suffix in SUFFIXES.items()}
-    style = style or by_suffix.get(Path(output or "").suffix.lower(), "beads")
+    by_suffix = {suffix: name for name, suffix in SUFFIXES.items()} | {".htm": "html"}
+    style = style or by_suffix.get(Path((output or "").removesuffix(".gz")).suffix.lower(), "beads")
     outputs = _outputs(files, [*files, *fixed, dictionary, model], output, output_dir, style)
     lines = [[*read_lines(x)] for x in files]
     found = ta.align_sentences(
@@ -81,26 +82,21 @@ def sentence_align(
         lines[1::2],
         dictionary=None if dictionary is None else [*read_dictionary(dictionary)],
         model=None if model is None else ta.load(model),
-        fixed=[[*read_beads(x)] for x in fixed] or None,
+        fixed=[y for x in fixed for y in read_documents(x)] or None,
         **settings,
     )
     names = [*map(display_name, files)]
-    documents = [
-        Aligned(
-            (names[k], names[k + 1]),
-            (lines[k], lines[k + 1]),
-            [x for x in beads if x.confidence >= threshold],
-        )
-        for k, beads in zip(range(0, len(files), 2), found, strict=True)
-    ]
+    codes = [*languages * len(found)] if languages else [*map(_language, files)]
+    sure = ([x for x in beads if x.confidence >= threshold] for beads in found)
+    parts = (zip(x[::2], x[1::2], strict=True) for x in (names, lines, codes))
+    documents = [*map(Aligned, *parts, sure)]
     if dropped := sum(map(len, found)) - sum(len(x.beads) for x in documents):
         warnings.warn(f"beads below the threshold are left out ({dropped:,})", stacklevel=1)
-    languages = languages or (_language(files[0]), _language(files[1]))
-    if style == "tmx" and "und" in languages:
+    if style == "tmx" and "und" in codes:
         warnings.warn("the languages are written as und; give --languages", stacklevel=1)
     for k, path in enumerate(outputs):
         own = documents if output_dir is None else documents[k : k + 1]
-        options.write_lines(_formatted(own, style, confidence, languages), path)
+        options.write_lines(_formatted(own, style, confidence), path)
 
 
 def _outputs(
@@ -125,13 +121,11 @@ def _language(path: str) -> str:
     return found[1] if found and found[1] not in ("gz", "xz") else "und"
 
 
-def _formatted(
-    documents: list[Any], style: str, confidence: bool, languages: tuple[str, str]
-) -> Iterable[str]:
+def _formatted(documents: list[Any], style: str, confidence: bool) -> Iterable[str]:
     from torchalign.tasks.sentences import formats, page
 
     if style in ("beads", "tsv"):
         return (formats.as_beads if style == "beads" else formats.as_table)(documents, confidence)
     if style == "corpus":
         return formats.as_corpus(documents)
-    return (formats.as_tmx if style == "tmx" else page.as_page)(documents, languages)
+    return (formats.as_tmx if style == "tmx" else page.as_page)(documents)

@@ -22,7 +22,7 @@ verbose_option = click.option(
 )
 
 
-def loop_options(iterations: int | None) -> Callable[[Any], Any]:
+def loop_options(iterations: int | None, limits: Any = options.limits) -> Callable[[Any], Any]:
     return options.together(
         click.option(
             "--iterations", type=click.IntRange(0), default=iterations, help="The most to run."
@@ -49,7 +49,7 @@ def loop_options(iterations: int | None) -> Callable[[Any], Any]:
             "[default: 128M, or half a GPU's]",
         ),
         click.option("--scratch", metavar="FOLDER", help="For those.  [default: the system's]"),
-        options.limits,
+        limits,
     )
 
 
@@ -62,9 +62,12 @@ def read(model: Any, data: str, target: str | None, given: dict[str, Any]) -> An
         target_units=model.target_units,
         # Blank lines would teach an edit model that empty pairs are common.
         keep_blank=model.kind != "edit",
-        shard=launch().ranks > 1,
-        **{name: given.pop(name) for name in _READING},
+        **reading(given),
     )
+
+
+def reading(given: dict[str, Any]) -> dict[str, Any]:
+    return {"shard": launch().ranks > 1, **{x: given.pop(x) for x in _READING if x in given}}
 
 
 def checkpointing(given: dict[str, Any], *results: str | None) -> dict[str, Any]:

@@ -1,12 +1,12 @@
 """Beads: groups of lines that translate each other, written ``[0, 1]:[0]``."""
 
 import re
-from collections.abc import Iterator
 from typing import NamedTuple
 
 from torchalign.data.text import PathLike, display_name, read_lines
 from torchalign.errors import InputError
 
+HEADER = "# documents:"
 _SIDE = r"\s*\[\s*((?:[0-9]{1,18}(?:\s*,\s*[0-9]{1,18})*)?)\s*\]\s*"
 _BEAD = re.compile(rf"{_SIDE}:{_SIDE}(?::\s*[-+.\w]+\s*)?")
 
@@ -27,10 +27,22 @@ class Bead(NamedTuple):
         return f"{self.source}:{self.target}"
 
 
-def read_beads(path: PathLike) -> Iterator[Bead]:
-    """Blank lines, ``#`` comments and a ``:value`` after a bead are passed over."""
+def read_beads(path: PathLike) -> list[Bead]:
+    """Of a file with one document."""
+    first, *others = read_documents(path)
+    if others:
+        raise InputError(f"{display_name(path)} has the beads of several documents")
+    return first
+
+
+def read_documents(path: PathLike) -> list[list[Bead]]:
+    """Blank lines, other ``#`` comments and a ``:value`` after a bead are passed over."""
+    documents: list[list[Bead]] = []
     for number, line in enumerate(read_lines(path, empty=True), 1):
-        if not (text := line.partition("#")[0].strip()):
+        text = line.partition("#")[0].strip()
+        if line.startswith(HEADER) or (text and not documents):
+            documents.append([])
+        if not text:
             continue
         if not (found := _BEAD.fullmatch(text)):
             raise InputError(
@@ -38,4 +50,5 @@ def read_beads(path: PathLike) -> Iterator[Bead]:
                 f"but found {line[:60]!r}"
             )
         source, target = ([int(x) for x in side.split(",") if x] for side in found.groups())
-        yield Bead(source, target)
+        documents[-1].append(Bead(source, target))
+    return documents or [[]]

@@ -8,7 +8,7 @@ from torchalign.data.corpus import Builder, Corpus, Shard
 from torchalign.data.pairs import BARS, TAB, Block, read_pair_blocks, stripped
 from torchalign.data.screen import MAX_CELLS, MAX_LINE, Screen
 from torchalign.data.store import Store
-from torchalign.data.text import PathLike, display_name
+from torchalign.data.text import PathLike, display_name, read_blocks
 from torchalign.errors import InputError
 from torchalign.progress import progress
 
@@ -62,6 +62,25 @@ def read_corpus(
                 kept = [x for x in zip(sources, targets, strict=True) if "".join(x).strip(" \t")]
                 sources, targets = [x for x, _ in kept], [x for _, x in kept]
             builder.add(sources, targets)
+    return builder.finish()
+
+
+def read_sequences(
+    path: PathLike,
+    units: str,
+    *,
+    memory: int | str | None,
+    scratch: PathLike | None,
+    shard: bool,
+    max_line: int,
+    skip_bad_lines: bool,
+) -> Corpus:
+    """As `read_corpus`, where each line is a target and the sources are empty."""
+    screen = Screen(max_line, skip=skip_bad_lines)
+    builder = Builder(("word", units), _shard(shard, path), Store(memory, scratch))
+    for block in read_blocks(path, screen):
+        builder.add([""] * len(block), [x or "" for x in block])
+    screen.report()
     return builder.finish()
 
 

@@ -94,6 +94,33 @@ class Model(ABC):
         if not self._parameters:
             raise RuntimeError(f"this {type(self).__name__} has not been trained: call fit first")
 
+    def _vocabulary(self, side: str) -> Vocabulary:
+        self._require_fit()
+        return self._vocabularies[side]
+
+    def _train(
+        self,
+        corpus: Corpus,
+        stages: list[em.Stage],
+        data: Iterable[Any],
+        checkpoint: PathLike | None,
+        resume: bool,
+        stateful: bool = False,
+        **options: Any,
+    ) -> list[Iteration]:
+        """Run EM. ``options`` are the rest of what `fit` was given, with ``tolerance``."""
+        if resume and checkpoint is None:
+            raise InputError("resume needs the folder of a checkpoint")
+        counts = [int(x.iterations) for x in stages]
+        settings = {"kind": self.kind, **self.settings, "iterations": counts[-1], **options}
+        keeper = None if checkpoint is None else Checkpoint(checkpoint, resume, settings, corpus)
+        sizes, team = (len(corpus), self._events), Team(*corpus.shard)
+        record = em.train(
+            em.Run(stages, options["tolerance"], data, *sizes, team, keeper, stateful)
+        )
+        self.history = [x.log_likelihood for x in record]
+        return record
+
     def __repr__(self) -> str:
         settings = ", ".join(f"{name}={value!r}" for name, value in self.settings.items())
         return f"{type(self).__name__}({settings})"
@@ -150,10 +177,6 @@ class PairModel(Model):
     def _row(self, given: str) -> tuple[Tensor, Tensor]:
         """Target ids, and their probabilities given a source symbol."""
 
-    def _vocabulary(self, side: str) -> Vocabulary:
-        self._require_fit()
-        return self._vocabularies[side]
-
     def _encode(self, pairs: Pairs) -> Corpus:
         return encode(pairs, self.source_units, self.target_units)
 
@@ -182,29 +205,6 @@ class PairModel(Model):
 
     def _shelf(self, corpus: Corpus, cells: int) -> Shelf[Batch]:
         return Shelf(corpus.store, self.device, batches(corpus, cells, self.device))
-
-    def _train(
-        self,
-        corpus: Corpus,
-        stages: list[em.Stage],
-        data: Iterable[Any],
-        checkpoint: PathLike | None,
-        resume: bool,
-        stateful: bool = False,
-        **options: Any,
-    ) -> list[Iteration]:
-        """Run EM. ``options`` are the rest of what `fit` was given, with ``tolerance``."""
-        if resume and checkpoint is None:
-            raise InputError("resume needs the folder of a checkpoint")
-        counts = [int(x.iterations) for x in stages]
-        settings = {"kind": self.kind, **self.settings, "iterations": counts[-1], **options}
-        keeper = None if checkpoint is None else Checkpoint(checkpoint, resume, settings, corpus)
-        sizes, team = (len(corpus), self._events), Team(*corpus.shard)
-        record = em.train(
-            em.Run(stages, options["tolerance"], data, *sizes, team, keeper, stateful)
-        )
-        self.history = [x.log_likelihood for x in record]
-        return record
 
     def _check(self) -> None:
         if self.source_counts.shape != (len(self.source_symbols),):

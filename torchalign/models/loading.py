@@ -12,6 +12,8 @@ from torchalign.models.chunks import ChunkModel
 from torchalign.models.decoding.speller import Speller
 from torchalign.models.decoding.transducer import Transducer
 from torchalign.models.edit import EditModel
+from torchalign.models.markov.hmm import HMM
+from torchalign.models.markov.tagger import Tagger
 from torchalign.models.ngram.model import NGramModel
 from torchalign.models.translation.aligner import WordAligner
 from torchalign.models.translation.model1 import IBMModel1
@@ -19,7 +21,17 @@ from torchalign.training import checkpoints, files
 
 KINDS: dict[str, type[Model]] = {
     x.kind: x
-    for x in (EditModel, ChunkModel, IBMModel1, WordAligner, NGramModel, Transducer, Speller)
+    for x in (
+        EditModel,
+        ChunkModel,
+        IBMModel1,
+        WordAligner,
+        NGramModel,
+        Transducer,
+        Speller,
+        HMM,
+        Tagger,
+    )
 }
 
 

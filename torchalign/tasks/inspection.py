@@ -13,6 +13,8 @@ from torchalign.lattice.plot import heat_map, new_axes
 from torchalign.models.base import Model, PairModel
 from torchalign.models.decoding.speller import Speller
 from torchalign.models.edit import EditModel
+from torchalign.models.markov.hmm import HMM
+from torchalign.models.markov.tagger import Tagger
 from torchalign.models.translation.aligner import WordAligner
 
 OVERVIEW_SYMBOLS = 30
@@ -25,6 +27,13 @@ def describe(model: Model, symbols: Sequence[str], top: int) -> Iterator[str]:
         yield from (f"{name}: {value}" for name, value in model.settings.items())
     if isinstance(model, Speller):
         yield from _mistakes(model, symbols, top)
+        return
+    if isinstance(model, HMM):
+        yield from _states(model, symbols, top)
+        return
+    if isinstance(model, Tagger):
+        yield from [] if symbols else ["tags: " + " ".join(model.tags)]
+        yield from ("\t".join([visible(x), *_entries(model.top(x, top))]) for x in symbols)
         return
     if not isinstance(model, PairModel):
         if symbols:
@@ -50,6 +59,19 @@ def describe(model: Model, symbols: Sequence[str], top: int) -> Iterator[str]:
 def draw(model: Model, symbols: Sequence[str], top: int, path: str) -> None:
     """Draw the entries that `describe` lists, in the format that the path's ending names."""
     check_picture(path)
+    if isinstance(model, HMM):
+        names = [*map(visible, model.states)]
+        axes = new_axes(len(names), len(names))
+        heat_map(
+            axes,
+            model.transition.tolist(),
+            names,
+            names,
+            legend="P(column | row)",
+            logarithmic=True,
+        )
+        save_figure(axes.figure, path)
+        return
     if not isinstance(model, PairModel):
         raise InputError(f"a model of the kind {model.kind} has no table to draw")
     rows = _chosen(model, symbols)
@@ -87,6 +109,27 @@ def _mistakes(model: Speller, symbols: Sequence[str], top: int) -> Iterator[str]
     for symbol in symbols:
         found = model.top("" if symbol == "<eps>" else symbol, top)
         yield "\t".join([visible(symbol), *(f"{visible(x) or '<eps>'} {p:.2g}" for x, p in found)])
+
+
+def _states(model: HMM, states: Sequence[str], top: int) -> Iterator[str]:
+    def likeliest(probs: Any, names: Sequence[str]) -> list[str]:
+        order = probs.argsort(descending=True, stable=True)[:top].tolist()
+        return _entries([(names[k], float(probs[k])) for k in order if probs[k] > 0])
+
+    if not states:
+        yield f"symbols: {len(model.symbols)}"
+        yield "perplexity by iteration: " + " ".join(f"{x:.5g}" for x in model.perplexities)
+        yield "\t".join(["\nstarts in", *likeliest(model.start, model.states)])
+    for state in states or model.states:
+        k = model.states.index(choose("state", state, model.states))
+        yield "\t".join(
+            [f"{visible(state)} goes to", *likeliest(model.transition[k], model.states)]
+        )
+        yield "\t".join([f"{visible(state)} emits", *likeliest(model.emission[k], model.symbols)])
+
+
+def _entries(ranked: list[tuple[str, float]]) -> list[str]:
+    return [f"{visible(x)} {prob:.4f}" for x, prob in ranked]
 
 
 def _format(path: str) -> str:

@@ -3,6 +3,7 @@
 A flat array is read and written as a run of such vectors. Nothing here checks an index.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
@@ -46,14 +47,39 @@ def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
     return types.void(array, types.int64, value), generate
 
 
-@intrinsic
-def if_equal(typing: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
-    def generate(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
-        operands = zip(values, signature.args, strict=True)
-        x, y, first, second = (vector_of(context, builder, *z, a) for z in operands)
-        return first.where(x.equals(y), second).value
+def _selection(test: Callable[[Value, Value], Value]) -> Any:
+    def select(typing: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+        def generate(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
+            operands = zip(values, signature.args, strict=True)
+            x, y, first, second = (vector_of(context, builder, *z, a) for z in operands)
+            return first.where(test(x, y), second).value
 
-    return a(a, b, then, otherwise), generate
+        return a(a, b, then, otherwise), generate
+
+    return intrinsic(select)
+
+
+if_equal, if_less = _selection(Value.equals), _selection(Value.__lt__)
+
+
+@intrinsic
+def add_product(typing: Any, total: Any, vector: Any, factor: Any) -> Any:
+    def generate(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
+        addend, x, y = (Value(builder, z) for z in values)
+        return x.fma(y, addend).value
+
+    return total(total, vector, total.dtype), generate
+
+
+@intrinsic
+def summed(typing: Any, vector: Any) -> Any:
+    def generate(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
+        x = Value(builder, values[0])
+        while x.width > 1:
+            x = x.shuffle(x, range(x.width // 2)) + x.shuffle(x, range(x.width // 2, x.width))
+        return builder.extract_element(x.value, I64(0))
+
+    return vector.dtype(vector), generate
 
 
 @intrinsic

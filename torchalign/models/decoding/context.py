@@ -26,7 +26,7 @@ def context_of(model: NGramModel) -> Step:
     Only the ratio is used, so that a word list's counts still tell apart the words which a small
     model has not seen. Punctuation that it has not seen is passed over.
     """
-    ids = model._vocabulary.ids
+    ids = model._symbols.ids
 
     @lru_cache(1 << 18)
     def step(state: int, word: str) -> tuple[float, int]:

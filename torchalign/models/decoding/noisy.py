@@ -92,7 +92,7 @@ class ChannelModel(PairModel):
                     f"the language model must be an NGramModel with units={self.source_units!r}, "
                     f"not {model!r}"
                 )
-            return model._automaton, START, model._vocabulary
+            return model._automaton, START, model._symbols
         counts = counted(lexicon)
         words, known = encode_sequences(counts, self.source_units), self._vocabulary("source").ids
         if unseen := [x for x in words.vocabulary.symbols if x not in known]:

@@ -80,9 +80,9 @@ class NGramModel(Model):
 
     def prob(self, symbol: str, given: Text = ()) -> float:
         """The probability that a sequence which begins with ``given`` goes on with a symbol."""
-        context = encode_sequences([given], self.units).in_vocabulary(self._vocabulary).ids
+        context = encode_sequences([given], self.units).in_vocabulary(self._symbols).ids
         log, state = 0.0, START
-        for k in [*context.tolist(), int(self._vocabulary.lookup([symbol]))]:
+        for k in [*context.tolist(), int(self._symbols.lookup([symbol]))]:
             log, state = self._advance(state, k)
         return math.exp(log)
 
@@ -118,11 +118,11 @@ class NGramModel(Model):
         return load("search", "cpu").advance(self._automaton, state, symbol)
 
     def _score(self, sequences: Sequences) -> Tensor:
-        _, ids, offsets = sequences.in_vocabulary(self._vocabulary)
+        _, ids, offsets = sequences.in_vocabulary(self._symbols)
         return torch.from_numpy(load("search", "cpu").score(self._automaton, START, ids, offsets))
 
     @property
-    def _vocabulary(self) -> Vocabulary:
+    def _symbols(self) -> Vocabulary:
         self._require_fit()
         return self._vocabularies["own"]
 

@@ -1,5 +1,6 @@
 """Sentence alignment: align, learn from the confident beads, and align again."""
 
+import warnings
 from collections.abc import Iterable, Mapping
 from itertools import islice
 from typing import Any
@@ -80,6 +81,13 @@ def align_sentences(
         x.beads((y.boxes - np.tile(at, 2), y.confidences) for y in islice(rest, len(x.stops) - 1))
         for x, at in zip(documents, starts, strict=False)
     ]
+    for number, (document, beads) in enumerate(zip(documents, results, strict=True), 1):
+        shorter = min(map(len, document.kept))
+        paired = sum(min(map(len, x.sides)) for x in beads if x.confidence > CONFIDENT)
+        if shorter >= 10 and 3 * paired < shorter:
+            which = f"pair {number}" if several else "the documents"
+            message = f"only {paired:,} of the {shorter:,} lines on the shorter side of {which}"
+            warnings.warn(f"{message} are paired with confidence", stacklevel=2)
     return results if several else results[0]
 
 
@@ -98,7 +106,12 @@ def _documents(source: Any, target: Any, fixed: Any) -> tuple[list[Document], bo
             f"there are {len(sources):,} source documents, but {len(targets):,} targets"
             + f" and {len(given):,} lists of fixed beads" * (fixed is not None)
         )
-    return [*map(Document, sources, targets, given)], True
+    documents: list[Document] = []
+    try:
+        documents.extend(map(Document, sources, targets, given))
+    except InputError as error:
+        raise InputError(f"pair {len(documents) + 1}: " * (len(given) > 1) + str(error)) from None
+    return documents, True
 
 
 def _method(
@@ -110,11 +123,10 @@ def _method(
 
 
 def _bootstrapped(method: Method, pieces: NDArray) -> list[Path]:
-    first = guides(method, method.texts, pieces)
     tried = {}
     for ratio in _ratios(*(x.lengths for x in method.texts)):
         method.ratio = ratio
-        tried[ratio] = search(method, first)
+        tried[ratio] = search(method, guides(method, method.texts, pieces))
     method.ratio, paths = max(tried.items(), key=lambda x: len(_confident(x[1])))
     for afresh in isinstance(method, Odds), False:  # words that were learned make a better guide
         method.learn(_confident(paths))

@@ -32,7 +32,9 @@ class Document:
             marks = {k for k, x in enumerate(lines) if is_mark(x)}
             kept = np.array(sorted({*range(len(lines))} - taken - marks), np.int64)
             self.kept.append(kept)
-            self._paragraphs.append(kept.searchsorted(sorted(marks)))
+            places = np.unique(kept.searchsorted(sorted(marks)))
+            double_spaced = len(kept) > 5 and len(places) > 0.9 * (len(kept) - 1)
+            self._paragraphs.append(places[:0] if double_spaced else places)
             self._walls.append(kept.searchsorted([0, *taken, len(lines)]))
         firsts = [(x.source[0], x.target[0]) for x in self._fixed if x.source and x.target]
         corners = np.array([(0, 0), *firsts, (len(source), len(target))])
@@ -123,7 +125,12 @@ def _checked(fixed: Iterable[Any], sizes: tuple[int, int]) -> list[Bead]:
                     f"the fixed bead {bead} is outside the {name}, whose {sizes[axis]:,} lines "
                     "are numbered from 0"
                 )
-        for first, second in pairwise(own):
+        owners: dict[int, Bead] = {}
+        clashes = [
+            (owners[k], x) for x in own for k in x.sides[axis] if owners.setdefault(k, x) != x
+        ]
+        paired = pairwise(x for x in own if x.source and x.target)
+        for first, second in [*clashes, *paired]:
             if first.sides[axis][-1] >= second.sides[axis][0]:
                 raise InputError(f"the fixed beads {first} and {second} overlap in the {name}")
     for first, second in pairwise(x for x in beads if x.source and x.target):

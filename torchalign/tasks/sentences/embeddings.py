@@ -37,6 +37,8 @@ def vectors(embed: Callable[[list[str]], Any], sentences: list[str]) -> NDArray:
 
 
 def _load(name: str, device: torch.device) -> Any:
+    if name.startswith((".", os.sep)) and not os.path.isdir(name):
+        raise InputError(f"there is no folder {name} with a sentence-transformers model")
     try:
         from sentence_transformers import SentenceTransformer
         from transformers.utils import logging

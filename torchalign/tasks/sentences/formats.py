@@ -7,7 +7,7 @@ from typing import NamedTuple
 from xml.sax.saxutils import escape, quoteattr
 
 from torchalign import __version__
-from torchalign.data.beads import Bead
+from torchalign.data.beads import HEADER, Bead
 from torchalign.tasks.sentences.text import is_mark
 
 _NOT_XML = re.compile("[\0-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
@@ -17,6 +17,7 @@ _BREAKS = re.compile("[\t\n\v\f\r\x1c-\x1e\x85\u2028\u2029]")
 class Aligned(NamedTuple):
     names: tuple[str, str]
     lines: tuple[list[str], list[str]]
+    languages: tuple[str, str]
     beads: list[Bead]
 
     def texts(self) -> Iterator[tuple[str, str, Bead]]:
@@ -33,7 +34,7 @@ class Aligned(NamedTuple):
 def as_beads(documents: list[Aligned], confidence: bool) -> Iterator[str]:
     for document in documents:
         if len(documents) > 1:
-            yield _one_line("# {} {}".format(*document.names))
+            yield _one_line(" ".join([HEADER, *document.names]))
         yield from (f"{x}:{x.confidence:.4f}" if confidence else str(x) for x in document.beads)
 
 
@@ -47,20 +48,21 @@ def as_table(documents: list[Aligned], confidence: bool) -> Iterator[str]:
 
 
 def as_corpus(documents: list[Aligned]) -> Iterator[str]:
-    for *sides, _ in _pairs(documents):
+    for *sides, _, _ in _pairs(documents):
         spaced = (re.sub(r"\|{3,}", lambda x: " ".join(x[0]), _one_line(x)) for x in sides)
         yield " ||| ".join(spaced)
 
 
-def as_tmx(documents: list[Aligned], languages: tuple[str, str]) -> Iterator[str]:
+def as_tmx(documents: list[Aligned]) -> Iterator[str]:
+    sources = {x.languages[0] for x in documents}
     yield '<?xml version="1.0" encoding="UTF-8"?>\n<tmx version="1.4">'
     yield (
         f'  <header creationtool="torchalign" creationtoolversion="{__version__}" o-tmf="none" '
         'segtype="sentence" datatype="plaintext" adminlang="en" '
-        f"srclang={quoteattr(languages[0])}/>"
+        f"srclang={quoteattr(sources.pop() if len(sources) == 1 else '*all*')}/>"
     )
     yield "  <body>"
-    for *sides, confidence in _pairs(documents):
+    for *sides, confidence, languages in _pairs(documents):
         yield f'    <tu>\n      <prop type="x-confidence">{confidence:.4f}</prop>'
         for language, text in zip(languages, sides, strict=True):
             yield f"      <tuv xml:lang={quoteattr(language)}><seg>{as_markup(text)}</seg></tuv>"
@@ -75,7 +77,9 @@ def as_markup(text: str) -> str:
 
 
 def _pairs(documents: list[Aligned]) -> list[tuple]:
-    rows = [(x, y, bead.confidence) for document in documents for x, y, bead in document.texts()]
+    rows = [
+        (x, y, bead.confidence, own.languages) for own in documents for x, y, bead in own.texts()
+    ]
     pairs = [x for x in rows if x[0] and x[1]]
     if len(pairs) < len(rows):
         message = f"lines with no translation are left out ({len(rows) - len(pairs):,})"

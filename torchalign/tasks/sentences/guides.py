@@ -41,10 +41,16 @@ class _Blocks:
 def guides(method: Method, texts: tuple[Text, Text], pieces: NDArray) -> list[NDArray]:
     """For each piece (i, j, stop, end), nodes from its first to its last, a line or so apart."""
     sizes = pieces[:, 2:] - pieces[:, :2]
-    counts = np.where(sizes.prod(1) > windows.WHOLE_CELLS, -(-sizes.max(1) // BLOCK), 1)
-    rows, columns = (_cuts(x.lengths, pieces[:, k::2], counts) for k, x in enumerate(texts))
-    ends = counts.cumsum()
-    boxes = np.stack([ends - counts, ends], 1).repeat(2, 1)
+    totals = [np.append(0, x.lengths.cumsum()) for x in texts]
+    masses = np.hstack([np.diff(x[pieces[:, k::2]]) for k, x in enumerate(totals)])
+    # Blocks hold equally much text. If the two sides nearly do, the blocks are equally many.
+    shares = masses / [1, method.ratio] + 1e-9
+    shares = shares / shares.max(1, keepdims=True)
+    shares[shares > 0.8] = 1
+    most = np.where(sizes.prod(1) > windows.WHOLE_CELLS, sizes.max(1) / BLOCK, 1)
+    counts = np.ceil(most[:, None] * shares).astype(np.int64)
+    rows, columns = (_cuts(x, pieces[:, k::2], counts[:, k]) for k, x in enumerate(totals))
+    boxes = np.hstack([counts.cumsum(0) - counts, counts.cumsum(0)])
     if isinstance(method, Odds) and counts.max() > 1:
         merged = texts[0].merged(rows), texts[1].merged(columns)
         paths = windows.search(_Blocks(method, merged), guides(method, merged, boxes), False)
@@ -54,9 +60,8 @@ def guides(method: Method, texts: tuple[Text, Text], pieces: NDArray) -> list[ND
     return [_filled(np.stack([rows[x[:, 0]], columns[x[:, 1]]], 1)) for x in coarse]
 
 
-def _cuts(lengths: NDArray, spans: NDArray, counts: NDArray) -> NDArray:
+def _cuts(totals: NDArray, spans: NDArray, counts: NDArray) -> NDArray:
     """Each span in so many blocks, of about the same length."""
-    totals = np.append(0, lengths.cumsum())
     wanted = [np.linspace(a, b, n + 1)[1:] for (a, b), n in zip(totals[spans], counts, strict=True)]
     places = np.interp(np.concatenate([[0], *wanted]), totals, np.arange(len(totals)))
     return places.round().astype(np.int64)

@@ -12,9 +12,8 @@ from torchalign.kernels.recurrence import Step
 from torchalign.tasks.sentences.frames import Frame, runs
 from torchalign.tasks.sentences.text import PARAGRAPH, WALL, Text
 
-RUN = 4
-"""So many unpaired lines in a row are one move, which makes a missing passage affordable."""
-GAPS = (1, 0), (RUN, 0), (0, 1), (0, RUN)
+GAPS = [x for count in (1, 4, 16) for x in ((count, 0), (0, count))]
+"""A run of unpaired lines is one move, so that a missing passage is affordable and stays whole."""
 MEAN = 100.0
 """Lengths are scaled so that this is the source's mean."""
 USUAL_BEADS = 10
@@ -99,7 +98,7 @@ class GaleChurch(Method):
 
     def _unpaired(self, length: Tensor, count: int) -> Tensor:
         if count > 1:
-            return torch.full_like(length, -4.0 * count)
+            return torch.full_like(length, -8 * math.sqrt(count))
         return self._tails(length, 0 * length).add_(math.log(0.0099))
 
     def _tails(self, n: Tensor, m: Tensor) -> Tensor:

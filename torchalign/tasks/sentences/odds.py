@@ -22,8 +22,8 @@ UNRELATED = 0.3
 """The cosine that speaks neither for nor against a bead."""
 FREEDOM = 5.0
 """Differences in length follow Student's t."""
-ALONE, SEVERAL_ALONE, WORDLESS = -4.5, -6.0, 3.0
-"""The scores of an unpaired line and of a run of them, and what a line of few letters adds."""
+ALONE, WORDLESS = {1: -4.5, 4: -6.0, 16: -8.0}, 3.0
+"""The scores of so many unpaired lines in a row, and what a line of few letters adds."""
 USUAL_SHAPES, USUAL_JOINTS = 200, 5
 """The beads that the usual priors count for, beside those of the documents."""
 
@@ -86,8 +86,8 @@ class Odds(Method):
 
     def _unpaired(self, length: Tensor, count: int) -> Tensor:
         if count > 1:
-            return torch.full_like(length, SEVERAL_ALONE)
-        return ALONE - (length.clamp(min=1) / MEAN).log() / 2
+            return torch.full_like(length, ALONE[count])
+        return ALONE[1] - (length.clamp(min=1) / MEAN).log() / 2
 
     def _cosines(self, frame: Frame) -> dict[Step, Tensor]:
         """A group's vector is the sum of its lines', so that each line is embedded only once."""

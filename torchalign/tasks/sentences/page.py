@@ -29,7 +29,7 @@ code { display: block; user-select: all }
 </style>"""
 
 
-def as_page(documents: list[Aligned], languages: tuple[str, str]) -> Iterator[str]:
+def as_page(documents: list[Aligned]) -> Iterator[str]:
     rows = [[bead for _, _, bead in x.texts()] for x in documents]
     every = [bead for own in rows for bead in own]
     yield _HEAD
@@ -46,7 +46,7 @@ def as_page(documents: list[Aligned], languages: tuple[str, str]) -> Iterator[st
         for bead in beads:
             doubtful = bead.confidence < DOUBTFUL
             kind = "doubtful" if doubtful else "sure" if bead.source and bead.target else "unpaired"
-            cells = "".join(map(_cell, document.lines, (bead.source, bead.target), languages))
+            cells = "".join(map(_cell, document.lines, bead.sides, document.languages))
             note = f"<code>{bead}</code>{bead.confidence:.2f}{' <b>doubtful</b>' * doubtful}"
             yield f'<tr class="{kind}">{cells}<td>{note}</td></tr>'
         yield "</tbody>\n</table>"

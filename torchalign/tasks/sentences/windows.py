@@ -23,7 +23,7 @@ CORE, MARGIN = 40, 12
 """In lines that the guide pairs. A window is a core, and a margin on each side."""
 UNPAIRED = 1 / 16
 """What any line counts besides. A long gap then lies in one window, where it can move."""
-WHOLE_CELLS = 1 << 14
+WHOLE_CELLS = 1 << 15
 """A piece up to this size is one window."""
 MOST_CELLS = 1 << 20
 BATCH_CELLS = 1 << 18

@@ -1,0 +1,76 @@
+from pathlib import Path
+
+import pytest
+
+TAGGED = "the\tD\ndog\tN\n\n#\tS\na\tD\ncat\tN\n"
+CONLLU = """# text = du chat
+1-2\tdu\t_\t_\t_\t_\t_\t_\t_\t_
+1\tde\tde\tADP\tp\t_\t_\t_\t_\t_
+2\tle\tle\tDET\td\t_\t_\t_\t_\t_
+2.1\tx\t_\t_\t_\t_\t_\t_\t_\t_
+3\tchat\tchat\tNOUN\tn\t_\t_\t_\t_\t_
+
+"""
+
+
+@pytest.fixture(autouse=True)
+def files(run):
+    for name, text in ("tagged", TAGGED), ("conllu", CONLLU), ("text", "the cat\n\na dog\n"):
+        Path(name).write_text(text)
+
+
+def test_an_hmm_from_labels_and_then_from_text(run):
+    run("train hmm tagged --labelled -o first")
+    run("train hmm text --init first --keep 1 -o second")
+    rows = [x.split("\t") for x in run("decode second text").stdout.splitlines()]
+    assert [x[:2] for x in rows] == [["the cat", "D N"], ["", ""], ["a dog", "D N"]]
+    first, second = (
+        [*map(float, run(f"score {x} text").stdout.split())] for x in ("first", "second")
+    )
+    assert first[1] == 0 > second[0] > first[0]
+    assert run("inspect second D --top 1 --plot moves.png").stdout.startswith("D goes to\tN 0.9")
+
+
+def test_an_hmm_from_nothing(run):
+    log = run("train hmm text --states 3 --units char --restarts 2 --hard -o model -v").stderr
+    assert "run 2 iteration 1" in log
+    assert "states: 3\nunits: char" in run("inspect model").stdout
+
+
+def test_a_tagger_keeps_blank_lines(run):
+    run("train tagger tagged -o model")
+    assert run("decode model tagged").stdout == TAGGED
+    assert run("decode model -", stdin="\nthe\ncat\n\n\n").stdout == "\nthe\tD\ncat\tN\n\n\n"
+    assert run("decode model text --text").stdout == "the\tD\ncat\tN\n\n\na\tD\ndog\tN\n\n"
+    assert run("inspect model dog --top 1").stdout.startswith("dog\tN 0.")
+    Path("found").write_text(TAGGED.replace("S", "N"))
+    assert (
+        run("evaluate tags tagged found").stdout
+        == "accuracy\t0.8000\nsentence accuracy\t0.5000\nwords\t5\n"
+    )
+
+
+def test_conllu(run):
+    run("train tagger conllu --column xpos -o model")
+    run("decode model conllu -o found")
+    assert Path("found").read_text() == "de\tp\nle\td\nchat\tn\n\n"
+    assert "accuracy\t1.0000" in run("evaluate tags conllu found --column xpos").stdout
+
+
+def test_segmenting(run):
+    run("train tagger text --segment -o model")
+    assert run("decode model -", stdin="thedog\n\nacat\n").stdout == "the dog\n\na cat\n"
+    assert "F1\t0.5714" in run("evaluate tags text - --segment", stdin="thecat\n\na dog\n").stdout
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("train hmm text -o model", "give one of --states"),
+        ("train tagger text -o model", "text, line 1: expected a word, a tab and its tag"),
+        ("evaluate tags tagged conllu", "tagged, line 1 has 'the', but conllu has 'de' on line 3"),
+        ("evaluate tags text tagged --segment", "differ in more than spaces"),
+    ],
+)
+def test_bad_input_is_named(run, command, message):
+    assert message in run(command, fails=True).stderr

@@ -1,0 +1,108 @@
+"""Training HMMs and taggers, and what ``decode`` writes for them."""
+
+from collections.abc import Iterator
+from itertools import islice
+from typing import Any
+
+import click
+
+import torchalign as ta
+from torchalign.cli import options, training
+from torchalign.cli.train import model_option, train
+from torchalign.data.tagged import read_tagged
+from torchalign.data.text import read_lines
+from torchalign.errors import InputError
+from torchalign.progress import launch
+
+BLOCK_LINES = 1 << 14
+
+
+@train.command(cls=options.Command)
+@click.argument("data")
+@model_option
+@click.option("--states", type=click.IntRange(1, 10_000), help="How many to learn from sequences.")
+@click.option("--labelled", is_flag=True, help="Count from symbol<TAB>state lines, or CoNLL-U.")
+@click.option("--init", metavar="FILE", help="Go on from this HMM.")
+@click.option("--units", type=options.UNITS, help="What a line is made of.  [default: word]")
+@options.column
+@click.option(
+    "--smoothing",
+    type=click.FloatRange(0),
+    help="Added to every count.  [default: 0.1 with --labelled, or 0]",
+)
+@click.option("--hard/--soft", help="Count only the best path of each sequence, or all paths.")
+@click.option(
+    "--restarts", type=click.IntRange(1), default=1, help="Keep the best of so many runs."
+)
+@click.option("--seed", type=click.IntRange(0, 2**63 - 1), default=0, help="For the random starts.")
+@click.option(
+    "--keep", type=click.FloatRange(0), default=0.0, help="The weight of --init's labelled counts."
+)
+@training.loop_options(20, options.line_limits)
+@options.shared
+def hmm(
+    data: str,
+    output: str,
+    states: int | None,
+    labelled: bool,
+    init: str | None,
+    units: str | None,
+    column: str,
+    verbose: bool,
+    device: str,
+    **rest: Any,
+) -> None:
+    """A hidden Markov model, from a sequence on each line.
+
+    Give one of --states, --labelled and --init.
+    """
+    from torchalign.data.reading import read_sequences
+
+    if (states is not None) + labelled + (init is not None) != 1:
+        raise InputError("give one of --states N, --labelled and --init MODEL")
+    model = ta.HMM(states or 1, units=units or "word") if init is None else ta.load(init)
+    if model.kind != "hmm" or units not in (None, model.units):
+        raise InputError(f"--init needs an HMM with the same units, but {init} is {model!r}")
+    saving, reading = training.checkpointing(rest, output), training.reading(rest)
+    if labelled:
+        sentences = [*read_tagged(data, column)]
+        sequences: Any = [x.words for x in sentences]
+        rest["labels"] = [x.tags for x in sentences]
+    else:
+        sequences = read_sequences(data, model.units, **reading)
+    with training.running(data, verbose, saving["checkpoint"]):
+        model.to(device).fit(sequences, **saving, **rest)
+        if not launch().rank:
+            model.save(output)
+
+
+@train.command(cls=options.Command)
+@click.argument("data")
+@model_option
+@options.column
+@click.option("--segment", is_flag=True, help="Learn to split text, from lines with spaces.")
+@options.computes
+def tagger(data: str, output: str, column: str, segment: bool, device: str) -> None:
+    """A tagger, from CoNLL-U or from word<TAB>tag lines with a blank one between sentences."""
+    tagged = ([*zip(x.words, x.tags, strict=True)] for x in read_tagged(data, column))
+    with training.reporting(data, False):
+        ta.Tagger(segment=segment).fit(read_lines(data) if segment else tagged).save(output)
+
+
+def decoded(model: Any, data: str, text: bool) -> Iterator[str]:
+    rows: Any
+    if model.kind == "hmm" or model.segment:
+        rows = read_lines(data)
+    elif text:
+        rows = ((x.split(), True) for x in read_lines(data))
+    else:
+        rows = ((x.words, x.closed) for x in read_tagged(data, None))
+    while block := [*islice(rows, BLOCK_LINES)]:
+        if model.kind == "hmm":
+            for line, (states, log) in zip(block, model.decode(block), strict=True):
+                yield "\t".join([line.replace("\t", " "), " ".join(states), f"{log + 0.0:.4f}"])
+        elif model.segment:
+            yield from map(" ".join, model.decode(block))
+        else:
+            for (words, closed), tags in zip(block, model.decode(x for x, _ in block), strict=True):
+                yield from [*map("{}\t{}".format, words, tags), *[""] * closed]

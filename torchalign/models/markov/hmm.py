@@ -1,0 +1,386 @@
+"""The hidden Markov model over discrete symbols."""
+
+import hashlib
+import math
+import warnings
+from bisect import bisect
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from itertools import accumulate
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchalign.data.batches import batches
+from torchalign.data.corpus import Corpus, encode
+from torchalign.data.sequences import UNITS
+from torchalign.data.store import Shelf
+from torchalign.data.text import PathLike
+from torchalign.data.vocabulary import Vocabulary
+from torchalign.errors import DataError, InputError, choose, examples
+from torchalign.kernels import kernel
+from torchalign.kernels.chains import Chains
+from torchalign.lattice.arguments import count
+from torchalign.models.base import Model
+from torchalign.models.markov.steps import Tables, Training, drawn
+from torchalign.progress import progress
+from torchalign.training import em
+
+BATCH_VALUES = 1 << 23
+"""Steps × states."""
+LABELLED_SMOOTHING = 0.1
+
+
+class HMM(Model):
+    """A first-order hidden Markov model, with no end state.
+
+    A sequence is a string, or a list of tokens. Integer tokens stand for their digits. A symbol
+    that the model never emits is equally likely in every state, and is named in a warning.
+
+    Args:
+        states: how many. Labels or tables, if given, decide instead.
+        units: ``"word"`` splits strings at ASCII white space, and ``"char"`` into characters.
+
+    >>> import torchalign as ta
+    >>> model = ta.HMM(2, units="char").fit(["abababab", "bababa"], 50, restarts=3)
+    >>> states, _ = model.decode(["abab"])[0]
+    >>> states[0] == states[2] != states[1], round(model.score(["abab"]).exp().item(), 2)
+    (True, 0.5)
+    """
+
+    kind = "hmm"
+
+    def __init__(self, states: int = 2, *, units: str = "word") -> None:
+        super().__init__()
+        self._size, self.units = count("states", states, 1), choose("units", units, UNITS)
+
+    @classmethod
+    def from_tables(
+        cls,
+        start: Any,
+        transition: Any,
+        emission: Any,
+        *,
+        states: Sequence[str] | None = None,
+        symbols: Sequence[str] | None = None,
+        units: str = "word",
+    ) -> Self:
+        """From probabilities [K], [K, K] and [K, V]. Names default to ``"0"``, ``"1"`` and so on.
+
+        >>> import torchalign as ta
+        >>> model = ta.HMM.from_tables([1, 0], [[0, 1], [1, 0]], [[1, 0], [0.5, 0.5]], symbols="xy")
+        >>> model.score(["x y x"]).exp()
+        tensor([0.5000], dtype=torch.float64)
+        """
+        given = (
+            torch.as_tensor(x, dtype=torch.float64, device="cpu")
+            for x in (start, transition, emission)
+        )
+        tables = Tables(*(x.detach() for x in given))
+        _check_tables(tables)
+        model, sizes = cls(len(tables.start), units=units), tables.emission.shape
+        names = [
+            [*map(str, range(n) if x is None else x)]
+            for x, n in zip((states, symbols), sizes, strict=True)
+        ]
+        for what, own, size in zip(("states", "symbols"), names, sizes, strict=True):
+            if len({*own} - {""}) != size or len(own) != size:
+                raise InputError(
+                    f"the tables need {size} different names of {what}, got {own!r:.80}"
+                )
+        model._set(tables.normalized(), *(Vocabulary(["", *x]) for x in names))
+        return model
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return {"states": self._size, "units": self.units}
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        """Their names, in the order of the tables."""
+        return self._vocabulary("states").symbols[1:]
+
+    @property
+    def symbols(self) -> tuple[str, ...]:
+        """In the order of the columns of `emission`."""
+        return self._vocabulary("own").symbols[1:]
+
+    @property
+    def start(self) -> Tensor:
+        """[K] probabilities."""
+        return self._tables.start
+
+    @property
+    def transition(self) -> Tensor:
+        """[K, K], from the row's state to the column's."""
+        return self._tables.transition
+
+    @property
+    def emission(self) -> Tensor:
+        """[K, V]."""
+        return self._tables.emission
+
+    def fit(
+        self,
+        sequences: Iterable[Any],
+        iterations: int = 20,
+        *,
+        labels: Iterable[Any] | None = None,
+        smoothing: float | None = None,
+        hard: bool = False,
+        restarts: int = 1,
+        seed: int = 0,
+        keep: float = 0.0,
+        tolerance: float = 1e-6,
+        checkpoint: PathLike | None = None,
+        resume: bool = False,
+    ) -> Self:
+        """Count from ``labels``, or else run EM. EM goes on from the model's tables, if it has any.
+
+        Args:
+            labels: the states of each sequence, as a list or with spaces between them.
+            smoothing: added to every count. The default is 0.1 with labels, and 0 in EM.
+            hard: count only the best path of each sequence, which is Viterbi training.
+            restarts: run EM so many times and keep the best. A run that does not go on from the
+                model's tables starts at random, by ``seed``.
+            keep: the weight that the counts of the last training go on having in EM.
+            tolerance: stop once the log-likelihood changes by less than this fraction of itself.
+            checkpoint: a folder in which to keep the state after each iteration.
+            resume: go on from the state there.
+        """
+        em.check(iterations, tolerance)
+        added = LABELLED_SMOOTHING * (labels is not None) if smoothing is None else smoothing
+        if not (0 <= added < math.inf and 0 <= keep < math.inf):
+            raise InputError(f"smoothing and keep must not be negative, got {smoothing} and {keep}")
+        corpus = self._corpus(sequences, labels)
+        if not corpus.whole.symbols[1]:
+            raise DataError("there is nothing to train on: no sequence has a symbol")
+        if labels is not None:
+            self._count(corpus, added)
+            return self
+        symbols, first, prior = self._beginning(corpus, keep)
+        occurs = first.emission.new_zeros(len(symbols))
+        occurs[symbols.lookup(corpus.target.vocabulary.symbols).long()] = torch.from_numpy(
+            corpus.whole.counts[1]
+        ).to(occurs)
+        training, generator = (
+            Training(Tables(*(x + added for x in prior)), hard),
+            torch.Generator().manual_seed(seed),
+        )
+
+        def begin(number: int) -> em.Steps:
+            own = (
+                first
+                if self._parameters and not number
+                else drawn(self._size, occurs[1:], generator)
+            )
+            return training.begin(number, own)
+
+        corpus, runs = (
+            corpus.in_vocabularies(Vocabulary(), symbols),
+            range(count("restarts", restarts, 1)),
+        )
+        stages = [
+            em.Stage(partial(begin, k), iterations, f"run {k + 1}" * (restarts > 1)) for k in runs
+        ]
+        data: Any = Shelf(
+            corpus.store, self.device, batches(corpus, BATCH_VALUES // self._size, self.device)
+        )
+        origin = hashlib.sha256(b"".join(x.cpu().numpy().tobytes() for x in first)).hexdigest()[:12]
+        options: dict[str, Any] = {
+            "smoothing": added,
+            "hard": hard,
+            "restarts": restarts,
+            "seed": seed,
+            "keep": keep,
+        }
+        self._events = corpus.whole.symbols[1]
+        record = self._train(
+            corpus, stages, data, checkpoint, resume, tolerance=tolerance, tables=origin, **options
+        )
+        best, impossible = training.finish()
+        if impossible == corpus.whole.lonely[1].pairs:
+            raise DataError("the model gives every sequence a probability of 0")
+        if impossible:
+            message = f"sequences of probability 0 are not learned from ({impossible:,})"
+            warnings.warn(message, stacklevel=2)
+        states = self._vocabularies.get("states") or Vocabulary(["", *map(str, range(self._size))])
+        self._set(training.best, states, symbols)
+        self.history = [x.log_likelihood for x in record if x.stage == best]
+        return self
+
+    def score(self, sequences: Iterable[Any]) -> Tensor:
+        """[sequences]: log P(sequence), summed over paths."""
+        corpus = self._known(sequences)
+        scores = self.start.new_zeros(len(corpus))
+        for indices, chains in self._chains(corpus):
+            scores[indices] = kernel("markov", self.device).total(chains)
+        return scores
+
+    def decode(self, sequences: Iterable[Any]) -> list[tuple[list[str], float]]:
+        """Each sequence's likeliest states, and the log-probability of it and them together.
+
+        A sequence that the model cannot produce gets no states, ``-inf`` and a warning.
+        """
+        found, names = {}, self.states
+        for indices, chains in self._chains(self._known(sequences)):
+            scores, states = kernel("markov", self.device).best(chains)
+            for index, score, path in zip(
+                indices.tolist(), scores.tolist(), states.tolist(), strict=True
+            ):
+                found[index] = [names[k] for k in path if k >= 0], score
+        if lost := sorted(k + 1 for k, (_, score) in found.items() if score == -math.inf):
+            warnings.warn(
+                f"sequences of probability 0 get no states {examples(lost)}", stacklevel=2
+            )
+        return [found[k] for k in range(len(found))]
+
+    def posteriors(self, sequences: Iterable[Any]) -> list[Tensor]:
+        """For each sequence, [steps, K]: the probability of each state."""
+        found: dict[int, Tensor] = {}
+        for indices, chains in self._chains(self._known(sequences)):
+            rows = torch.arange(chains.rows.numel(), device=self.device).view_as(chains.rows)
+            own = chains._replace(
+                table=chains.table[chains.rows.flatten()], rows=rows, shared=False
+            )
+            counts = kernel("markov", self.device).expect(own, own.start.new_ones(len(rows)))[1]
+            parts = zip(counts.table[rows], chains.lengths.tolist(), strict=True)
+            found.update(zip(indices.tolist(), (x[:n] for x, n in parts), strict=True))
+        return [found[k] for k in range(len(found))]
+
+    def sample(
+        self, n: int, length: int, generator: torch.Generator | None = None
+    ) -> list[tuple[list[str], list[str]]]:
+        """The symbols and the states of n sequences."""
+        shape = 2, count("n", n, 0), count("length", length, 0)
+        device = "cpu" if generator is None else generator.device
+        noise = torch.rand(shape, generator=generator, dtype=torch.float64, device=device).cpu()
+        moves = torch.vstack([self.transition, self.start]).cpu()
+        moves, emits = (x.cumsum(1) / x.cumsum(1)[:, -1:] for x in (moves, self.emission.cpu()))
+        bounds = moves.tolist()
+        walks = (
+            accumulate(x, lambda k, u: bisect(bounds[k], u), initial=-1) for x in noise[0].tolist()
+        )
+        states = torch.tensor([[*x][1:] for x in walks], dtype=torch.int64, device="cpu").view(
+            n, length
+        )
+        symbols = torch.zeros_like(states)
+        for k, row in enumerate(emits):
+            symbols[states == k] = torch.searchsorted(row, noise[1][states == k], right=True)
+        sides = (
+            np.array(x, object)[y.numpy()].tolist()
+            for x, y in ((self.symbols, symbols), (self.states, states))
+        )
+        return [*zip(*sides, strict=True)]
+
+    @property
+    def _tables(self) -> Tables:
+        self._require_fit()
+        return Tables(*(self._parameters[name] for name in Tables._fields))
+
+    def _set(self, tables: Tables, states: Vocabulary, symbols: Vocabulary) -> None:
+        self._parameters = {name: x.contiguous() for name, x in tables._asdict().items()}
+        self._vocabularies, self._size = {"states": states, "own": symbols}, len(states) - 1
+
+    def _corpus(self, sequences: Any, labels: Any = None) -> Corpus:
+        """The labels are its sources."""
+        if isinstance(sequences, Corpus):
+            return encode(sequences, "word", self.units)
+        if labels is None:
+            return encode((("", x) for x in _texts(sequences)), "word", self.units)
+        sides = [*_texts(labels)], [*_texts(sequences)]
+        if len(sides[0]) != len(sides[1]):
+            raise DataError(
+                f"there are {len(sides[1]):,} sequences but labels for {len(sides[0]):,}"
+            )
+        return encode(zip(*sides, strict=True), "word", self.units)
+
+    def _count(self, corpus: Corpus, smoothing: float) -> None:
+        n, m = (x.lengths(0, len(corpus)) for x in (corpus.source, corpus.target))
+        for k in np.flatnonzero(n != m)[:1]:
+            raise DataError(f"sequence {k + 1:,} has {m[k]:,} symbols but {n[k]:,} labels")
+        states, symbols = corpus.source.vocabulary, corpus.target.vocabulary
+        counts = self._zeros(len(states) - 1, len(symbols) - 1)
+        for batch in batches(corpus, BATCH_VALUES, self.device):
+            counts.add_paths(batch.target, batch.source.long() - 1)
+        counts = Tables(*(x + smoothing for x in counts))
+        self._set(counts.normalized(), states, symbols)
+        self._parameters["totals"] = torch.cat([x.sum(-1).view(-1) for x in counts])
+        self.history = []
+
+    def _zeros(self, states: int, symbols: int) -> Tables:
+        shapes = (states,), (states, states), (states, symbols)
+        return Tables(*(torch.zeros(x, dtype=self._dtype, device=self.device) for x in shapes))
+
+    def _beginning(self, corpus: Corpus, keep: float) -> tuple[Vocabulary, Tables, Tables]:
+        """The symbols, the present tables with room for new ones, and the counts to keep."""
+        if keep and "totals" not in self._parameters:
+            raise InputError("keep needs a model that was last trained from labels")
+        seen = corpus.target.vocabulary
+        if not self._parameters:
+            nothing = self._zeros(self._size, len(seen) - 1)
+            return seen, nothing, nothing
+        symbols = Vocabulary(dict.fromkeys([*self._vocabulary("own").symbols, *seen.symbols]))
+        emission = torch.nn.functional.pad(self.emission, (0, len(symbols) - 1 - len(self.symbols)))
+        tables = self._tables._replace(emission=emission)
+        totals = self._parameters.get("totals", emission.new_zeros(2 * self._size + 1)) * keep
+        rows = totals[:1], *totals[1:, None].split(self._size)
+        shares = emission.new_zeros(len(symbols))
+        shares[symbols.lookup(seen.symbols).long()] = torch.from_numpy(corpus.whole.counts[1]).to(
+            shares
+        )
+        new = (shares[1:] / shares.sum()).where(emission.sum(0) == 0, 0)
+        first = tables._replace(emission=emission * (1 - new.sum()) + new)
+        return symbols, first, Tables(*map(torch.mul, tables, rows))
+
+    def _known(self, sequences: Any) -> Corpus:
+        corpus, own = self._corpus(sequences), self._vocabulary("own")
+        ids = own.lookup(corpus.target.vocabulary.symbols).long()
+        emitted = torch.nn.functional.pad(self.emission.sum(0).cpu() > 0, (1, 1))[ids]
+        flags = zip(corpus.target.vocabulary.symbols, emitted.tolist(), strict=True)
+        if unseen := [x for x, known in flags if x and not known]:
+            warnings.warn(f"symbols not seen in training {examples(unseen)}", stacklevel=3)
+        target = corpus.target._replace(ids=(ids * emitted).int().numpy()[corpus.target.ids])
+        return replace(corpus, target=target)
+
+    def _chains(self, corpus: Corpus) -> Iterator[tuple[Tensor, Chains]]:
+        with progress("scoring", len(corpus), "sequences") as bar:
+            for batch in batches(corpus, BATCH_VALUES // self._size, self.device):
+                yield batch.indices, self._tables.chains(batch.target, batch.target_lengths)
+                bar.update(len(batch.indices))
+
+    def _check(self) -> None:
+        _check_tables(self._tables)
+        totals = self._parameters.get("totals", torch.zeros(2 * self._size + 1))
+        sizes = len(self.states), len(self.symbols)
+        if self.emission.shape != sizes or (self._size, len(totals)) != (
+            sizes[0],
+            2 * sizes[0] + 1,
+        ):
+            raise ValueError("its tables do not match its states and symbols")
+
+
+def _texts(sequences: Any) -> Iterator[Any]:
+    if isinstance(sequences, str):
+        raise TypeError("expected a list of sequences, but got one string")
+    for sequence in sequences:
+        own = sequence.tolist() if isinstance(sequence, Tensor | np.ndarray) else sequence
+        if not isinstance(own, Sequence):
+            raise TypeError(f"a sequence is a string or a list of tokens, not {sequence!r:.40}")
+        yield [*map(str, own)] if own and isinstance(own[0], int | np.integer) else own
+
+
+def _check_tables(tables: Tables) -> None:
+    size, shapes = tables.start.numel(), [list(x.shape) for x in tables]
+    if not size or shapes != [[size], [size, size], [size, *shapes[2][-1:]]] or not shapes[2][1]:
+        raise InputError(f"the tables must have the shapes [K], [K, K] and [K, V], got {shapes}")
+    for name, table in tables._asdict().items():
+        if not (table >= 0).all():
+            raise InputError(f"{name} must hold probabilities, but has {table.min():.6g}")
+        sums = table.sum(-1).view(-1)
+        for row in ((sums - 1).abs() > 1e-4).nonzero()[:1, 0].tolist():
+            place = name if table.dim() == 1 else f"row {row} of {name}"
+            raise InputError(f"{place} sums to {sums[row]:.6g}, not to 1")

@@ -1,0 +1,108 @@
+"""An HMM's tables: counting them, and the steps of Baum-Welch and of Viterbi training."""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchalign.kernels import kernel
+from torchalign.kernels.batch import Batch
+from torchalign.kernels.chains import Chains
+from torchalign.training import em
+
+
+class Tables(NamedTuple):
+    """Probabilities, or counts."""
+
+    start: Tensor
+    """[K]."""
+    transition: Tensor
+    """[K, K]."""
+    emission: Tensor
+    """[K, V]. Column k is the symbol with the id k + 1."""
+
+    def zeros(self) -> "Tables":
+        return Tables(*map(torch.zeros_like, self))
+
+    def normalized(self, otherwise: "Tables | None" = None) -> "Tables":
+        """A row with no counts stays as it was, or is uniform."""
+        rows: Any = otherwise or [1 / x.shape[-1] for x in self]
+        sums = (x.sum(-1, True) for x in self)
+        return Tables(*((x / n).where(n > 0, y) for x, n, y in zip(self, sums, rows, strict=True)))
+
+    def chains(self, ids: Tensor, lengths: Tensor) -> Chains:
+        """The id 0, and that after the last, are equally likely in every state."""
+        unknown = 1 / (self.emission.shape[1] + 1)
+        table = torch.nn.functional.pad(self.emission.T, (0, 0, 1, 1), value=unknown).log_()
+        start, transition = self.start.log()[None], self.transition.log()[None]
+        return Chains(start, transition, torch.zeros_like(start), table, ids.long(), lengths)
+
+    def add_paths(self, ids: Tensor, states: Tensor) -> None:
+        """Count padded paths, where -1 is no state."""
+        real, one = states >= 0, self.start.new_ones(())
+        self.start.index_put_((states[:, :1][real[:, :1]],), one, True)
+        self.transition.index_put_(
+            (states[:, :-1][real[:, 1:]], states[:, 1:][real[:, 1:]]), one, True
+        )
+        self.emission.index_put_((states[real], ids[real].long() - 1), one, True)
+
+
+def drawn(states: int, frequencies: Tensor, generator: torch.Generator) -> Tables:
+    """A random start, in which each state's symbols are about as frequent as in the data."""
+    shapes = (states,), (states, states), (states, len(frequencies))
+    noise = (torch.randn(x, generator=generator, dtype=torch.float64, device="cpu") for x in shapes)
+    start, transition, emission = ((x / 2).exp().to(frequencies) for x in noise)
+    return Tables(start, transition, emission * frequencies).normalized()
+
+
+class Training:
+    """Each restart is a stage of the EM loop. The best so far is part of the state."""
+
+    def __init__(self, prior: Tables, hard: bool) -> None:
+        self._prior, self._hard = prior, hard
+        self.best, self._tables = prior.zeros(), prior.zeros()
+        self._marks = prior.start.new_tensor([[-math.inf, -1, 0]] * 2)
+        """For the present and the best restart: its score, its number, the impossible sequences."""
+
+    def begin(self, number: int, tables: Tables) -> em.Steps:
+        self.finish()
+        self._tables, self._marks[0, 1] = Tables(*map(torch.clone, tables)), number
+        return em.Steps(self._new_counts, self._expect, self._maximize, self._state)
+
+    def finish(self) -> tuple[int, int]:
+        """The number of the best restart, and the sequences that it cannot produce."""
+        if self._marks[0, 0] > self._marks[1, 0] or self._marks[1, 1] < 0:
+            self.best, self._marks[1] = self._tables, self._marks[0]
+        self._marks[0, 0] = -math.inf
+        return int(self._marks[1, 1]), int(self._marks[1, 2])
+
+    def _state(self) -> dict[str, Tensor]:
+        best = {f"best_{name}": x for name, x in self.best._asdict().items()}
+        return {**self._tables._asdict(), **best, "marks": self._marks}
+
+    def _new_counts(self) -> list[Tensor]:
+        return [*self._tables.zeros(), self._marks.new_zeros(2)]
+
+    def _expect(self, batch: Batch, counts: list[Tensor]) -> Tensor:
+        kernels: Any = kernel("markov", batch.target.device)
+        chains, tallies = (
+            self._tables.chains(batch.target, batch.target_lengths),
+            Tables(*counts[:3]),
+        )
+        if self._hard:
+            totals, states = kernels.best(chains)
+            tallies.add_paths(batch.target, states)
+        else:
+            totals, found = kernels.expect(chains, chains.start.new_ones(len(batch.indices)))
+            for tally, x in zip(
+                tallies, (found.start[0], found.transition[0], found.table[1:-1].T), strict=True
+            ):
+                tally += x
+        total = totals.nan_to_num(0, 0, 0).sum()
+        counts[3] += torch.stack([total, totals.isinf().sum()])
+        return total
+
+    def _maximize(self, counts: list[Tensor]) -> None:
+        self._tables = Tables(*map(torch.add, counts, self._prior)).normalized(self._tables)
+        self._marks[0, ::2] = counts[3]

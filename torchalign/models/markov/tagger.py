@@ -1,0 +1,216 @@
+"""Tagging and segmentation by a trigram HMM, after TnT (Brants, 2000)."""
+
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+from itertools import islice, pairwise
+from typing import Any, Self
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from torchalign.data.sequences import Sequences, encode_sequences
+from torchalign.data.vocabulary import Vocabulary
+from torchalign.errors import DataError
+from torchalign.kernels import load
+from torchalign.models.base import Model
+from torchalign.models.markov.guesser import Guesser, smoothed
+from torchalign.progress import progress
+
+BLOCK_SENTENCES = 4096
+BACK_OFF = 6.0
+"""A context leaves so many counts to the shorter one for each distinct tag that follows it."""
+NEIGHBOUR_WEIGHT = 2.0
+
+
+class Tagger(Model):
+    """Gives each word a tag, or splits text that has no spaces into words. It runs on the CPU.
+
+    Args:
+        segment: learn from text with spaces between its words, and tag characters as the beginning
+            or the inside of a word.
+
+    >>> import torchalign as ta
+    >>> sentences = [[("dogs", "N"), ("barked", "V")], [("cats", "N"), ("purred", "V")]]
+    >>> ta.Tagger().fit(sentences).decode(["birds chirped"])
+    [['N', 'V']]
+    >>> ta.Tagger(segment=True).fit(["我 喜欢 北京", "他 喜欢 我"]).decode(["他喜欢北京"])
+    [['他', '喜欢', '北京']]
+    """
+
+    kind = "tagger"
+    portable = False
+
+    def __init__(self, *, segment: bool = False) -> None:
+        super().__init__()
+        self.segment = bool(segment)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return {"segment": self.segment}
+
+    @property
+    def tags(self) -> tuple[str, ...]:
+        return self._vocabulary("tags").symbols[1:]
+
+    def fit(self, sentences: Iterable[Any]) -> Self:
+        """Count anew. A sentence is a list of (word, tag) pairs or, to segment, a string."""
+        if isinstance(sentences, str):
+            raise TypeError("expected a list of sentences, but got one string")
+        sides = [*map(_characters if self.segment else _columns, sentences)]
+        words = encode_sequences([x for x, _ in sides], "char" if self.segment else "word")
+        tags = encode_sequences([x for _, x in sides], "word")
+        if not len(words.ids):
+            raise DataError("there is nothing to train on: no sentence has a word")
+        views = [words, *_neighbours(words)] if self.segment else [words]
+        symbols = Vocabulary(dict.fromkeys(x for view in views for x in view.vocabulary.symbols))
+        ids = np.concatenate([x.in_vocabulary(symbols).ids for x in views])
+        # Two empty tags stand between sentences.
+        stream = np.insert(tags.ids, np.unique(tags.offsets).repeat(2), 0)
+        triples = np.lib.stride_tricks.sliding_window_view(stream, 3)
+        self._vocabularies = {"words": symbols, "tags": tags.vocabulary}
+        self._parameters = {
+            "counts": _counted(np.stack([ids, np.tile(tags.ids, len(views))], 1)),
+            "trigrams": _counted(triples[triples[:, 1:].any(1)]),
+        }
+        for cached in "_lexical", "_guesser", "_transitions":
+            self.__dict__.pop(cached, None)
+        return self
+
+    def decode(self, sentences: Iterable[Any]) -> list[list[str]]:
+        """The tags of each sentence, which is a list of words or a string with spaces.
+
+        A segmenter gives the words of each string instead. White space there always ends a word.
+        """
+        self._require_fit()
+        if isinstance(sentences, str):
+            raise TypeError("expected a list of sentences, but got one string")
+        rest, found = iter(sentences), []
+        with progress("tagging", None, "sentences") as bar:
+            while block := [*islice(rest, BLOCK_SENTENCES)]:
+                found += self._words(block) if self.segment else self._tags(block)
+                bar.update(len(block))
+        return found
+
+    def top(self, word: str, k: int = 10) -> list[tuple[str, float]]:
+        """The k likeliest tags of any word out of context, with their probabilities."""
+        probs = self._guesser([word or " "])[0]
+        return [(self.tags[x], float(probs[x])) for x in np.argsort(-probs, kind="stable")[:k]]
+
+    def _tags(self, block: list[Any]) -> list[list[str]]:
+        words = encode_sequences(block, "word")
+        best = self._best(self._guesser(words.vocabulary.symbols[1:]), words.ids - 1, words.offsets)
+        tags = np.array(self.tags, object)[best].tolist()
+        return [tags[a:b] for a, b in pairwise(words.offsets.tolist())]
+
+    def _words(self, block: list[str]) -> list[list[str]]:
+        if not all(isinstance(x, str) for x in block):
+            raise TypeError("a segmenter takes a list of strings")
+        chunks = [x.split() for x in block]
+        letters = encode_sequences([[*x] for own in chunks for x in own], "char")
+        alone = self._guesser(letters.vocabulary.symbols[1:])[letters.ids - 1]
+        left, right = (
+            smoothed(
+                self._lexical[x.in_vocabulary(self._vocabulary("words")).ids],
+                alone,
+                NEIGHBOUR_WEIGHT,
+            )
+            for x in _neighbours(letters)
+        )
+        best = self._best(left * right / alone, np.arange(len(alone)), letters.offsets)
+        begins, found = iter(np.array([x[0] == "B" for x in self.tags])[best].tolist()), []
+        for own in chunks:
+            words: list[str] = []
+            for chunk in own:
+                cuts = [k for k, new in enumerate(islice(begins, len(chunk))) if new or not k]
+                words += [chunk[a:b] for a, b in pairwise([*cuts, len(chunk)])]
+            found.append(words)
+        return found
+
+    def _best(self, probs: NDArray, rows: NDArray, offsets: NDArray) -> NDArray:
+        """From P(tag | word), which differs from P(word | tag) by P(tag) and a constant."""
+        contexts, transitions, shares = self._transitions
+        return load("trigrams", "cpu").best(contexts, transitions, probs, shares, rows, offsets)
+
+    @cached_property
+    def _lexical(self) -> NDArray:
+        """[words + 1, tags], with zeros for the empty and the unknown word."""
+        words, tags, counts = self._parameters["counts"].numpy().T
+        table = np.zeros((len(self._vocabulary("words")) + 1, len(self.tags)), np.float32)
+        table[words, tags - 1] = counts
+        return table
+
+    @cached_property
+    def _guesser(self) -> Guesser:
+        words = self._vocabulary("words").symbols
+        own = [k for k, x in enumerate(words) if x and (len(x) == 1 or not self.segment)]
+        return Guesser([words[k] for k in own], self._lexical[own])
+
+    @cached_property
+    def _transitions(self) -> tuple[NDArray, NDArray, NDArray]:
+        """Each two tags' row, the rows' log-probabilities of the next tag, and the tags' shares."""
+        a, b, c, counts = self._parameters["trigrams"].numpy().T
+        size = len(self.tags) + 1
+        seen, places = np.unique(a * size + b, return_inverse=True)
+        bigrams, trigrams = np.zeros((size, size)), np.zeros((len(seen), size))
+        np.add.at(bigrams, (b, c), counts)
+        trigrams[places, c] = counts
+        shares = bigrams.sum(0) / bigrams.sum()
+        bigrams = _backed_off(bigrams, shares)
+        contexts = np.tile(np.arange(size), size)
+        contexts[seen] = size + np.arange(len(seen))
+        rows = np.vstack([bigrams, _backed_off(trigrams, bigrams[seen % size])])
+        return contexts.reshape(size, size), np.log(rows), shares[1:]
+
+    def _check(self) -> None:
+        words, tags = len(self._vocabulary("words")), len(self._vocabulary("tags"))
+        for name, sizes in ("counts", [words, tags]), ("trigrams", [tags] * 3):
+            table = self._parameters[name]
+            fits = (
+                table.dtype == torch.int64 and table.dim() == 2 and table.shape[1] == len(sizes) + 1
+            )
+            if not (fits and len(table) and (table >= 0).all() and table[:, -1].all()):
+                raise ValueError(f"its {name} are negative, or not counts")
+            if (table[:, :-1].amax(0) >= torch.tensor(sizes, device="cpu")).any():
+                raise ValueError(f"its {name} do not match its vocabularies")
+
+
+def _columns(sentence: Any) -> tuple[Sequence[str], Sequence[str]]:
+    pairs = [*sentence]
+    if any(isinstance(x, str) or len(x) != 2 for x in pairs):
+        raise TypeError(f"a sentence is a list of (word, tag) pairs, but got {sentence!r:.60}")
+    return [x for x, _ in pairs], [x for _, x in pairs]
+
+
+def _characters(sentence: Any) -> tuple[Sequence[str], Sequence[str]]:
+    """A tag also tells whether its character is the last of the word."""
+    words = sentence.split() if isinstance(sentence, str) else [*sentence]
+    if not all(isinstance(x, str) for x in words):
+        raise TypeError(f"a segmenter learns from strings with spaces, but got {sentence!r:.60}")
+    tags = ["BI"[k > 0] + "-last" * (k == len(x) - 1) for x in words for k in range(len(x))]
+    return [*"".join(words)], tags
+
+
+def _neighbours(letters: Sequences) -> list[Sequences]:
+    """Each character with the one before it, and with the one after it."""
+    symbols, found = [" ", *letters.vocabulary.symbols[1:]], []
+    for shift, edges in (1, letters.offsets[:-1]), (-1, letters.offsets[1:] - 1):
+        others = np.roll(letters.ids, shift).astype(np.int64)
+        others[edges[np.diff(letters.offsets) > 0]] = 0
+        keys, ids = np.unique(others << 32 | letters.ids, return_inverse=True)
+        names = (f"{symbols[k & 0xFFFFFFFF]}{shift:+}{symbols[k >> 32]}" for k in keys.tolist())
+        found.append(Sequences(Vocabulary(["", *names]), ids + 1, letters.offsets))
+    return found
+
+
+def _counted(rows: NDArray) -> torch.Tensor:
+    """The distinct rows, each followed by its count."""
+    sizes = rows.max(0).astype(np.int64) + 1
+    keys, counts = np.unique(np.ravel_multi_index(tuple(rows.T), sizes), return_counts=True)
+    return torch.from_numpy(np.stack([*np.unravel_index(keys, sizes), counts], 1))
+
+
+def _backed_off(counts: NDArray, shorter: NDArray) -> NDArray:
+    """After Witten and Bell."""
+    weights = BACK_OFF * np.count_nonzero(counts, 1, keepdims=True).clip(1)
+    return (counts + weights * shorter) / (counts.sum(1, keepdims=True) + weights)

@@ -1,0 +1,60 @@
+"""The accuracy of tags, and of word boundaries."""
+
+from collections.abc import Iterator
+from itertools import accumulate, pairwise, zip_longest
+
+from torchalign.data.tagged import read_tagged
+from torchalign.data.text import PathLike, display_name, read_lines
+from torchalign.errors import InputError
+
+
+def evaluate_tags(gold: PathLike, predicted: PathLike, column: str) -> dict[str, float]:
+    """The shares of right tags and of wholly right sentences, and the number of words."""
+    guesses, right, sentences = _tokens(predicted, column), 0, []
+    for sentence in read_tagged(gold, column):
+        hits = 0
+        for word, tag, line in zip(*sentence[:3], strict=True):
+            theirs, guess, at = next(guesses, (None, None, 0))
+            if theirs != word:
+                found = "has ended" if theirs is None else f"has {theirs!r} on line {at}"
+                raise InputError(
+                    f"{display_name(gold)}, line {line} has {word!r}, "
+                    f"but {display_name(predicted)} {found}"
+                )
+            hits += tag == guess
+        right += hits
+        sentences += [(hits == len(sentence.words), len(sentence.words))] * bool(sentence.words)
+    for _, _, at in guesses:
+        raise InputError(f"{display_name(predicted)} goes on past the gold's words, at line {at}")
+    if not (words := sum(n for _, n in sentences)):
+        raise InputError(f"{display_name(gold)} has no words, so the accuracy is undefined")
+    whole = sum(x for x, _ in sentences) / len(sentences)
+    return {"accuracy": right / words, "sentence accuracy": whole, "words": words}
+
+
+def evaluate_segments(gold: PathLike, predicted: PathLike) -> dict[str, float]:
+    """Of the words in two files that differ only in their spaces."""
+    right = wanted = found = 0
+    for number, lines in enumerate(
+        zip_longest(read_lines(gold), read_lines(predicted), fillvalue=""), 1
+    ):
+        x, y = (line.split() for line in lines)
+        if "".join(x) != "".join(y):
+            raise InputError(
+                f"line {number} of {display_name(gold)} and of {display_name(predicted)} "
+                "differ in more than spaces"
+            )
+        a, b = ({*pairwise(accumulate(map(len, words), initial=0))} for words in (x, y))
+        right, wanted, found = right + len(a & b), wanted + len(a), found + len(b)
+    if not wanted:
+        raise InputError(f"{display_name(gold)} has no words, so the scores are undefined")
+    scores = {
+        "F1": 2 * right / (wanted + found),
+        "precision": right / found,
+        "recall": right / wanted,
+    }
+    return scores | {"words": wanted}
+
+
+def _tokens(path: PathLike, column: str) -> Iterator[tuple[str, str, int]]:
+    return (x for sentence in read_tagged(path, column) for x in zip(*sentence[:3], strict=True))
