@@ -46,7 +46,8 @@ def test_the_tag_two_words_back_decides():
 
 
 def test_unseen_words_go_by_ending_shape_and_case():
-    known = "walking/V talking/V singing/V kindly/R badly/R sadly/R Anna/N Omar/N Li/N 12/D 7/D 30/D of/P"
+    known = "walking/V talking/V singing/V kindly/R badly/R sadly/R Anna/N Omar/N Li/N"
+    known += " 12/D 7/D 30/D of/P"
     model = ta.Tagger().fit(tagged(*known.split()))
     assert model.decode(["jumping", "boldly", "Zoe", "45", "OF"]) == [[x] for x in "VRNDP"]
 
