@@ -12,7 +12,7 @@ from torchalign.cli.train import fit, trains
 from torchalign.errors import InputError
 from torchalign.progress import launch
 
-MODELS = ("agreement", "ibm1", "ibm2", "fast_align", "hmm")
+MODELS = ("agreement", "ibm1", "ibm2", "fast_align", "hmm", "ibm3", "ibm4", "ibm5")
 _OWN = "  [default: the model's]"
 _FRACTION = click.FloatRange(0, 1, max_open=True)
 
@@ -35,6 +35,17 @@ _settings = options.together(
     ),
     click.option("--learn-tension/--fixed-tension", default=True, help="Whether to train it."),
     click.option("--prune", type=_FRACTION, default=1e-7, help="Drop table entries below this."),
+    click.option(
+        "--max-fertility",
+        type=click.IntRange(1),
+        default=9,
+        help="The most words that one word gives, in Models 3 to 5.",
+    ),
+    click.option(
+        "--classes", type=click.IntRange(1), default=50, help="To induce, for Models 4 and 5."
+    ),
+    click.option("--source-classes", metavar="FILE", help="Or read them: word<TAB>class."),
+    click.option("--target-classes", metavar="FILE", help="Likewise."),
 )
 
 

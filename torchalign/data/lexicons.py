@@ -108,3 +108,17 @@ def read_dictionary(path: PathLike) -> Iterator[tuple[str, str, float]]:
                 f"tab and a weight from 0 to 1, but found {line[:60]!r}"
             )
         yield fields[0], fields[1], weight
+
+
+def read_classes(path: PathLike) -> dict[str, str]:
+    """Lines of a word and the name of its class, with a tab or spaces between, as from mkcls."""
+    classes: dict[str, str] = {}
+    for number, line in enumerate(read_lines(path), 1):
+        if not (fields := re.findall(r"[^ \t]+", line)):
+            continue
+        where = f"{display_name(path)}, line {number}"
+        if len(fields) != 2:
+            raise InputError(f"{where}: expected word<TAB>class, but found {line[:60]!r}")
+        if classes.setdefault(*fields) != fields[1]:
+            raise InputError(f"{where}: {fields[0]!r} already has the class {classes[fields[0]]}")
+    return classes

@@ -1,6 +1,8 @@
 """The word aligner."""
 
 import copy
+import warnings
+import zlib
 from collections.abc import Iterator
 from dataclasses import asdict, replace
 from functools import partial
@@ -14,15 +16,19 @@ from torchalign.data.corpus import Corpus, Pairs
 from torchalign.data.link_table import LinkTable
 from torchalign.data.text import PathLike
 from torchalign.errors import DataError, InputError, choose
+from torchalign.kernels.fertility import explainable
 from torchalign.models.base import PairModel
 from torchalign.models.translation.agreement import Agreement
+from torchalign.models.translation.cascade import Cascade
+from torchalign.models.translation.classes import Given, listed
 from torchalign.models.translation.directed import Directed
 from torchalign.models.translation.method import OUTPUTS, SIDES, Decoded, Method
-from torchalign.models.translation.settings import DIRECTIONS, MODELS, Settings
+from torchalign.models.translation.settings import DIRECTIONS, FERTILE, MODELS, Settings
 from torchalign.models.translation.symmetrize import combine
 from torchalign.models.translation.table import TranslationTable
 from torchalign.progress import progress
 from torchalign.training import em
+from torchalign.training.team import Team
 
 
 class Aligned(NamedTuple):
@@ -38,18 +44,20 @@ class WordAligner(PairModel):
     is None takes the model's own default.
 
     Args:
-        model: ``"agreement"`` trains two HMMs to agree, and is the most accurate. ``"ibm1"``,
-            ``"ibm2"``, ``"fast_align"`` and ``"hmm"`` are the classical models.
+        model: ``"agreement"`` trains two HMMs to agree, and is the most accurate. ``"ibm1"`` to
+            ``"ibm5"``, ``"fast_align"`` and ``"hmm"`` are the classical models.
         schedule: the stages of training and their iterations, as in ``"ibm1:5,hmm:5"``.
         symmetrize: how links are chosen. ``"posterior"`` keeps those whose mean probability in the
             two directions is above ``threshold``. ``"forward"`` gives each target word its best
             link, and ``"reverse"`` each source word. The methods of `symmetrize` combine those two.
         threshold: lower gives more links.
-        null: the probability that a word translates none. Models 1 and 2 only ask if it is 0.
+        null: the probability that a word translates none. Models 1 to 5 only ask if it is 0.
         concentration: of a Dirichlet prior on translations, for variational Bayes; 0 for plain EM.
         tension: how strongly fast_align's prior favours the diagonal at first.
         learn_tension: whether training adjusts it.
         prune: probabilities below this leave the table or, under agreement, counts.
+        max_fertility: the most words that one word gives, in Models 3 to 5.
+        classes: how many word classes Models 4 and 5 induce for each side.
 
     >>> import torchalign as ta
     >>> pairs = [("the dog", "le chien"), ("the cat", "le chat"), ("a dog", "un chien")]
@@ -71,6 +79,8 @@ class WordAligner(PairModel):
         tension: float = 4.0,
         learn_tension: bool = True,
         prune: float = 1e-7,
+        max_fertility: int = 9,
+        classes: int = 50,
     ) -> None:
         super().__init__("word", "word")
         own = MODELS[choose("model", model, MODELS)]
@@ -84,6 +94,7 @@ class WordAligner(PairModel):
             float(tension),
             bool(learn_tension),
             float(prune),
+            *(int(x) if isinstance(x, np.integer) else x for x in (max_fertility, classes)),
         )
 
     @property
@@ -111,6 +122,8 @@ class WordAligner(PairModel):
         tolerance: float = 1e-6,
         checkpoint: PathLike | None = None,
         resume: bool = False,
+        source_classes: Given | None = None,
+        target_classes: Given | None = None,
     ) -> Self:
         """Train from the start on (source, target) pairs of sentences.
 
@@ -119,8 +132,14 @@ class WordAligner(PairModel):
             tolerance: end a stage once the log-likelihood changes by less than this fraction.
             checkpoint: a folder in which to keep the state after each iteration.
             resume: go on from the state there.
+            source_classes: for Models 4 and 5, in place of induced ones: a mapping from words to
+                the names of their classes, or a file of ``word<TAB>class``.
+            target_classes: likewise.
         """
-        self._fit(pairs, iterations, tolerance, checkpoint, resume)
+        em.check(iterations or 0, tolerance)
+        corpus = self._encode(pairs)
+        self._fit(corpus, iterations, tolerance, checkpoint, resume, source_classes, target_classes)
+        self._warn_of_unexplained(sum(Team(*corpus.shard).collect(self._unexplained(corpus))))
         return self
 
     def align(
@@ -135,8 +154,10 @@ class WordAligner(PairModel):
 
         ``symmetrize`` and ``threshold`` take the place of the model's own.
         """
-        blocks = self._choosing(symmetrize, threshold)._aligned(pairs)
-        return [links for block in blocks for links in block.links.lists(probabilities)]
+        model, corpus = self._choosing(symmetrize, threshold), self._encode(pairs)
+        found = [x for block in model._aligned(corpus) for x in block.links.lists(probabilities)]
+        model._warn_of_unexplained(model._unexplained(corpus))
+        return found
 
     def score(self, pairs: Pairs) -> Tensor:
         """[pairs]: how much likelier each side's words are given the other side, in nats a word.
@@ -182,6 +203,39 @@ class WordAligner(PairModel):
         sources, targets = self.source_symbols, self.target_symbols
         return ((sources[e], targets[f], p, q) for e, f, p, q in zip(*columns, strict=True))
 
+    def fertilities(self, word: str) -> Tensor:
+        """[1 + max_fertility]: how likely a source word is to give 0, 1, 2, ... target words.
+
+        Models 3 to 5 have them, in the forward direction. A new word has those of the average word.
+
+        >>> import torchalign as ta
+        >>> pairs = [("not", "ne pas"), ("I", "je"), ("I know", "je sais")] * 100
+        >>> int(ta.WordAligner("ibm3").fit(pairs).fertilities("not").argmax())
+        2
+        """
+        index = int(self._vocabulary("source").lookup([word]))
+        if "forward_fertilities" not in self._parameters:
+            raise InputError("only ibm3, ibm4 and ibm5, trained forward, have fertilities")
+        return self._parameters["forward_fertilities"][index].clone()
+
+    def _unexplained(self, corpus: Corpus) -> int:
+        """How many pairs with two sides are beyond the limit on fertility, in either direction."""
+        own, count = self._settings, 0
+        for block in corpus.blocks() if own.model in FERTILE else ():
+            n, m = corpus.source.lengths(*block), corpus.target.lengths(*block)
+            sides = [(m, n) if x == "reverse" else (n, m) for x in own.directions]
+            fits = np.all([explainable(*x, own.max_fertility, own.null > 0) for x in sides], 0)
+            count += int(np.count_nonzero(~fits & (n * m > 0)))
+        return count
+
+    def _warn_of_unexplained(self, count: int) -> None:
+        if count:
+            warnings.warn(
+                f"pairs too unequal in length for a max_fertility of {self._settings.max_fertility}"
+                f" keep the links of {self._settings.guide} ({count:,})",
+                stacklevel=3,
+            )
+
     def _link_counts(self) -> tuple[Tensor, Tensor, Tensor]:
         """Under agreement: source ids, target ids, and how often training linked the two."""
         table = TranslationTable(self._parameters["keys"], self._parameters["counts"])
@@ -206,6 +260,8 @@ class WordAligner(PairModel):
         tolerance: float,
         checkpoint: PathLike | None,
         resume: bool,
+        source_classes: Given | None,
+        target_classes: Given | None,
     ) -> Method:
         schedule = self._settings.stages
         if iterations is not None:
@@ -213,14 +269,24 @@ class WordAligner(PairModel):
         corpus = self._training_corpus(pairs, schedule[-1][1], tolerance)
         if not corpus.whole.two_sided:
             raise DataError("there is nothing to train on: no pair has words on both sides")
-        self._start(corpus, {"target_counts": self._counts(corpus, 1)})
+        given = {
+            f"{side}_classes": listed(corpus, side, x).to(self.device)
+            for side, x in zip(SIDES, (source_classes, target_classes), strict=True)
+            if x is not None and self._settings.has_classes
+        }
+        self._start(corpus, {"target_counts": self._counts(corpus, 1), **given})
         symbols = dict(zip(SIDES, corpus.whole.symbols, strict=True))
         self._events = sum(symbols[OUTPUTS[x]] for x in self._settings.directions)
         method = self._method()
         method.begin(corpus)
         stages = [em.Stage(partial(method.stage, name), count, name) for name, count in schedule]
+        options = {"tolerance": tolerance} | {
+            f"the checksum of the {side} classes": zlib.crc32(x.cpu().numpy())
+            for side in SIDES
+            if (x := self._parameters.get(f"{side}_classes")) is not None
+        }
         record = self._train(
-            corpus, stages, method.data, checkpoint, resume, method.stateful, tolerance=tolerance
+            corpus, stages, method.data, checkpoint, resume, method.stateful, **options
         )
         method.end()
         sizes = torch.tensor([(x.stage, x.entries) for x in record], device=self.device)
@@ -272,7 +338,8 @@ class WordAligner(PairModel):
 
     def _method(self) -> Method:
         self._require_fit()
-        kind = Agreement if self._settings.model == "agreement" else Directed
+        classical = Cascade if self._settings.has_fertilities else Directed
+        kind = Agreement if self._settings.model == "agreement" else classical
         return kind(self._settings, self._parameters, self._vocabularies, self._dtype)
 
     def _table(self, direction: str) -> TranslationTable:

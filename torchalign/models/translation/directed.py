@@ -13,7 +13,7 @@ from torchalign.kernels.batch import SOURCE_BITS
 from torchalign.kernels.words import JUMPS, REACH, UNSEEN, Cells, Jumps, Translations
 from torchalign.models.translation import jumps
 from torchalign.models.translation.method import OUTPUTS, SIDES, Decoded, Method
-from torchalign.models.translation.positions import Positions, shape_keys
+from torchalign.models.translation.positions import Positions, shape_keys, table_size
 from torchalign.models.translation.table import TranslationTable
 from torchalign.training.em import Steps
 from torchalign.training.team import Team
@@ -26,7 +26,7 @@ class Directed(Method):
     """Each direction has ``_probs``, ``_null``, and ``_tension``, ``_priors`` or ``_jumps``."""
 
     _whole: dict[str, Tensor] | None = None
-    """After training: each direction's probabilities at the slots that ``data`` has."""
+    """After training: the tables of probabilities, at the slots that ``data`` has."""
 
     def begin(self, corpus: Corpus) -> None:
         team = Team(*corpus.shard)
@@ -60,20 +60,20 @@ class Directed(Method):
             partial(self._expect, name),
             partial(self._maximize, name),
             self._state,
-            entries=lambda: int(self._survivors().count_nonzero()),
+            entries=self._entries,
         )
 
     def end(self) -> None:
-        kept, self._whole = self._survivors(), {}
+        self._whole = {name: x for name, x in self.parameters.items() if name.endswith("_probs")}
+        kept = _survivors(self._whole.values())
+        self.parameters.update({name: x[kept] for name, x in self._whole.items()})
+        self.parameters["keys"] = self.parameters["keys"][kept]
         for direction, chooser in self._choosers.items():
-            self._whole[direction] = self.parameters[f"{direction}_probs"]
-            self.parameters[f"{direction}_probs"] = self._whole[direction][kept]
-            if self.settings.model != "hmm":
+            if self.settings.guide != "hmm":
                 self.parameters.pop(f"{direction}_jumps", None)
-            if self.settings.model == "ibm2" and not isinstance(chooser, Jumps):
+            if self.settings.guide == "ibm2" and not isinstance(chooser, Jumps):
                 self.parameters[f"{direction}_shapes"] = chooser[0].shapes
                 self.parameters[f"{direction}_priors"] = chooser[1]
-        self.parameters["keys"] = self.parameters["keys"][kept]
 
     def decode(self, corpus: Corpus | None) -> Iterator[Decoded]:
         data: Iterable[Cells] = self.data
@@ -84,10 +84,8 @@ class Directed(Method):
             decoded = Decoded(cells, {}, {})
             for direction in self.settings.directions:
                 _, outputs, n, m = cells.sides(direction == "reverse")
-                chooser = self._chooser(direction, self.settings.model, shape_keys(n, m).unique())
-                decoded.posteriors[direction], _, logs = self._infer(
-                    direction, chooser, cells, None
-                )
+                chooser = self._chooser(direction, self.settings.guide, shape_keys(n, m).unique())
+                decoded.posteriors[direction], logs = self._decoded(direction, chooser, cells)
                 counts = self.frequencies(OUTPUTS[direction]).to(self.dtype)
                 alone = (counts / counts.sum()).clamp(min=UNSEEN).log()[outputs]
                 decoded.gains[direction] = logs - alone.where(outputs > 0, 0).sum(1)
@@ -106,12 +104,11 @@ class Directed(Method):
             shapes[f"{direction}_probs"] = (len(self.parameters["keys"]),)
             shapes[f"{direction}_null"] = (len(self.vocabularies[OUTPUTS[direction]]),)
             shapes[f"{direction}_tension"] = ()
-            if self.settings.model == "hmm":
+            if self.settings.guide == "hmm":
                 shapes[f"{direction}_jumps"] = 2, 2, JUMPS
-            if self.settings.model == "ibm2":
-                keys = self.parameters[f"{direction}_shapes"]
-                size = ((keys >> SOURCE_BITS) + 1) * (keys & (1 << SOURCE_BITS) - 1)
-                shapes[f"{direction}_priors"] = (int(size.sum()),)
+            if self.settings.guide == "ibm2":
+                size = table_size(self.parameters[f"{direction}_shapes"])
+                shapes[f"{direction}_priors"] = (size,)
         return shapes
 
     def _chooser(self, direction: str, name: str, shapes: Tensor) -> Chooser:
@@ -129,12 +126,25 @@ class Directed(Method):
             priors = positions.borrowed(*learned, priors)
         return positions, priors
 
+    def _decoded(self, direction: str, chooser: Chooser, cells: Cells) -> tuple[Tensor, Tensor]:
+        """The posterior of each cell, and the log-likelihood of each pair."""
+        posteriors, _, logs = self._infer(direction, chooser, cells, None)
+        return posteriors, logs
+
+    def _translations(self, direction: str, prefix: str = "") -> Translations:
+        null = torch.nn.functional.pad(self.parameters[f"{direction}_{prefix}null"], (0, 1))
+        probs = (self._whole or self.parameters)[f"{direction}_{prefix}probs"]
+        return Translations(probs, null, direction == "reverse")
+
     def _infer(
-        self, direction: str, chooser: Chooser, cells: Cells, counts: Tensor | None
+        self,
+        direction: str,
+        chooser: Chooser,
+        cells: Cells,
+        counts: Tensor | None,
+        prefix: str = "",
     ) -> tuple[Tensor, Tensor, Tensor]:
-        null = torch.nn.functional.pad(self.parameters[f"{direction}_null"], (0, 1))
-        probs = self._whole[direction] if self._whole else self.parameters[f"{direction}_probs"]
-        table = Translations(probs, null, direction == "reverse")
+        table = self._translations(direction, prefix)
         kernels = kernel("directed", self.device)
         if isinstance(chooser, Jumps):
             return kernels.hmm(table, cells, chooser, counts)
@@ -165,23 +175,27 @@ class Directed(Method):
             links, nulls, places = counts[3 * k : 3 * k + 3]
             wanted = None if name == "ibm1" else places
             posteriors, unlinked, logs = self._infer(direction, chooser, cells, wanted)
-            self.tables.add(links, cells.slots, posteriors)
-            outputs = cells.sides(direction == "reverse")[1]
-            self.tables.add(nulls, outputs.flatten(), unlinked.flatten())
+            self._count_words(direction, cells, posteriors, unlinked, links, nulls)
             total += logs.sum()
         return total
+
+    def _count_words(
+        self,
+        direction: str,
+        cells: Cells,
+        posteriors: Tensor,
+        unlinked: Tensor,
+        links: Tensor,
+        nulls: Tensor,
+    ) -> None:
+        self.tables.add(links, cells.slots, posteriors)
+        self.tables.add(nulls, cells.sides(direction == "reverse")[1].flatten(), unlinked.flatten())
 
     def _maximize(self, name: str, counts: list[Tensor]) -> None:
         settings, parameters = self.settings, self.parameters
         for k, (direction, chooser) in enumerate(self._choosers.items()):
             links, nulls, places = counts[3 * k : 3 * k + 3]
-            table = TranslationTable(parameters["keys"], parameters[f"{direction}_probs"])
-            words = max(map(len, self.vocabularies.values()))
-            table.normalise(links, words, direction == "reverse", settings.concentration)
-            table.probs.masked_fill_(table.probs < settings.prune, 0)
-            keys = torch.arange(1, len(nulls), device=self.device) << SOURCE_BITS
-            null = TranslationTable(keys, parameters[f"{direction}_null"][1:])
-            null.normalise(nulls[1:], 1, False, settings.concentration)
+            self._estimate_words(direction, links, nulls)
             if isinstance(chooser, Jumps):
                 factors = parameters[f"{direction}_jumps"].copy_(jumps.estimate(places))
                 chooser.weights.copy_(jumps.weights(factors))
@@ -194,5 +208,19 @@ class Directed(Method):
                 chooser[1].copy_(chooser[0].diagonal(tension, settings.null))
         self._updates += 1
 
-    def _survivors(self) -> Tensor:
-        return torch.stack([self.weights(x) > 0 for x in self.settings.directions]).any(0)
+    def _estimate_words(self, direction: str, links: Tensor, nulls: Tensor) -> None:
+        settings, parameters = self.settings, self.parameters
+        table = TranslationTable(parameters["keys"], parameters[f"{direction}_probs"])
+        words = max(map(len, self.vocabularies.values()))
+        table.normalise(links, words, direction == "reverse", settings.concentration)
+        table.probs.masked_fill_(table.probs < settings.prune, 0)
+        keys = torch.arange(1, len(nulls), device=self.device) << SOURCE_BITS
+        null = TranslationTable(keys, parameters[f"{direction}_null"][1:])
+        null.normalise(nulls[1:], 1, False, settings.concentration)
+
+    def _entries(self) -> int:
+        return int(_survivors(map(self.weights, self.settings.directions)).count_nonzero())
+
+
+def _survivors(tables: Iterable[Tensor]) -> Tensor:
+    return torch.stack([x > 0 for x in tables]).any(0)

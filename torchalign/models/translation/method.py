@@ -18,7 +18,9 @@ from torchalign.training.em import Steps
 from torchalign.training.team import Team
 
 SIDES = ("source", "target")
+INPUTS = {"forward": "source", "reverse": "target"}
 OUTPUTS = {"forward": "target", "reverse": "source"}
+OPPOSITE = {"forward": "reverse", "reverse": "forward"}
 
 
 class Decoded(NamedTuple):

@@ -14,6 +14,10 @@ def shape_keys(n: Tensor, m: Tensor) -> Tensor:
     return n << SOURCE_BITS | m
 
 
+def table_size(shapes: Tensor) -> int:
+    return int(_sizes(shapes).sum())
+
+
 class Positions:
     """The layout of a flat table: a block [outputs, 1 + inputs] for each shape. Place 0 is NULL."""
 
@@ -21,7 +25,7 @@ class Positions:
         """``shapes`` are sorted and distinct `shape_keys`."""
         self.shapes = shapes
         n, m = shapes >> SOURCE_BITS, shapes & (1 << SOURCE_BITS) - 1
-        self.starts = ((n + 1) * m).cumsum(0) - (n + 1) * m
+        self.starts = _starts(shapes)
         self.shape, j = _expand(m)
         """Each row's shape."""
         self.rows, i = _expand(n[self.shape] + 1)
@@ -70,15 +74,22 @@ class Positions:
 
     def borrowed(self, shapes: Tensor, priors: Tensor, default: Tensor) -> Tensor:
         """Another table's blocks where it has the shape, and otherwise the default's."""
-        sizes = ((shapes >> SOURCE_BITS) + 1) * (shapes & (1 << SOURCE_BITS) - 1)
         theirs = torch.searchsorted(shapes, self.shapes).clamp(max=len(shapes) - 1)
-        shift, shape = (sizes.cumsum(0) - sizes)[theirs] - self.starts, self.shape[self.rows]
+        shift, shape = _starts(shapes)[theirs] - self.starts, self.shape[self.rows]
         known = (shapes[theirs] == self.shapes)[shape]
         places = torch.arange(len(default), device=default.device) + shift[shape]
         return priors[places.where(known, 0)].where(known, default)
 
     def _sums(self, values: Tensor) -> Tensor:
         return torch.zeros_like(self.inputs).index_add_(0, self.rows, values)
+
+
+def _sizes(shapes: Tensor) -> Tensor:
+    return ((shapes >> SOURCE_BITS) + 1) * (shapes & (1 << SOURCE_BITS) - 1)
+
+
+def _starts(shapes: Tensor) -> Tensor:
+    return _sizes(shapes).cumsum(0) - _sizes(shapes)
 
 
 def _expand(sizes: Tensor) -> tuple[Tensor, Tensor]:

@@ -8,7 +8,10 @@ from typing import NamedTuple
 from torchalign.errors import InputError, choose
 from torchalign.models.translation.symmetrize import METHODS
 
-STAGES = ("ibm1", "ibm2", "fast_align", "hmm")
+FERTILE = {"ibm3": 3, "ibm4": 4, "ibm5": 5}
+STAGES = ("ibm1", "ibm2", "fast_align", "hmm", *FERTILE)
+MOST_CLASSES = 256
+"""The table of shifts grows with the square of their number."""
 DIRECTIONS = ("forward", "reverse")
 SYMMETRIZATIONS = ("posterior", *DIRECTIONS, *METHODS)
 
@@ -26,6 +29,9 @@ MODELS = {
     "ibm2": Defaults("ibm1:5,ibm2:5"),
     "fast_align": Defaults("fast_align:4", concentration=0.01),
     "hmm": Defaults("ibm1:5,hmm:5", null=0.2, concentration=0.1),
+    "ibm3": Defaults("ibm1:5,hmm:5,ibm3:3", null=0.2, concentration=0.1),
+    "ibm4": Defaults("ibm1:5,hmm:5,ibm3:3,ibm4:3", null=0.2, concentration=0.1),
+    "ibm5": Defaults("ibm1:5,hmm:5,ibm3:3,ibm4:3,ibm5:3", null=0.2, concentration=0.1),
 }
 
 
@@ -42,6 +48,8 @@ class Settings:
     tension: float
     learn_tension: bool
     prune: float
+    max_fertility: int
+    classes: int
 
     def __post_init__(self) -> None:
         choose("symmetrize", self.symmetrize, SYMMETRIZATIONS)
@@ -56,6 +64,9 @@ class Settings:
                 raise InputError(
                     f"{name} must be from 0 to below {limit}, got {getattr(self, name)}"
                 )
+        for name, limit in {"max_fertility": 100, "classes": MOST_CLASSES}.items():
+            if type(value := getattr(self, name)) is not int or not 1 <= value <= limit:
+                raise InputError(f"{name} must be a whole number from 1 to {limit}, got {value!r}")
         names = [name for name, _ in self.stages]
         if self.model != "agreement" and names[-1] != self.model:
             raise InputError(f"the schedule ends in {names[-1]}, but the model is {self.model}")
@@ -71,7 +82,9 @@ class Settings:
     def unused(self) -> set[str]:
         """The settings that the others leave with no effect."""
         diagonal = any(name == "fast_align" for name, _ in self.stages)
-        unused = {"learn_tension", *["tension"] * (self.model != "ibm2")} if not diagonal else set()
+        unused = {"learn_tension", *["tension"] * (self.guide != "ibm2")} if not diagonal else set()
+        unused |= set() if self.has_fertilities else {"max_fertility"}
+        unused |= set() if self.has_classes else {"classes", "source_classes", "target_classes"}
         return unused | ({"threshold"} if self.symmetrize != "posterior" else set())
 
     @property
@@ -83,6 +96,19 @@ class Settings:
                 raise InputError(f"a schedule looks like 'ibm1:5,hmm:5', got {self.schedule!r}")
             stages.append((choose("stage", match[1], STAGES), int(match[2])))
         return stages
+
+    @property
+    def guide(self) -> str:
+        """The last stage whose alignments can be summed exactly."""
+        return ["ibm1", *(name for name, _ in self.stages if name not in FERTILE)][-1]
+
+    @property
+    def has_fertilities(self) -> bool:
+        return any(name in FERTILE for name, _ in self.stages)
+
+    @property
+    def has_classes(self) -> bool:
+        return any(name in ("ibm4", "ibm5") for name, _ in self.stages)
 
     @property
     def directions(self) -> tuple[str, ...]:

@@ -1,0 +1,79 @@
+"""The word classes that Models 4 and 5 place words by. Class 0 is for words that have no other."""
+
+import os
+import unicodedata
+import warnings
+from collections.abc import Hashable, Mapping
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchalign.data.corpus import Corpus
+from torchalign.data.lexicons import read_classes
+from torchalign.data.text import PathLike
+from torchalign.errors import InputError, examples
+from torchalign.kernels import load
+from torchalign.kernels.batch import SOURCE_BITS
+from torchalign.models.translation.settings import MOST_CLASSES
+from torchalign.progress import progress
+from torchalign.training.team import Team
+
+PASSES = 10
+
+Given = Mapping[str, Hashable] | PathLike
+
+
+def induced(corpus: Corpus, side: str, count: int) -> Tensor:
+    """int32, by word: a class from 1 to ``count``, by exchange clustering."""
+    keys, counts = _bigrams(corpus, side)
+    occurs = corpus.whole.counts[side == "target"]
+    order = 1 + (-occurs[1:]).argsort(kind="stable")
+    # The commonest words begin in classes of their own, and all the others in one.
+    classes = np.full(len(occurs), count)
+    classes[order] = np.arange(len(order)).clip(max=count - 1)
+    bigrams = np.stack(np.divmod(keys.numpy(), 1 << SOURCE_BITS))
+    clustering = load("exchange", "cpu").Clustering.of(bigrams, counts.numpy(), classes)
+    with progress(f"{side} classes", PASSES, "passes") as bar:
+        for _ in range(PASSES):
+            if not clustering.improve(order):
+                break
+            bar.update(1)
+    return torch.from_numpy((classes + 1) % (count + 1)).int()
+
+
+def listed(corpus: Corpus, side: str, given: Given) -> Tensor:
+    """int32, by word: the class that a mapping or a file gives it, numbered from 1."""
+    if isinstance(given, str | os.PathLike):
+        given = read_classes(given)
+    if not isinstance(given, Mapping):
+        raise TypeError(f"{side}_classes must map words to classes, or name a file")
+    words = getattr(corpus, side).vocabulary.symbols[1:]
+    labels = {unicodedata.normalize("NFC", str(x)): y for x, y in given.items()} | {**given}
+    numbers = {x: k for k, x in enumerate({labels[x]: 0 for x in words if x in labels}, 1)}
+    if not numbers:
+        raise InputError(f"the {side} classes have none of the corpus's {side} words")
+    if len(numbers) > MOST_CLASSES:
+        raise InputError(f"the {side} words have {len(numbers):,} classes, over {MOST_CLASSES}")
+    if missing := [x for x in words if x not in labels]:
+        warnings.warn(f"{side} words with no class share one {examples(missing)}", stacklevel=2)
+    found = [0, *(numbers[labels[x]] if x in labels else 0 for x in words)]
+    return torch.tensor(found, dtype=torch.int32, device="cpu")
+
+
+def _bigrams(corpus: Corpus, side: str) -> tuple[Tensor, Tensor]:
+    """The keys and counts of all ranks' bigrams. Word 0 stands before and after each sentence."""
+    sequences, team = getattr(corpus, side), Team(*corpus.shard)
+    keys, counts = (torch.zeros(0, dtype=torch.int64, device="cpu") for _ in range(2))
+    for start, stop in corpus.blocks():
+        offsets = np.unique(sequences.offsets[start : stop + 1])
+        ids = sequences.ids[offsets[0] : offsets[-1]].astype(np.int64)
+        ids = np.insert(ids, offsets - offsets[0], 0)
+        found = np.unique(ids[:-1] << SOURCE_BITS | ids[1:], return_counts=True)
+        new, more = map(torch.from_numpy, found)
+        keys, places = torch.cat([keys, new]).unique(return_inverse=True)
+        counts = torch.zeros_like(keys).index_add_(0, places, torch.cat([counts, more]))
+    every = team.union(keys)
+    counts = torch.zeros_like(every).index_add_(0, torch.searchsorted(every, keys), counts)
+    team.sum_([counts])
+    return every, counts
