@@ -31,6 +31,27 @@ def test_an_hmm_from_labels_and_then_from_text(run):
     assert run("inspect second D --top 1 --plot moves.png").stdout.startswith("D goes to\tN 0.9")
 
 
+def test_an_hmm_tags_the_files_that_it_learns_from(run):
+    run("train hmm tagged --labelled -o model")
+    assert run("decode model tagged --labelled").stdout == TAGGED
+
+
+def test_a_file_of_the_other_layout_is_pointed_out(run):
+    run("train tagger tagged -o tagger")
+    assert "line 1 has a space, but" in run("decode tagger text").stderr
+    for command in (
+        "train hmm tagged --states 2 -o model",
+        "decode model tagged",
+        "score model conllu",
+        "train tagger conllu --segment -o model",
+    ):
+        assert "looks like a word and its tag" in run(command).stderr
+    Path("short").write_text(CONLLU.replace("du\t_", "du", 1))
+    assert "line 2: expected the ten columns" in run("decode tagger short", fails=True).stderr
+    Path("joined").write_text(CONLLU[:-1] * 2)
+    assert "line 9: a blank line must" in run("decode tagger joined", fails=True).stderr
+
+
 def test_an_hmm_from_nothing(run):
     log = run("train hmm text --states 3 --units char --restarts 2 --hard -o model -v").stderr
     assert "run 2 iteration 1" in log
@@ -67,6 +88,8 @@ def test_segmenting(run):
     ("command", "message"),
     [
         ("train hmm text -o model", "give one of --states"),
+        ("train hmm tagged --labelled --hard -o model", "do not go with them"),
+        ("train hmm tagged --labelled --units char -o model", "must be one character"),
         ("train tagger text -o model", "text, line 1: expected a word, a tab and its tag"),
         ("evaluate tags tagged conllu", "tagged, line 1 has 'the', but conllu has 'de' on line 3"),
         ("evaluate tags text tagged --segment", "differ in more than spaces"),

@@ -122,3 +122,13 @@ def test_bad_shapes_are_named():
         ta.Chain(torch.zeros(2), torch.zeros(2, 3), torch.zeros(1, 4, 2))
     with pytest.raises(ValueError, match=r"lengths\[0\] is 5"):
         ta.Chain(torch.zeros(2), torch.zeros(2, 2), torch.zeros(1, 4, 2), lengths=[5]).best()
+
+
+def test_a_nan_shows_in_the_best_score_and_a_wrong_label_is_an_error():
+    emission = torch.tensor([[[5, torch.nan], [0, 0]], [[5, 0], [0, torch.nan]]])
+    chain = ta.Chain(torch.zeros(2), torch.zeros(2, 2), emission, lengths=[2, 1])
+    score, states = chain.best()
+    assert score[0].isnan() and score[1] == 5 and states.tolist() == [[-1, -1], [0, -1]]
+    assert chain.log_prob(torch.tensor([[0, 0], [0, -100]]))[1].isfinite()
+    with pytest.raises(ValueError, match="from 0 to 1"):
+        chain.log_prob(torch.tensor([[0, 2], [0, 0]]))

@@ -96,7 +96,7 @@ def test_counting_and_going_on_without_labels():
     assert plain.decode(["a cow"])[0][0] == kept.decode(["a cow"])[0][0] == ["D", "N"]
     cat = plain.symbols.index("cat")
     assert plain.emission[1, cat] == 0 < kept.emission[1, cat]
-    with pytest.warns(UserWarning, match=r"not seen in training \(2\): 'cat', 'emu'"):
+    with pytest.warns(UserWarning, match=r"or never emitted \(2\): 'cat', 'emu'"):
         assert plain.score(["the cat", "the emu"]).isfinite().all()
 
 
@@ -151,3 +151,9 @@ def test_a_resumed_run_gives_the_same_model(tmp_path, monkeypatch, stop):
 def test_bad_input_is_named(use, message):
     with pytest.raises((ta.InputError, TypeError), match=message):
         use()
+
+
+def test_named_states_are_not_restarted_at_random():
+    model = ta.HMM().fit(["a b"], labels=["A B"])
+    with pytest.raises(ta.InputError, match="named states"):
+        model.fit(["a b a"], restarts=2)

@@ -134,6 +134,7 @@ def speller(
     "for an edit or chunk model.",
 )
 @click.option("--text", is_flag=True, help="INPUT is running text, to correct or to tag.")
+@click.option("--labelled", is_flag=True, help="An HMM reads and writes as a tagger does.")
 @options.output
 @options.computes
 def decode(
@@ -143,13 +144,15 @@ def decode(
     lexicon: str | None,
     language_model: str | None,
     text: bool,
+    labelled: bool,
     output: str | None,
     device: str,
 ) -> None:
     """Write input<TAB>output<TAB>log-probability for the first column of each line.
 
     An edit or chunk model runs backward: from what it learned to write, to what it read.
-    An HMM's output is its states. A tagger writes word<TAB>tag, and keeps the blank lines.
+    An HMM reads whole lines, and its output is their states. A tagger writes word<TAB>tag, and
+    keeps the blank lines.
     """
     one_standard_input(data, lexicon)
     loaded, priors = options.load(model, device, "decode"), {}
@@ -157,12 +160,14 @@ def decode(
         raise InputError(
             f"{model} is a model of the kind {loaded.kind}, which cannot correct or tag text"
         )
+    if labelled and loaded.kind != "hmm":
+        raise InputError(f"--labelled is for an HMM, but {model} is of the kind {loaded.kind}")
     if loaded.kind in ("hmm", "tagger"):
         if nbest > 1 or lexicon or language_model:
             raise InputError(
                 f"--nbest, --lexicon and --language-model are not for {model}'s kind, {loaded.kind}"
             )
-        options.write_lines(markov.decoded(loaded, data, text), output)
+        options.write_lines(markov.decoded(loaded, data, text, labelled), output)
         return
     if text and nbest > 1:
         raise InputError("--text writes one correction, so it does not go with --nbest")

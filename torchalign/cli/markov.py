@@ -9,12 +9,13 @@ import click
 import torchalign as ta
 from torchalign.cli import options, training
 from torchalign.cli.train import model_option, train
-from torchalign.data.tagged import read_tagged
+from torchalign.data.tagged import read_tagged, warn_if_tagged
 from torchalign.data.text import read_lines
 from torchalign.errors import InputError
 from torchalign.progress import launch
 
 BLOCK_LINES = 1 << 14
+_UNLABELLED = "without --labelled each line is a sequence"
 
 
 @train.command(cls=options.Command)
@@ -68,7 +69,10 @@ def hmm(
         sentences = [*read_tagged(data, column)]
         sequences: Any = [x.words for x in sentences]
         rest["labels"] = [x.tags for x in sentences]
+        if units == "char" and any(len(word) > 1 for x in sequences for word in x):
+            raise InputError(f"with --units char, each symbol in {data} must be one character")
     else:
+        warn_if_tagged(data, _UNLABELLED)
         sequences = read_sequences(data, model.units, **reading)
     with training.running(data, verbose, saving["checkpoint"]):
         model.to(device).fit(sequences, **saving, **rest)
@@ -85,24 +89,34 @@ def hmm(
 def tagger(data: str, output: str, column: str, segment: bool, device: str) -> None:
     """A tagger, from CoNLL-U or from word<TAB>tag lines with a blank one between sentences."""
     tagged = ([*zip(x.words, x.tags, strict=True)] for x in read_tagged(data, column))
+    if segment:
+        warn_if_tagged(data, "with --segment each line is a sentence")
     with training.reporting(data, False):
         ta.Tagger(segment=segment).fit(read_lines(data) if segment else tagged).save(output)
 
 
-def decoded(model: Any, data: str, text: bool) -> Iterator[str]:
-    rows: Any
-    if model.kind == "hmm" or model.segment:
-        rows = read_lines(data)
-    elif text:
-        rows = ((x.split(), True) for x in read_lines(data))
-    else:
-        rows = ((x.words, x.closed) for x in read_tagged(data, None))
-    while block := [*islice(rows, BLOCK_LINES)]:
-        if model.kind == "hmm":
-            for line, (states, log) in zip(block, model.decode(block), strict=True):
+def decoded(model: Any, data: str, text: bool, labelled: bool) -> Iterator[str]:
+    if model.kind == "hmm" and not labelled:
+        warn_if_tagged(data, _UNLABELLED)
+        for lines in _blocks(read_lines(data)):
+            for line, (states, log) in zip(lines, model.decode(lines), strict=True):
                 yield "\t".join([line.replace("\t", " "), " ".join(states), f"{log + 0.0:.4f}"])
-        elif model.segment:
-            yield from map(" ".join, model.decode(block))
-        else:
-            for (words, closed), tags in zip(block, model.decode(x for x, _ in block), strict=True):
-                yield from [*map("{}\t{}".format, words, tags), *[""] * closed]
+    elif model.kind == "tagger" and model.segment:
+        yield from (" ".join(x) for lines in _blocks(read_lines(data)) for x in model.decode(lines))
+    elif text:
+        yield from _tagged(model, ((x.split(), True) for x in read_lines(data)))
+    else:
+        yield from _tagged(model, ((x.words, x.closed) for x in read_tagged(data, None)))
+
+
+def _tagged(model: Any, sentences: Iterator[tuple[list[str], bool]]) -> Iterator[str]:
+    """Each sentence comes with whether a blank line follows it."""
+    for block in _blocks(sentences):
+        found = model.decode(words for words, _ in block)
+        for (words, closed), tags in zip(block, found, strict=True):
+            own = (tags[0] or ["_"] * len(words)) if model.kind == "hmm" else tags
+            yield from [*map("{}\t{}".format, words, own), *[""] * closed]
+
+
+def _blocks(items: Iterator[Any]) -> Iterator[list[Any]]:
+    return iter(lambda: [*islice(items, BLOCK_LINES)], [])

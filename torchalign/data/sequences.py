@@ -97,9 +97,7 @@ class Encoder:
             lengths = np.fromiter(map(len, sequences), np.int64, len(sequences))
             ids = self._lookup([*chain.from_iterable(sequences)])
         except (AttributeError, TypeError) as error:
-            raise TypeError(
-                f"each side of a pair must be a string or a list of strings ({error})"
-            ) from None
+            raise TypeError(f"a sequence must be a string or a list of strings ({error})") from None
         if len(ids) < lengths.sum():
             raise InputError('a token is the empty string "", which stands for a gap or for NULL')
         return ids, lengths

@@ -1,12 +1,17 @@
 """Tagged text: a word and its tag on each line, or CoNLL-U."""
 
+import os
+import re
+import warnings
 from collections.abc import Iterator
+from itertools import islice
 from typing import NamedTuple
 
 from torchalign.data.text import PathLike, display_name, read_lines
 from torchalign.errors import InputError
 
 COLUMNS = {"upos": 3, "xpos": 4}
+_FIRST_ID = re.compile(r"[0-9]+([-.][0-9]+)?")
 
 
 class Sentence(NamedTuple):
@@ -24,26 +29,43 @@ def read_tagged(path: PathLike, column: str | None = "upos") -> Iterator[Sentenc
     CoNLL-U's comments, multiword ranges and empty nodes are passed over.
     """
     name, conllu, comments, sentence = display_name(path), None, [], Sentence([], [], [], True)
+    spaced = 0
     for number, line in enumerate(read_lines(path), 1):
         fields = [x.strip(" ") for x in line.rstrip(" \t").split("\t")]
         if conllu is None and line.startswith("#") and len(fields) == 1:
             comments.append((number, fields))
             continue
         if conllu is None and line.strip():
-            conllu = len(fields) == 10 and fields[0][:1].isdecimal()
+            conllu = len(fields) > 4 and _FIRST_ID.fullmatch(fields[0]) is not None
         for at, row in [*comments * (not conllu), (number, fields)]:
             if row == [""]:
                 yield sentence
                 sentence = Sentence([], [], [], True)
             elif token := _token(row, bool(conllu), column, f"{name}, line {at}"):
+                if conllu and row[0] == "1" and sentence.words:
+                    raise InputError(f"{name}, line {at}: a blank line must precede a sentence")
+                if len(row) == 1 and " " in row[0]:
+                    spaced = spaced or at
                 sentence.words.append(token[0])
                 sentence.tags.append(token[1])
                 sentence.lines.append(at)
         comments = []
     if comments:
         raise InputError(f"{name} has only comments")
+    if spaced:
+        advice = "each line is taken as one word; give --text for a sentence on each line"
+        warnings.warn(f"{name}, line {spaced} has a space, but {advice}", stacklevel=2)
     if sentence.words:
         yield sentence._replace(closed=False)
+
+
+def warn_if_tagged(path: PathLike, consequence: str) -> None:
+    """Warn if a file, which must be one that can be read twice, begins like tagged text."""
+    if path != "-" and os.path.isfile(path):
+        lines = [x for x in islice(read_lines(path), 50) if x.strip() and not x.startswith("#")]
+        if {x.strip().count("\t") for x in lines} in ({1}, {9}):
+            message = f"{display_name(path)} looks like a word and its tag on each line"
+            warnings.warn(f"{message}, but {consequence}", stacklevel=2)
 
 
 def _token(

@@ -89,7 +89,14 @@ class Chain:
     def best(self) -> States:
         """The Viterbi ``score`` and ``states``. Walking back, ties go to the lower state."""
         score, states = _best(self._detached(), self._lengths)
-        return States(score.to(self._dtype), states)
+        # A maximum may pass over a NaN, which a sum does not.
+        *shared, emission = (x.isnan() for x in self._scores)
+        steps = torch.arange(states.shape[1], device=states.device)
+        broken = (emission.any(2) & (steps < self._lengths[:, None])).any(1)
+        for x in shared:
+            broken = broken | x.flatten(1).any(1) & (self._lengths > 0)
+        score = score.masked_fill(broken, torch.nan).to(self._dtype)
+        return States(score, states.masked_fill(broken[:, None], -1))
 
     def log_prob(self, states: Tensor) -> Tensor:
         """[B]: the log-probability of states [B, T]. Minus this is the loss of a CRF."""
@@ -99,6 +106,8 @@ class Chain:
             raise ValueError(f"states must be a tensor [{batch}, {size}], got {_shape(states)}")
         steps, lengths = torch.arange(size, device=states.device), self._lengths[:, None]
         real, own = steps < lengths, states.long().clamp(0, count - 1)
+        if not torch.compiler.is_compiling() and (real & (own != states) & (states != -1)).any():
+            raise ValueError(f"states must be from 0 to {count - 1} within the lengths")
         rows = torch.arange(batch, device=own.device)[:, None]
         terms = emission.gather(2, own[..., None])[..., 0]
         terms = terms + start[rows % len(start), own].where(steps == 0, 0)

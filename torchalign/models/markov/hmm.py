@@ -75,11 +75,7 @@ class HMM(Model):
         >>> model.score(["x y x"]).exp()
         tensor([0.5000], dtype=torch.float64)
         """
-        given = (
-            torch.as_tensor(x, dtype=torch.float64, device="cpu")
-            for x in (start, transition, emission)
-        )
-        tables = Tables(*(x.detach() for x in given))
+        tables = Tables(*map(_table, Tables._fields, (start, transition, emission)))
         _check_tables(tables)
         model, sizes = cls(len(tables.start), units=units), tables.emission.shape
         names = [
@@ -146,7 +142,7 @@ class HMM(Model):
             hard: count only the best path of each sequence, which is Viterbi training.
             restarts: run EM so many times and keep the best. A run that does not go on from the
                 model's tables starts at random, by ``seed``.
-            keep: the weight that the counts of the last training go on having in EM.
+            keep: the weight in EM of the counts from labels, if they were the last training.
             tolerance: stop once the log-likelihood changes by less than this fraction of itself.
             checkpoint: a folder in which to keep the state after each iteration.
             resume: go on from the state there.
@@ -154,7 +150,12 @@ class HMM(Model):
         em.check(iterations, tolerance)
         added = LABELLED_SMOOTHING * (labels is not None) if smoothing is None else smoothing
         if not (0 <= added < math.inf and 0 <= keep < math.inf):
-            raise InputError(f"smoothing and keep must not be negative, got {smoothing} and {keep}")
+            raise InputError(f"smoothing and keep must be finite, from 0, got {added} and {keep}")
+        if labels is not None and (hard or keep or restarts != 1):
+            raise InputError("labels are counted, so hard, keep and restarts do not go with them")
+        named = self._parameters and self.states != tuple(map(str, range(self._size)))
+        if named and restarts != 1:
+            raise InputError("a random restart would lose what this model's named states mean")
         corpus = self._corpus(sequences, labels)
         if not corpus.whole.symbols[1]:
             raise DataError("there is nothing to train on: no sequence has a symbol")
@@ -342,7 +343,9 @@ class HMM(Model):
         emitted = torch.nn.functional.pad(self.emission.sum(0).cpu() > 0, (1, 1))[ids]
         flags = zip(corpus.target.vocabulary.symbols, emitted.tolist(), strict=True)
         if unseen := [x for x, known in flags if x and not known]:
-            warnings.warn(f"symbols not seen in training {examples(unseen)}", stacklevel=3)
+            warnings.warn(
+                f"symbols not seen in training, or never emitted {examples(unseen)}", stacklevel=3
+            )
         target = corpus.target._replace(ids=(ids * emitted).int().numpy()[corpus.target.ids])
         return replace(corpus, target=target)
 
@@ -371,6 +374,13 @@ def _texts(sequences: Any) -> Iterator[Any]:
         if not isinstance(own, Sequence):
             raise TypeError(f"a sequence is a string or a list of tokens, not {sequence!r:.40}")
         yield [*map(str, own)] if own and isinstance(own[0], int | np.integer) else own
+
+
+def _table(name: str, values: Any) -> Tensor:
+    try:
+        return torch.as_tensor(values, dtype=torch.float64, device="cpu").detach()
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be numbers, in rows of one length ({error})") from None
 
 
 def _check_tables(tables: Tables) -> None:
