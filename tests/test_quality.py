@@ -60,6 +60,12 @@ def test_the_fast_align_model_on_hansards(data, how, theirs):
     )
 
 
+def test_models_4_and_5_on_hansards(data):
+    models = (ta.WordAligner(x, symmetrize="grow-diag-final-and") for x in ("ibm4", "ibm5"))
+    four, five = (error_rate(data / "words/hansards", "corpus-10k.txt.gz", x) for x in models)
+    assert four <= 13 and five <= four + 0.5
+
+
 @pytest.mark.filterwarnings("ignore:.*(left out|not seen|decoded freely)")
 @pytest.mark.parametrize(
     ("name", "most"),

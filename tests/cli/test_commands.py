@@ -65,7 +65,7 @@ def test_evaluate_links(run):
         ("train edit typos.tsv -o new --smoothing nan", "smoothing must be finite"),
         ("align corpus.txt model", "corpus.txt is truncated, damaged or not a model file"),
         ("align model bad -o new", "bad, line 2"),
-        ("align model corpus.txt --format rows", "is for edit models"),
+        ("align model corpus.txt --format rows", "whose kind has links"),
         ("inspect model dgo", "no source symbol 'dgo'. Did you mean 'dog'?"),
         ("inspect model --plot new.xyz", "unknown picture format 'xyz'"),
         ("evaluate links bad bad", "bad, line 1: 'a' is not a link"),

@@ -2,8 +2,9 @@ from pathlib import Path
 
 import pytest
 
+import torchalign as ta
 from tests.models.test_aligner import LINKS, PAIRS
-from torchalign.data.links import format_links
+from torchalign.data.links import format_a3, format_links
 
 
 @pytest.fixture
@@ -13,7 +14,9 @@ def expected(run):
     return "\n\n" + "".join(f"{format_links(x)}\n" for x in LINKS)
 
 
-@pytest.mark.parametrize("options", ["", "--model fast_align --symmetrize reverse", "--model ibm2"])
+@pytest.mark.parametrize(
+    "options", ["", "--model fast_align --symmetrize reverse", "--model ibm2", "--model ibm4"]
+)
 def test_every_way_gives_the_same(run, expected, options):
     result = run(f"word-align text --save saved {options}")
     assert (result.stdout, result.stderr) == (expected, "")
@@ -32,6 +35,37 @@ def test_reports_lexicon_and_picture(run, expected):
     assert "<svg" in Path("p.svg").read_text("utf-8")
     assert "\n7\thmm\t" in run("inspect m --lexicon again.tsv").stdout
     assert Path("again.tsv").read_bytes() == Path("words.tsv").read_bytes()
+
+
+def test_the_a3_format(run, expected):
+    run("train words text --model ibm3 --symmetrize union -o model")
+    new = f"\n2a 1a ||| {chr(0x4E01)} {chr(0x4E02)} {chr(0x4E01)}\n"
+    forward, reverse = (
+        run(f"align model - --format a3 --symmetrize {x}", stdin=new).stdout.splitlines()
+        for x in ("forward", "reverse")
+    )
+    assert forward[1:3] == ["", "NULL ({ })"] and len(forward) == len(reverse) == 6
+    head, _, score = forward[3].rpartition(" : ")
+    assert head == "# Sentence pair (2) source length 2 target length 3 alignment score"
+    assert 0 < float(score) < 1e-3
+    assert forward[4:] == ["丁 丂 丁", "NULL ({ }) 2a ({ 2 }) 1a ({ 1 3 })"]
+    assert reverse[4] == "2a 1a" and " 丂 ({ 1 }) 丁 " in reverse[5]
+    assert run("word-align text --format a3").stdout.count("# Sentence pair") == len(PAIRS) + 2
+    assert "no room" in run("word-align text --format a3 --probabilities", fails=True).stderr
+    tiny = format_a3(1, ["a"], ["b"], [], -1000.0)
+    assert tiny.endswith("score : 5.07596e-435\nb\nNULL ({ 1 }) a ({ })")
+
+
+def test_fertilities_classes_and_the_limit(run, expected):
+    Path("classes").write_text("".join(f"{k}a\tC{k % 3}\n\n" for k in range(25)))
+    result = run("train words text --model ibm4 --source-classes classes --max-fertility 1 -o m")
+    assert result.stderr == "" and ta.load("m")._parameters["source_classes"].max() == 3
+    assert run("inspect m 3a --top 1").stdout.endswith("\t| fertility 1: 1.00\n")
+    assert "links of hmm (2)" in run("align m -", stdin="1a ||| x y z\n" * 2).stderr
+    assert "--source-classes has no effect" in run("word-align text --source-classes x").stderr
+    for text, message in ("a 1\nb\n", "line 2: expected word"), ("a 1\na 2\n", "already has"):
+        Path("classes").write_text(text)
+        assert message in run("word-align text --model ibm4 --target-classes classes", True).stderr
 
 
 def test_two_files_and_a_no_break_space(run):

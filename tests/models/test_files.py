@@ -14,6 +14,7 @@ from torchalign.training.files import FORMAT_VERSION
 
 SAVED = Path(__file__).parent / "saved"
 SCORES = {"agreement": 1.59132, "ibm2": 1.89852, "fast_align": 0.95657, "hmm": 1.60405}
+SCORES |= {"ibm3": 1.63483, "ibm4": 1.41805, "ibm5": 1.89684}
 TABLES = "probs", "table", "counts", "logs", "forward_logs", "emission"
 PAIRS = [("a b", "x é"), ("bb", 'é "\\')]
 

@@ -21,6 +21,7 @@ TRAINING = {
     "agreement": "words text --schedule ibm1:2,hmm:2",
     "fast_align": "words text --model fast_align --symmetrize union",
     "hmm": "words text --model hmm --schedule ibm1:1,fast_align:1,ibm2:2,hmm:2",
+    "cascade": "words text --model ibm5 --schedule hmm:1,ibm3:2,ibm4:2,ibm5:2 --symmetrize union",
     "converging": "words text --model ibm2 --schedule ibm1:9,ibm2:2 --tolerance 0.2",
 }
 # It never saves its model, so a late signal still finds it running. A shell's background jobs
@@ -135,6 +136,7 @@ MODELS = {
     "ibm1": ta.IBMModel1,
     "agreement": ta.WordAligner,
     "hmm": lambda: ta.WordAligner("hmm", schedule="fast_align:2,hmm:1"),
+    "cascade": lambda: ta.WordAligner("ibm5", schedule="hmm:2,ibm3:2,ibm5:1", classes=2),
 }
 
 

@@ -41,6 +41,8 @@ COMMANDS = [
     "train ibm1 text -o {}/ibm1",
     "train words text -o {}/hmm --model hmm --schedule ibm2:2,hmm:2 --symmetrize union",
     "word-align text --save {0}/words -o {0}/words.txt --scores {0}/scores.txt --memory 2K",
+    "word-align text --model ibm5 --save {0}/ibm5 -o {0}/ibm5.txt --symmetrize reverse",
+    "align {0}/ibm5 text -o {0}/a3.txt --format a3",
     "align {0}/edit text -o {0}/edit.txt",
     "align {0}/words text -o {0}/again.txt --probabilities --plot {0}/plot.png --line 2",
     "score {0}/ibm1 text -o {0}/ibm1.txt",
@@ -48,6 +50,7 @@ COMMANDS = [
     "train edit one -o {}/one-edit",
     "train ibm1 one -o {}/one-ibm1",
     "train words one -o {}/one-ibm2 --model ibm2",
+    "train words one -o {}/one-ibm4 --model ibm4",
     "word-align one --save {0}/one-words -o {0}/one.txt",
 ]
 

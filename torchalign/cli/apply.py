@@ -11,9 +11,17 @@ import click
 import torchalign as ta
 from torchalign.cli import options, results
 from torchalign.data.links import format_links
+from torchalign.data.tagged import warn_if_tagged
 from torchalign.data.text import read_lines
 from torchalign.errors import InputError
 from torchalign.progress import launch
+
+_FORMATS = {
+    "edit": ("columns", "rows", "links"),
+    "chunks": ("columns",),
+    "ibm1": ("links",),
+    "words": ("links", "a3"),
+}
 
 
 @click.command(cls=options.Command)
@@ -23,9 +31,9 @@ from torchalign.progress import launch
 @click.option(
     "--format",
     "style",
-    type=click.Choice(["links", "columns", "rows"]),
-    help="i-j links; or, for an edit model, the source, target and operations as three columns "
-    "(its default) or three rows.",
+    type=click.Choice(["links", "a3", "columns", "rows"]),
+    help="i-j links; for a word aligner, GIZA++'s A3; for an edit model, the source, target and "
+    "operations as three columns (its default) or three rows.",
 )
 @options.output
 @results.symmetrize_option("the model's")
@@ -60,16 +68,15 @@ def align(
     loaded = options.load(model, device, "align")
     _only_for_words(loaded, model, probabilities=probabilities, scores=scores, plot=plot)
     _only_for_words(loaded, model, symmetrize=symmetrize, threshold=threshold is not None)
-    if loaded.kind != "edit" and style not in (
-        None,
-        "columns" if loaded.kind == "chunks" else "links",
-    ):
-        raise InputError(f"--format {style} is for edit models, but {model} is {loaded.kind}")
+    if style is not None and style not in _FORMATS[loaded.kind]:
+        offered = " or ".join(_FORMATS[loaded.kind])
+        raise InputError(f"--format {style} does not suit {model}, whose kind has {offered}")
     corpora = results.stream(loaded, data, target, limits)
     if loaded.kind == "words":
         loaded = loaded._choosing(symmetrize, threshold)
         parts, picture = ((x, loaded._aligned(x)) for x in corpora), results.Picture(plot, line)
-        results.write_words(loaded, parts, picture, output, probabilities, scores)
+        style = results.link_style(style, probabilities)
+        results.write_words(loaded, parts, picture, output, style, scores)
         return
     with results.in_order(output) as write:
         done = 0
@@ -132,12 +139,14 @@ def score(
     """Write log P(target | source) for each pair.
 
     There is a line for each line of DATA, which is read as in training. The logarithm is natural.
-    A word aligner gives its own score instead, which is higher for translations.
+    A word aligner gives its own score instead, which is higher for translations. An HMM or an
+    n-gram model gives log P(line).
     """
     loaded = options.load(model, device, "score")
     if loaded.kind in ("ngram", "hmm"):
         if target is not None:
             raise InputError(f"a model of the kind {loaded.kind} scores the lines of one file")
+        warn_if_tagged(data, "each line is scored as a sequence")
         lines = read_lines(data)
         with options.writing(output) as write:
             while not launch().rank and (block := [*islice(lines, 1 << 16)]):
@@ -168,6 +177,7 @@ def inspect(
     """Show a model's settings and its likeliest table entries.
 
     Given source symbols, show only theirs. The empty one is <eps>, or <null> in a word model.
+    For an HMM, name states.
     """
     from torchalign.tasks import inspection
 

@@ -9,6 +9,7 @@ import click
 import torchalign as ta
 from torchalign.cli import options
 from torchalign.cli.links import METHODS
+from torchalign.data.links import format_a3
 from torchalign.data.screen import Screen
 from torchalign.errors import InputError
 from torchalign.progress import launch
@@ -55,25 +56,48 @@ def scores(values: Any) -> Iterator[str]:
     return (f"{value:.6f}" for value in values.tolist())
 
 
+def link_style(style: str | None, probabilities: bool) -> str:
+    if style == "a3" and probabilities:
+        raise InputError("--format a3 has no room for --probabilities")
+    return "probabilities" if probabilities else style or "links"
+
+
 def write_words(
     model: Any,
     parts: Iterable[tuple[Any, Iterator[Any]]],
     picture: "Picture",
     output: str | None,
-    probabilities: bool,
+    style: str,
     scores_path: str | None,
 ) -> None:
     """``parts`` are the file's consecutive corpora, each with the results of its blocks."""
+    from torchalign.training.team import Team
+
+    done = unexplained = 0
     with ExitStack() as stack:
         write = stack.enter_context(in_order(output))
         write_scores = stack.enter_context(in_order(scores_path)) if scores_path else None
         for corpus, blocks in parts:
             picture.look_in(corpus)
             for first, block in zip(corpus.whole.bounds[:-1], blocks, strict=True):
-                write(block.links.lines(".3f" if probabilities else None), first)
+                if style == "a3":
+                    write(_a3(corpus, block, first, done, model._settings.shown), first)
+                else:
+                    write(block.links.lines(".3f" if style == "probabilities" else None), first)
                 if write_scores:
                     write_scores(scores(block.scores), first)
+            done, unexplained = done + corpus.whole.pairs, unexplained + model._unexplained(corpus)
+        model._warn_of_unexplained(sum(Team(*launch()).collect(unexplained)))
         picture.draw(model)
+
+
+def _a3(corpus: Any, block: Any, first: int, done: int, direction: str) -> Iterator[str]:
+    (rank, ranks), step = corpus.shard, -1 if direction == "reverse" else 1
+    pairs = zip(block.links.lists(), block.logs.tolist(), strict=True)
+    for k, (links, log) in enumerate(pairs, corpus.shard.before(first)):
+        inputs, outputs = (corpus.source.symbols(k), corpus.target.symbols(k))[::step]
+        number = done + k * ranks + rank + 1
+        yield format_a3(number, inputs, outputs, [x[::step] for x in links], log)
 
 
 def write_lexicon(model: Any, path: str | None) -> None:

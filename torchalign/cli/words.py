@@ -64,6 +64,13 @@ def words(**given: Any) -> None:
 @click.argument("data", metavar="CORPUS")
 @click.argument("target", required=False)
 @options.output
+@click.option(
+    "--format",
+    "style",
+    type=click.Choice(["links", "a3"]),
+    default="links",
+    help="i-j links, or GIZA++'s three lines for each pair.",
+)
 @_settings
 @training.loop_options(iterations=None)
 @results.file_option("--save", "Also write the model, with which `align` treats new text.")
@@ -78,6 +85,7 @@ def word_align(
     device: str,
     verbose: bool,
     output: str | None,
+    style: str,
     probabilities: bool,
     scores: str | None,
     plot: str | None,
@@ -93,7 +101,7 @@ def word_align(
     if save == "-":
         raise InputError("a model cannot go to standard output: give --save a file name")
     model, saving = _aligner(given).to(device), training.checkpointing(given, save, output)
-    picture = results.Picture(plot, line)
+    picture, style = results.Picture(plot, line), results.link_style(style, probabilities)
     corpus = training.read(model, data, target, given)
     picture.look_in(corpus)
     picture.require()
@@ -102,7 +110,7 @@ def word_align(
         if save is not None and not launch().rank:
             model.save(save)
         results.write_lexicon(model, lexicon)
-        results.write_words(model, [(corpus, blocks)], picture, output, probabilities, scores)
+        results.write_words(model, [(corpus, blocks)], picture, output, style, scores)
 
 
 def _aligner(given: dict[str, Any]) -> Any:

@@ -1,7 +1,8 @@
-"""Word links in the Pharaoh format: ``i-j``, counted from 0, source first."""
+"""Word links as text: ``i-j``, counted from 0, source first; or GIZA++'s A3 format."""
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from decimal import MIN_EMIN, Context, Decimal
 from typing import NamedTuple
 
 from torchalign.data.text import PathLike, display_name, read_lines
@@ -11,6 +12,8 @@ Link = tuple[int, int]
 
 _LINK = re.compile(r"([0-9]{1,9})([-p?])([0-9]{1,9})(?::[0-9.]+)?")
 _SCORE = re.compile(r"\|\|\| *(-?inf|-?[0-9]+(\.[0-9]+)?(e[-+]?[0-9]+)?)\s*$")
+_WIDE = Context(prec=6, Emin=MIN_EMIN)
+"""The probability of a long sentence is too small for a float."""
 
 
 class Links(NamedTuple):
@@ -23,6 +26,21 @@ class Links(NamedTuple):
 
 def format_links(links: Iterable[Link]) -> str:
     return " ".join([f"{i}-{j}" for i, j in links])
+
+
+def format_a3(
+    number: int, inputs: Sequence[str], outputs: Sequence[str], links: Iterable[Link], log: float
+) -> str:
+    """GIZA++'s three lines for a pair: a heading, the outputs, and each input with its outputs."""
+    groups: list[list[int]] = [[] for _ in inputs]
+    for i, j in sorted(links):
+        groups[i].append(j)
+    unlinked = sorted({*range(len(outputs))}.difference(*groups))
+    words = zip(["NULL", *inputs], [unlinked, *groups], strict=True)
+    return (
+        f"# Sentence pair ({number}) source length {len(inputs)} target length {len(outputs)} "
+        f"alignment score : {_WIDE.exp(Decimal(log)):g}\n{' '.join(outputs)}\n"
+    ) + " ".join(f"{word} ({{ {''.join(f'{j + 1} ' for j in own)}}})" for word, own in words)
 
 
 def read_links(path: PathLike) -> Iterator[Links]:

@@ -47,13 +47,13 @@ def describe(model: Model, symbols: Sequence[str], top: int) -> Iterator[str]:
             for k, (stage, perplexity, size) in enumerate(model.iterations, 1):
                 yield f"{k}\t{stage}\t{perplexity:.5g}\t{size}"
         else:
-            yield "perplexity by iteration: " + " ".join(f"{x:.5g}" for x in model.perplexities)
+            yield from _perplexities(model)
         yield ""
         if len(model.source_symbols) > OVERVIEW_SYMBOLS:
             yield "The commonest source symbols; name others to see them:"
     for symbol in _chosen(model, symbols):
         entries = (f"{_label(model, x)} {prob:.4f}" for x, prob in model.top(symbol, top))
-        yield "\t".join([_label(model, symbol), *entries])
+        yield "\t".join([_label(model, symbol), *entries, *_fertilities(model, symbol)])
 
 
 def draw(model: Model, symbols: Sequence[str], top: int, path: str) -> None:
@@ -118,7 +118,7 @@ def _states(model: HMM, states: Sequence[str], top: int) -> Iterator[str]:
 
     if not states:
         yield f"symbols: {len(model.symbols)}"
-        yield "perplexity by iteration: " + " ".join(f"{x:.5g}" for x in model.perplexities)
+        yield from _perplexities(model)
         yield "\t".join(["\nstarts in", *likeliest(model.start, model.states)])
     for state in states or model.states:
         k = model.states.index(choose("state", state, model.states))
@@ -126,6 +126,21 @@ def _states(model: HMM, states: Sequence[str], top: int) -> Iterator[str]:
             [f"{visible(state)} goes to", *likeliest(model.transition[k], model.states)]
         )
         yield "\t".join([f"{visible(state)} emits", *likeliest(model.emission[k], model.symbols)])
+
+
+def _perplexities(model: Model) -> Iterator[str]:
+    if model.history:
+        yield "perplexity by iteration: " + " ".join(f"{x:.5g}" for x in model.perplexities)
+
+
+def _fertilities(model: PairModel, word: str) -> list[str]:
+    """Those of a probability that shows, if the model has any."""
+    if not isinstance(model, WordAligner) or "forward_fertilities" not in model._parameters:
+        return []
+    if not word:
+        return [f"| follows a word: {float(model._parameters['forward_insertion']):.4f}"]
+    probs = enumerate(model.fertilities(word).tolist())
+    return ["| fertility " + ", ".join(f"{k}: {p:.2f}" for k, p in probs if p >= 0.005)]
 
 
 def _entries(ranked: list[tuple[str, float]]) -> list[str]:

@@ -27,7 +27,7 @@ from torchalign.kernels.cpu.groups import (
     settle,
 )
 from torchalign.kernels.cpu.jit import helper, kernel, leaf
-from torchalign.kernels.cpu.memory import unsigned
+from torchalign.kernels.cpu.memory import signed, unsigned
 from torchalign.kernels.cpu.threads import share
 from torchalign.kernels.fertility import (
     AFTER,
@@ -92,7 +92,7 @@ def search(sentences: Sentences, placement: Placement, how: Search, results: Res
     _check(sentences, placement, how, results)
     found = explained, np.zeros(len(n)), np.zeros(len(n)), np.zeros(sentences.fertilities.shape)
     given = *sentences, offsets, float(placement.insertion), *placement[1:3], *results, *found
-    job = _Job(*(x.contiguous().numpy() if isinstance(x, Tensor) else x for x in given))
+    job = _Job._make(x.contiguous().numpy() if isinstance(x, Tensor) else x for x in given)
     shifts = placement.shifts.flatten(0, 1)
     table = torch.cat([shifts, shifts.cumsum(1)], 1).numpy()
     height, width = (int(x.max(initial=0, where=explained)) for x in (n, m))
@@ -105,7 +105,7 @@ def search(sentences: Sentences, placement: Placement, how: Search, results: Res
         _search(job, how, groups, _Work(*tables, *lists), thread, threads)
         return groups.counts
 
-    counts = sum(share(run, int(offsets[-1]))).reshape(2, *placement.shifts.shape)
+    counts = np.sum(share(run, int(offsets[-1])), 0).reshape(2, *placement.shifts.shape)
     return Found(*map(torch.from_numpy, (*found, counts)))
 
 
@@ -257,7 +257,7 @@ def _sweep(how: Search, groups: Groups, work: _Work, n: int, m: int) -> tuple[in
         scale = work.scales[j] * work.inputs[DOWN, old]
         for i in range(n + 1):
             ratio = scale * weights[j, i] * work.inputs[UP, i]
-            if ratio > how.least and i != np.int64(old):
+            if ratio > how.least and i != signed(old):
                 listed = _note(work, listed, j, i, -1, ratio)
         for k in range(j):
             other = unsigned(state[LINK, k])
@@ -307,7 +307,7 @@ def _touched(model: int, state: NDArray, work: _Work, n: int, j: int) -> int:
     They are the two inputs and the group after each. In Model 5, so are all the groups that find
     other places vacant: those between the two or, if one is NULL, all after the other.
     """
-    one, other = np.int64(state[SETTLED, j]), np.int64(state[LINK, j])
+    one, other = signed(state[SETTLED, j]), signed(state[LINK, j])
     low, high, count = min(one, other), max(one, other), 0
     i, last = low if low else high, n if model == 5 and not low else following(state, high, n)
     while i <= min(last, n):

@@ -45,9 +45,15 @@ class Clustering(NamedTuple):
 
     def improve(self, words: NDArray) -> int:
         """Try these words in turn. Returns how many moved."""
-        whole, size = np.arange(TABULATED), len(self.sizes)
-        table = whole * np.log(whole.clip(1))
+        table, size = _terms(np.arange(TABULATED)), len(self.sizes)
         return _improve(self, words, table, np.zeros((2, size), np.int64), np.zeros(size))
+
+    def log_likelihood(self) -> float:
+        return float(_terms(self.joint[0]).sum() - 2 * _terms(self.sizes).sum())
+
+
+def _terms(counts: NDArray) -> NDArray:
+    return counts * np.log(counts.clip(1))
 
 
 @leaf

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torchalign.kernels.cpu.jit import leaf
-from torchalign.kernels.cpu.memory import unsigned
+from torchalign.kernels.cpu.memory import signed, unsigned
 from torchalign.kernels.fertility import AFTER, FIRST, FOLLOWER, SHIFTS, SPAN
 
 LINK, SETTLED, NEXT, OUTPUT_CLASS, SIZE, HEAD, SUM, INPUT_CLASS = range(8)
@@ -93,14 +93,14 @@ def place(groups: Groups, model: int, i: int, m: int, j: int, k: int, weight: fl
     Outputs j and k, unless they are -1, may differ from the settled links.
     """
     state, before, last, row, result = groups.state, i - 1, 0, FIRST, 1.0
-    at, left = state[HEAD, unsigned(i)], np.int64(state[SIZE, unsigned(i)])
+    at, left = state[HEAD, unsigned(i)], signed(state[SIZE, unsigned(i)])
     while left and before and not state[SIZE, unsigned(before)]:
         before -= 1
     if left and before:
         size, row = state[SIZE, unsigned(before)], AFTER + state[INPUT_CLASS, unsigned(before)]
         last = state[SUM, unsigned(before)]
         if size > 1:
-            last = np.int32(unsigned(last + size - 1) // unsigned(size))
+            last = signed(unsigned(last + size - 1) // unsigned(size))
     while left:
         left -= 1
         own = unsigned(row * groups.classes + state[OUTPUT_CLASS, unsigned(at)])
@@ -122,13 +122,13 @@ def place(groups: Groups, model: int, i: int, m: int, j: int, k: int, weight: fl
 
 @leaf
 def _free(owner: int, i: int) -> int:
-    return np.int64((owner == 0) | (owner >= i))
+    return signed((owner == 0) | (owner >= i))
 
 
 @leaf
 def _vacant(groups: Groups, i: int, places: int, j: int, k: int) -> int:
-    count = np.int64(groups.vacant[unsigned(i), unsigned(places)])
-    for moved in np.int64(j), np.int64(k):
+    count = signed(groups.vacant[unsigned(i), unsigned(places)])
+    for moved in signed(j), signed(k):
         if 0 <= moved < places:
             count += _free(groups.state[LINK, moved], i) - _free(groups.state[SETTLED, moved], i)
     return count

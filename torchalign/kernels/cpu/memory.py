@@ -14,6 +14,7 @@ from torchalign.kernels.cpu.simd import I64, Pointer, Value
 
 unsigned: Any = np.uint64
 """An unsigned index spares Numba's test for negative ones, which stops loops from vectorising."""
+signed: Any = np.int64
 
 
 @intrinsic

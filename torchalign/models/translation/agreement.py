@@ -99,10 +99,13 @@ class Agreement(Method):
         evidence = self._weigh(text, training=False, fresh=corpus is None)
         evidence = evidence._replace(hmm=True)
         for cells in self.data if corpus is None else self.located(text.keys, corpus):
-            *posteriors, logs = kernel("agreement", self.device).decode(evidence, cells)
-            yield Decoded(
-                cells, *(dict(zip(OUTPUTS, x, strict=True)) for x in (posteriors, logs.T))
-            )
+            *posteriors, gains = kernel("agreement", self.device).decode(evidence, cells)
+            by_direction = (dict(zip(OUTPUTS, x, strict=True)) for x in (posteriors, gains.T))
+            decoded = Decoded(cells, next(by_direction), next(by_direction), {})
+            for direction, side in OUTPUTS.items():
+                alone = self.alone(direction, text.words[side].ids[getattr(cells.batch, side)])
+                decoded.logs[direction] = decoded.gains[direction] + alone
+            yield decoded
 
     def weights(self, direction: str) -> Tensor:
         return self.parameters["counts"]

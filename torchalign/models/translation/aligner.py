@@ -35,6 +35,8 @@ class Aligned(NamedTuple):
     links: LinkTable
     """The value of a link is its probability."""
     scores: Tensor
+    logs: Tensor
+    """log P(target | source) or, if the links are the reverse direction's, the other way round."""
 
 
 class WordAligner(PairModel):
@@ -136,7 +138,6 @@ class WordAligner(PairModel):
                 the names of their classes, or a file of ``word<TAB>class``.
             target_classes: likewise.
         """
-        em.check(iterations or 0, tolerance)
         corpus = self._encode(pairs)
         self._fit(corpus, iterations, tolerance, checkpoint, resume, source_classes, target_classes)
         self._warn_of_unexplained(sum(Team(*corpus.shard).collect(self._unexplained(corpus))))
@@ -281,7 +282,7 @@ class WordAligner(PairModel):
         method.begin(corpus)
         stages = [em.Stage(partial(method.stage, name), count, name) for name, count in schedule]
         options = {"tolerance": tolerance} | {
-            f"the checksum of the {side} classes": zlib.crc32(x.cpu().numpy())
+            f"the checksum of the {side} classes": zlib.crc32(x.cpu().numpy().data)
             for side in SIDES
             if (x := self._parameters.get(f"{side}_classes")) is not None
         }
@@ -305,17 +306,18 @@ class WordAligner(PairModel):
         """The results of each of the corpus's blocks."""
         with progress("aligning", len(corpus), "pairs") as bar:
             for start, stop in corpus.blocks():
-                scores = torch.zeros(stop - start, dtype=self._dtype, device=self.device)
+                scores, logs = torch.zeros(2, stop - start, dtype=self._dtype, device=self.device)
                 found, left = [], stop - start
                 while left:
                     decoded = next(batches)
                     indices, links = decoded.cells.indices - start, self._links(decoded)
                     scores[indices] = _scores(decoded).to(scores.dtype)
+                    logs[indices] = decoded.logs[self._settings.shown].to(logs.dtype)
                     pairs = indices.cpu().numpy().astype(np.int32)[links.pairs]
                     found.append(links._replace(pairs=pairs))
                     left -= len(indices)
                     bar.update(len(indices))
-                yield Aligned(LinkTable.joined(stop - start, found), scores)
+                yield Aligned(LinkTable.joined(stop - start, found), scores, logs)
 
     def _links(self, decoded: Decoded) -> LinkTable:
         """A batch's links, in any order."""

@@ -31,7 +31,8 @@ class Cascade(Directed):
 
     def begin(self, corpus: Corpus) -> None:
         super().begin(corpus)
-        self._model, self._positions = 0, {}
+        self._model = 0
+        self._positions: dict[str, Positions] = {}
         for side in SIDES if self.settings.has_classes else ():
             if f"{side}_classes" not in self.parameters:
                 found = classes.induced(corpus, side, self.settings.classes)

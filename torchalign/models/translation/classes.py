@@ -29,17 +29,20 @@ def induced(corpus: Corpus, side: str, count: int) -> Tensor:
     keys, counts = _bigrams(corpus, side)
     occurs = corpus.whole.counts[side == "target"]
     order = 1 + (-occurs[1:]).argsort(kind="stable")
-    # The commonest words begin in classes of their own, and all the others in one.
-    classes = np.full(len(occurs), count)
-    classes[order] = np.arange(len(order)).clip(max=count - 1)
-    bigrams = np.stack(np.divmod(keys.numpy(), 1 << SOURCE_BITS))
-    clustering = load("exchange", "cpu").Clustering.of(bigrams, counts.numpy(), classes)
-    with progress(f"{side} classes", PASSES, "passes") as bar:
-        for _ in range(PASSES):
-            if not clustering.improve(order):
-                break
-            bar.update(1)
-    return torch.from_numpy((classes + 1) % (count + 1)).int()
+    bigrams, found = np.stack(np.divmod(keys.numpy(), 1 << SOURCE_BITS)), []
+    # Exchanges find only a local optimum. Either the commonest words begin in classes of their
+    # own and all the others in one, or all are dealt out in turn.
+    with progress(f"{side} classes", 2 * PASSES, "passes") as bar:
+        for start in np.arange(len(order)).clip(max=count - 1), np.arange(len(order)) % count:
+            classes = np.full(len(occurs), count)
+            classes[order] = start
+            found.append(load("exchange", "cpu").Clustering.of(bigrams, counts.numpy(), classes))
+            for _ in range(PASSES):
+                if not found[-1].improve(order):
+                    break
+                bar.update(1)
+    best = max(found, key=lambda x: x.log_likelihood())
+    return torch.from_numpy((best.classes + 1) % (count + 1)).int()
 
 
 def listed(corpus: Corpus, side: str, given: Given) -> Tensor:

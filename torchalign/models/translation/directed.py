@@ -10,7 +10,7 @@ from torchalign.data.corpus import Corpus
 from torchalign.data.store import Shelf
 from torchalign.kernels import kernel
 from torchalign.kernels.batch import SOURCE_BITS
-from torchalign.kernels.words import JUMPS, REACH, UNSEEN, Cells, Jumps, Translations
+from torchalign.kernels.words import JUMPS, REACH, Cells, Jumps, Translations
 from torchalign.models.translation import jumps
 from torchalign.models.translation.method import OUTPUTS, SIDES, Decoded, Method
 from torchalign.models.translation.positions import Positions, shape_keys, table_size
@@ -81,14 +81,13 @@ class Directed(Method):
             known = corpus.in_vocabularies(*(self.vocabularies[side] for side in SIDES))
             data = self.located(self.parameters["keys"], known)
         for cells in data:
-            decoded = Decoded(cells, {}, {})
+            decoded = Decoded(cells, {}, {}, {})
             for direction in self.settings.directions:
                 _, outputs, n, m = cells.sides(direction == "reverse")
                 chooser = self._chooser(direction, self.settings.guide, shape_keys(n, m).unique())
                 decoded.posteriors[direction], logs = self._decoded(direction, chooser, cells)
-                counts = self.frequencies(OUTPUTS[direction]).to(self.dtype)
-                alone = (counts / counts.sum()).clamp(min=UNSEEN).log()[outputs]
-                decoded.gains[direction] = logs - alone.where(outputs > 0, 0).sum(1)
+                decoded.logs[direction] = logs
+                decoded.gains[direction] = logs - self.alone(direction, outputs)
             yield decoded
 
     def weights(self, direction: str) -> Tensor:

@@ -6,14 +6,16 @@ from torch import Tensor
 from torchalign.kernels.fertility import AFTER, FIRST, FOLLOWER, SPAN
 from torchalign.models.translation.positions import Positions
 
-FERTILITY_PRIOR = 32.0
+FERTILITY_PRIOR = 64.0
 """How often each word is taken to have behaved like the average word beforehand."""
-DISTORTION_PRIOR = 8.0
+DISTORTION_PRIOR = 16.0
+"""Likewise, how often each place has given a word near the diagonal, as in fast_align."""
 TENSION = 4.0
-SHIFT_PRIOR = 20.0
+SHIFT_PRIOR = 100.0
 FLAT = 0.1
 """The share of each row of shifts that is uniform."""
 INSERTION = 0.02
+"""p, before any counts."""
 
 
 def fertilities(counts: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ from torchalign.data.corpus import Corpus
 from torchalign.data.vocabulary import Vocabulary
 from torchalign.errors import DataError
 from torchalign.kernels import kernel
-from torchalign.kernels.words import Cells
+from torchalign.kernels.words import UNSEEN, Cells
 from torchalign.models.translation.settings import Settings
 from torchalign.training.em import Steps
 from torchalign.training.team import Team
@@ -30,6 +30,8 @@ class Decoded(NamedTuple):
     posteriors: dict[str, Tensor]
     gains: dict[str, Tensor]
     """[B]: log P(outputs | inputs) - log P(outputs), the latter from word frequencies alone."""
+    logs: dict[str, Tensor]
+    """[B]: log P(outputs | inputs)."""
 
 
 class Method(ABC):
@@ -84,6 +86,12 @@ class Method(ABC):
     def frequencies(self, side: str) -> Tensor:
         """How often training saw each word. The empty word and, last, any unseen one have 0."""
         return torch.nn.functional.pad(self.parameters[f"{side}_counts"][1:], (1, 1))
+
+    def alone(self, direction: str, outputs: Tensor) -> Tensor:
+        """[B]: log P(outputs) from the frequencies of their words, given in the model's ids."""
+        counts = self.frequencies(OUTPUTS[direction]).to(self.dtype)
+        logs = (counts / counts.sum()).clamp(min=UNSEEN).log()[outputs]
+        return logs.where(outputs > 0, 0).sum(1)
 
     def meetings(self, corpus: Corpus, team: Team) -> Tensor:
         """The keys of the words that meet in a corpus, on any of the team's ranks."""

@@ -111,6 +111,11 @@ class Settings:
         return any(name in ("ibm4", "ibm5") for name, _ in self.stages)
 
     @property
+    def shown(self) -> str:
+        """The direction that stands for the links, where a format needs one."""
+        return "reverse" if self.symmetrize == "reverse" else "forward"
+
+    @property
     def directions(self) -> tuple[str, ...]:
         """Those that are trained."""
         alone = self.symmetrize in DIRECTIONS and self.model != "agreement"
