@@ -135,7 +135,7 @@ def test_progress_shows_on_a_terminal(monkeypatch):
 @pytest.mark.parametrize(
     ("text", "warning"),
     [
-        ('"kat"\t"cat"\n"a"\t"a"\n', "line 1: the quotes are read as text"),
+        ('"kat"\t"cat"\na\ta\n', "line 1: the quotes are read as text"),
         ("kat\tcat\nkoat\t\n\tcot\n", "an empty side (2) are learned as insertions or deletions"),
     ],
 )

@@ -63,7 +63,7 @@ def test_spelling(run):
 
 
 def test_ngram(run):
-    run("train ngram - -o model --arpa model.arpa", stdin="a b\n\nb a b\n")
+    run("train ngram - -o model --save-arpa model.arpa", stdin="a b\n\nb a b\n")
     run("train ngram model.arpa --from-arpa -o other")
     expected = ta.NGramModel().fit(["a b", "b a b"]).score(["a b", ""]).tolist()
     for name in "model", "other":

@@ -124,7 +124,7 @@ def test_pairwise(run):
         ("distance typos.tsv --insert nan", "nan"),
         ("diff absent typos.tsv", "cannot read absent"),
         ("wer typos.tsv fasta", "4 lines but fasta has 2"),
-        ("wer typos.tsv typos.tsv --format trn", "line 1: a trn line"),
+        ("wer typos.tsv typos.tsv --input-format trn", "line 1: a trn line"),
         ("wer ids fasta", "no kaldi id in common"),
         ("pairwise fasta fasta --match 1 --mismatch -1e30", "within"),
         ("wer twice twice", "line 3: the id 'u1' occurs twice"),

@@ -72,10 +72,10 @@ def test_a_tagger_keeps_blank_lines(run):
 
 
 def test_conllu(run):
-    run("train tagger conllu --column xpos -o model")
+    run("train tagger conllu --tagset xpos -o model")
     run("decode model conllu -o found")
     assert Path("found").read_text() == "de\tp\nle\td\nchat\tn\n\n"
-    assert "accuracy\t1.0000" in run("evaluate tags conllu found --column xpos").stdout
+    assert "accuracy\t1.0000" in run("evaluate tags conllu found --tagset xpos").stdout
 
 
 def test_segmenting(run):

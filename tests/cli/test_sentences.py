@@ -23,7 +23,7 @@ def test_beads_can_be_evaluated_and_corrected(run):
     assert run("sentence-align a.de a.fr").stdout == BEADS
     Path("gold").write_text(BEADS)
     Path("fixed").write_text("# mine\n[2]:[]\n")
-    run("sentence-align a.de a.fr --fixed fixed --confidence -o found")
+    run("sentence-align a.de a.fr --fixed fixed --probabilities -o found")
     assert "[2]:[]:1.0000\n[3]:[2]:" in Path("found").read_text()
     scores = run("evaluate beads gold found").stdout
     assert "strict precision\t0.5000" in scores
@@ -71,8 +71,8 @@ def test_a_dictionary_and_a_model(run):
     Path("words").write_text("regnete\tpleuvait\t0.9\n\npersonne @ niemand\nkam arriva\n", "utf-8")
     run("train words corpus.txt -o model")
     sure = (
-        float(run(f"sentence-align a.de a.fr --confidence {x}").stdout.rpartition(":")[2])
-        for x in ("", "--dictionary words --model model")
+        float(run(f"sentence-align a.de a.fr --probabilities {x}").stdout.rpartition(":")[2])
+        for x in ("", "--dictionary words --word-model model")
     )
     assert next(sure) < next(sure)
 

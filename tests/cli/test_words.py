@@ -29,11 +29,11 @@ def test_every_way_gives_the_same(run, expected, options):
 
 
 def test_reports_lexicon_and_picture(run, expected):
-    result = run("word-align text -v --save m --lexicon words.tsv --plot p.svg --line 3")
+    result = run("word-align text -v --save m --save-lexicon words.tsv --plot p.svg --line 3")
     assert "hmm iteration 4: log-likelihood" in result.stderr and " entries\n" in result.stderr
     assert f"\n3a\t{chr(0x4E03)}\t" in "\n" + Path("words.tsv").read_text("utf-8")
     assert "<svg" in Path("p.svg").read_text("utf-8")
-    assert "\n7\thmm\t" in run("inspect m --lexicon again.tsv").stdout
+    assert "\n7\thmm\t" in run("inspect m --save-lexicon again.tsv").stdout
     assert Path("again.tsv").read_bytes() == Path("words.tsv").read_bytes()
 
 
@@ -44,6 +44,7 @@ def test_the_a3_format(run, expected):
         run(f"align model - --format a3 --symmetrize {x}", stdin=new).stdout.splitlines()
         for x in ("forward", "reverse")
     )
+    assert forward[0].endswith("length 0 alignment score : 0")
     assert forward[1:3] == ["", "NULL ({ })"] and len(forward) == len(reverse) == 6
     head, _, score = forward[3].rpartition(" : ")
     assert head == "# Sentence pair (2) source length 2 target length 3 alignment score"
@@ -61,8 +62,9 @@ def test_fertilities_classes_and_the_limit(run, expected):
     result = run("train words text --model ibm4 --source-classes classes --max-fertility 1 -o m")
     assert result.stderr == "" and ta.load("m")._parameters["source_classes"].max() == 3
     assert run("inspect m 3a --top 1").stdout.endswith("\t| fertility 1: 1.00\n")
-    assert "links of hmm (2)" in run("align m -", stdin="1a ||| x y z\n" * 2).stderr
-    assert "--source-classes has no effect" in run("word-align text --source-classes x").stderr
+    for verb in "align", "score":
+        assert "of hmm (2 of them)" in run(f"{verb} m -", stdin="1a ||| x y z\n" * 2).stderr
+    assert "have no effect" in run("word-align text --source-classes classes").stderr
     for text, message in ("a 1\nb\n", "line 2: expected word"), ("a 1\na 2\n", "already has"):
         Path("classes").write_text(text)
         assert message in run("word-align text --model ibm4 --target-classes classes", True).stderr

@@ -70,8 +70,11 @@ def test_bars_are_ordinary_characters_in_a_file_of_characters(file):
         ("a ||| b\nc d\n", r"pairs.txt, line 2: .*'\|\|\|'.*no separators in 'c d'"),
         ("a ||| b\n\nc ||| d ||| e\n", "line 3: .*2 separators"),
         ("a\tb\tc\n", "line 1: .*tab.*2 separators"),
-        ("a,b\n", r"line 1: .*tab or '\|\|\|'"),
-        ("a\tb\nété\tb\n".encode("cp1252"), "line 2: the byte 0xe9 is not valid UTF-8.*iconv"),
+        ("a b\n", r"line 1: .*tab or '\|\|\|'"),
+        (
+            "a\tb\nété\tb\n".encode("cp1252"),
+            "line 2: the byte 0xe9 is not valid UTF-8.*--encoding cp1252",
+        ),
         ("a\tb\nc\té".encode()[:-1], "line 2: .*cut short"),
         ("a\tb\n".encode("utf-16-le"), "line 1: .*UTF-16"),
         *((x.compress(TEXT.encode())[:-9], "truncated or damaged") for x in (gzip, bz2, lzma)),

@@ -72,6 +72,12 @@ def test_fertilities_and_insertions_are_learned():
         ta.WordAligner("hmm").fit(PAIRS[:5]).fertilities("1a")
 
 
+def test_null_cannot_take_ever_more_words_in_the_deficient_models():
+    pairs = [(x, [*y, "de", "de"]) for x, y in PAIRS]
+    four, five = (ta.WordAligner(x, null=0.1).fit(pairs)._parameters for x in ("ibm4", "ibm5"))
+    assert four["forward_insertion"] == 0.05 < five["forward_insertion"]
+
+
 def test_model_5_finds_the_weights_of_shifts_that_are_seldom_open():
     true, weights = torch.tensor([1.0, 2, 4]).double() / 7, torch.ones(3).double()
     offers = torch.tensor([[1.0, 1, 0]] * 9 + [[1, 1, 1]]).double()
@@ -117,7 +123,7 @@ def test_a_stage_begins_with_the_alignments_of_the_model_before():
 def test_pairs_beyond_the_limit_keep_the_links_of_the_guide(how, count):
     source, target = max(PAIRS, key=lambda x: len(x[0]))
     odd = [(source[:2], target), (source, target[:2])][:count]
-    with pytest.warns(UserWarning, match=rf"max_fertility of 2 keep the links of hmm \({count}\)"):
+    with pytest.warns(UserWarning, match=rf"max_fertility of 2 keep .* of hmm \({count} of"):
         aligner = ta.WordAligner("ibm4", max_fertility=2, symmetrize=how).fit(PAIRS + odd)
     with pytest.warns(UserWarning, match="keep the links"):
         found = aligner.align(odd[:1], probabilities=True, symmetrize="forward")
@@ -182,5 +188,5 @@ def test_given_classes_explain_the_word_order():
     assert given.perplexities[-1] < 0.8 * none.perplexities[-1]
     with pytest.warns(UserWarning, match=r"target words with no class share one \(17\)"):
         ta.WordAligner("ibm4").fit(pairs, target_classes={"A1": 1})
-    with pytest.raises(ta.InputError, match="none of the corpus's source words"):
+    with pytest.raises(ta.InputError, match="none of the corpus's source words.*'B'"):
         ta.WordAligner("ibm4").fit(pairs, source_classes={"B": 1})

@@ -141,7 +141,7 @@ def same_lengths():
     return source[:5] + source[6:], target, [*zip(" ".join(source).split(), HAN, strict=False)]
 
 
-@pytest.mark.parametrize("kind", ["dictionary", "model", "embeddings"])
+@pytest.mark.parametrize("kind", ["dictionary", "word_model", "embeddings"])
 def test_outside_evidence(kind):
     source, target, words = same_lengths()
     places = {x: k for k, pair in enumerate(words) for x in pair}
@@ -149,7 +149,11 @@ def test_outside_evidence(kind):
     def embed(lines):
         return torch.eye(96)[[places[(x.split() if " " in x else x)[0]] for x in lines]]
 
-    given = {"dictionary": dict(words), "model": ta.IBMModel1().fit(words), "embeddings": embed}
+    given = {
+        "dictionary": dict(words),
+        "word_model": ta.IBMModel1().fit(words),
+        "embeddings": embed,
+    }
     assert ta.align_sentences(source, target, longest=1)[5].confidence < 0.5
     found = ta.align_sentences(source, target, longest=1, **{kind: given[kind]})
     assert (found[5].sides, found[5].confidence > 0.5) == (([], [5]), True)
@@ -212,7 +216,7 @@ def test_strict_and_lax_scores():
         ({"longest": 13}, "from 1 to 12"),
         ({"method": "length", "dictionary": {}}, "uses no dictionary"),
         ({"dictionary": ["ab"]}, "pairs of strings"),
-        ({"model": ta.EditModel()}, "words or ibm1"),
+        ({"word_model": ta.EditModel()}, "words or ibm1"),
         ({"embeddings": lambda x: torch.ones(1, 4)}, "as many finite vectors"),
     ],
 )

@@ -10,9 +10,10 @@ import click
 
 import torchalign as ta
 from torchalign.cli import options, results
+from torchalign.cli.command import Command, TableCommand, writable
 from torchalign.data.links import format_links
+from torchalign.data.tables import read_texts
 from torchalign.data.tagged import warn_if_tagged
-from torchalign.data.text import read_lines
 from torchalign.errors import InputError
 from torchalign.progress import launch
 
@@ -24,7 +25,7 @@ _FORMATS = {
 }
 
 
-@click.command(cls=options.Command)
+@click.command(cls=TableCommand)
 @click.argument("model")
 @click.argument("data")
 @click.argument("target", required=False)
@@ -126,7 +127,7 @@ def _edit_lines(alignments: list[Any], style: str | None) -> Iterator[str]:
             yield "\t".join(map(" ".join, alignment.rows())) if alignment.operations else ""
 
 
-@click.command(cls=options.Command)
+@click.command(cls=TableCommand)
 @click.argument("model")
 @click.argument("data")
 @click.argument("target", required=False)
@@ -147,7 +148,7 @@ def score(
         if target is not None:
             raise InputError(f"a model of the kind {loaded.kind} scores the lines of one file")
         warn_if_tagged(data, "each line is scored as a sequence")
-        lines = read_lines(data)
+        lines = read_texts(data)
         with options.writing(output) as write:
             while not launch().rank and (block := [*islice(lines, 1 << 16)]):
                 write(results.scores(loaded.score(block)))
@@ -157,11 +158,11 @@ def score(
             write(results.scores(loaded.score(corpus)))
 
 
-@click.command(cls=options.Command)
+@click.command(cls=Command)
 @click.argument("model")
 @click.argument("symbols", nargs=-1, metavar="[SYMBOL]...")
 @click.option("--top", type=click.IntRange(1), default=5, help="Entries to show for each symbol.")
-@click.option("--plot", metavar="FILE", callback=options.writable, help="Also draw the entries.")
+@click.option("--plot", metavar="FILE", callback=writable, help="Also draw the entries.")
 @results.lexicon_option
 @options.output
 @options.computes
@@ -182,7 +183,7 @@ def inspect(
     from torchalign.tasks import inspection
 
     loaded = ta.load(model, device)
-    _only_for_words(loaded, model, lexicon=lexicon)
+    _only_for_words(loaded, model, **{"save-lexicon": lexicon})
     results.write_lexicon(loaded, lexicon)
     if plot is not None:
         inspection.draw(loaded, symbols, top, plot)

@@ -7,10 +7,11 @@ import click
 
 import torchalign as ta
 from torchalign.cli import markov, options, training
+from torchalign.cli.command import TableCommand, writable
 from torchalign.cli.train import fit, model_option, train, trains
 from torchalign.data.lexicons import first_column, read_pronunciations, read_typos, read_word_list
 from torchalign.data.pairs import TAB, read_pairs
-from torchalign.data.text import one_standard_input, read_lines
+from torchalign.data.tables import read_texts
 from torchalign.errors import InputError
 
 BLOCK_LINES = 1 << 16
@@ -40,7 +41,7 @@ def chunks(shapes: str, **given: Any) -> None:
 
 def _in_one_process(order: int) -> Any:
     return options.together(
-        train.command(cls=options.Command),
+        train.command(cls=TableCommand),
         click.argument("data"),
         model_option,
         click.option("--order", type=click.IntRange(1), default=order, help="Of the n-grams."),
@@ -76,7 +77,9 @@ def translit(
 @_in_one_process(order=3)
 @click.option("--units", type=options.UNITS, default="word", help="What a line is made of.")
 @click.option("--from-arpa", is_flag=True, help="DATA is a model in the ARPA format.")
-@click.option("--arpa", metavar="FILE", callback=options.writable, help="Also write that format.")
+@click.option(
+    "--save-arpa", "arpa", metavar="FILE", callback=writable, help="Also write that format."
+)
 def ngram(
     data: str, output: str, order: int, units: str, from_arpa: bool, arpa: str | None, device: str
 ) -> None:
@@ -85,13 +88,13 @@ def ngram(
         if from_arpa:
             model = ta.NGramModel.from_arpa(data, units=units)
         else:
-            model = ta.NGramModel(order, units=units).fit(x for x in read_lines(data) if x.strip())
+            model = ta.NGramModel(order, units=units).fit(x for x in read_texts(data) if x.strip())
     if arpa is not None:
         model.to_arpa(arpa)
     model.save(output)
 
 
-@train.command(cls=options.Command)
+@train.command(cls=TableCommand)
 @click.argument("data", required=False)
 @model_option
 @click.option("--lexicon", metavar="FILE", help="The right words: word<TAB>count, or words alone.")
@@ -114,15 +117,14 @@ def speller(
     """
     if data is None and lexicon is None:
         raise InputError("a speller needs DATA, --lexicon FILE, or both")
-    one_standard_input(data, lexicon)
     model = ta.Speller(None if lexicon is None else read_word_list(lexicon))
     if data is not None:
         with training.reporting(data, verbose):
-            model.fit(read_lines(data) if text else read_typos(data), iterations)
+            model.fit(read_texts(data) if text else read_typos(data), iterations)
     model.save(output)
 
 
-@click.command(cls=options.Command)
+@click.command(cls=TableCommand)
 @click.argument("model")
 @click.argument("data", metavar="INPUT")
 @click.option("--nbest", type=click.IntRange(1, 1000), default=1, help="The most for each input.")
@@ -154,7 +156,6 @@ def decode(
     An HMM reads whole lines, and its output is their states. A tagger writes word<TAB>tag, and
     keeps the blank lines.
     """
-    one_standard_input(data, lexicon)
     loaded, priors = options.load(model, device, "decode"), {}
     if text and loaded.kind not in ("speller", "tagger"):
         raise InputError(
@@ -177,7 +178,7 @@ def decode(
         if loaded.kind == "transducer":
             raise InputError(f"--language-model is not for a transducer, which {model} is")
         priors["language_model"] = ta.load(language_model)
-    inputs = read_lines(data) if text else first_column(data)
+    inputs = read_texts(data) if text else first_column(data)
     with options.writing(output) as write:
         while block := [*islice(inputs, BLOCK_LINES)]:
             if text:

@@ -10,15 +10,17 @@ import click
 
 import torchalign as ta
 from torchalign.cli import options
+from torchalign.cli.command import TableCommand, TextCommand
 from torchalign.data.cost_tables import read_costs
 from torchalign.data.pairs import TAB, read_pairs
-from torchalign.data.text import display_name, one_standard_input, read_bytes, read_lines
+from torchalign.data.tables import read_texts
+from torchalign.data.text import display_name, read_bytes, read_lines
 from torchalign.errors import InputError
 
 BLOCK_LINES = 1 << 16
 
 
-@click.command(cls=options.Command)
+@click.command(cls=TableCommand)
 @click.argument("data", metavar="PAIRS")
 @click.argument("target", required=False)
 @click.option("--units", type=options.UNITS, default="char", help="What a side is made of.")
@@ -33,7 +35,7 @@ BLOCK_LINES = 1 << 16
     default="cost",
     help="The cost; with it the best alignment, all optimal ones or their number; or the table.",
 )
-@click.option("--all-pairs", is_flag=True, help="Write a row of each line against all of TARGET.")
+@click.option("--all-pairs/--paired", help="Each line against all of TARGET, in a row; or in step.")
 @click.option("--nearest", type=click.IntRange(1), help="List so many lines of TARGET for each.")
 @options.output
 @options.computes
@@ -50,7 +52,6 @@ def distance(
     **prices: Any,
 ) -> None:
     """The edit distance of each line of source<TAB>target, or of the lines of two files."""
-    one_standard_input(data, target, costs)
     if all_pairs + bool(nearest) + (show != "cost") > 1:
         raise InputError("give only one of --show, --all-pairs and --nearest")
     for name, listed in (read_costs(costs, units) if costs else {}).items():
@@ -93,7 +94,7 @@ def _crossed(
 ) -> Iterator[str]:
     if target is None:
         raise InputError("--all-pairs and --nearest need two files, each with a sequence a line")
-    lines = [[x.strip(" \t") for x in read_lines(path)] for path in (data, target)]
+    lines = [[x.strip(" \t") for x in read_texts(path)] for path in (data, target)]
     if nearest:
         lines[1] = [*filter(None, lines[1])]
     sources, targets = (_split(x, units) for x in lines)
@@ -109,7 +110,7 @@ def _crossed(
         yield from (f"{query}\t{words[k]}\t{cost}" for k, cost in zip(*found, strict=True))
 
 
-@click.command(cls=options.Command)
+@click.command(cls=TextCommand)
 @click.argument("old", metavar="A")
 @click.argument("new", metavar="B")
 @click.option("--units", type=click.Choice(["line", "word"]), default="line", help="What changes.")
@@ -123,7 +124,6 @@ def diff(
     """The fewest changes from A to B: lines for patch, or [-removed-] and {+added+} words."""
     from torchalign.tasks.diff import by_words, unified
 
-    one_standard_input(old, new)
     if units == "line":
         names = display_name(old), display_name(new)
         found = b"".join(unified(read_bytes(old), read_bytes(new), names, context, device))

@@ -4,9 +4,10 @@ import click
 from click.core import ParameterSource
 
 from torchalign.cli import options
+from torchalign.cli.command import Command
 
 
-@click.command(cls=options.Command)
+@click.command(cls=Command)
 @options.computes
 def doctor(device: str) -> None:
     """Show versions and devices, then check and time each back end.

@@ -3,8 +3,8 @@
 import click
 
 from torchalign.cli import options
+from torchalign.cli.command import TableCommand, TextCommand
 from torchalign.data.beads import read_documents
-from torchalign.data.text import one_standard_input
 from torchalign.errors import InputError
 from torchalign.tasks.metrics import evaluate_links, score_beads
 from torchalign.tasks.tags import evaluate_segments, evaluate_tags
@@ -15,7 +15,7 @@ def evaluate() -> None:
     """Measure output against a gold standard."""
 
 
-@evaluate.command(cls=options.Command)
+@evaluate.command(cls=TextCommand)
 @click.argument("gold")
 @click.argument("predicted")
 @click.option(
@@ -33,7 +33,7 @@ def links(gold: str, predicted: str, skip: int, output: str | None) -> None:
     options.write_lines([*lines, f"sentences\t{sentences}"], output)
 
 
-@evaluate.command(cls=options.Command)
+@evaluate.command(cls=TableCommand)
 @click.argument("gold")
 @click.argument("predicted")
 @click.option(
@@ -59,7 +59,7 @@ def strings(gold: str, predicted: str, units: str | None, output: str | None) ->
     options.write_lines(lines, output)
 
 
-@evaluate.command(cls=options.Command)
+@evaluate.command(cls=TextCommand)
 @click.argument("files", metavar="GOLD PREDICTED [GOLD PREDICTED]...", nargs=-1, required=True)
 @options.output
 def beads(files: tuple[str, ...], output: str | None) -> None:
@@ -70,7 +70,6 @@ def beads(files: tuple[str, ...], output: str | None) -> None:
     """
     if len(files) % 2:
         raise InputError("give the files in pairs: GOLD PREDICTED")
-    one_standard_input(*files)
     gold, predicted = ([y for x in files[k::2] for y in read_documents(x)] for k in (0, 1))
     if len(gold) != len(predicted):
         raise InputError(f"the gold has {len(gold)} documents, but the prediction {len(predicted)}")
@@ -83,17 +82,16 @@ def beads(files: tuple[str, ...], output: str | None) -> None:
     options.write_lines(lines, output)
 
 
-@evaluate.command(cls=options.Command)
+@evaluate.command(cls=TableCommand)
 @click.argument("gold")
 @click.argument("predicted")
-@options.column
+@options.tagset
 @click.option("--segment", is_flag=True, help="The files are lines of words: give their F1.")
 @options.output
-def tags(gold: str, predicted: str, column: str, segment: bool, output: str | None) -> None:
+def tags(gold: str, predicted: str, tagset: str, segment: bool, output: str | None) -> None:
     """The share of right tags. Both files have word<TAB>tag lines, or are CoNLL-U."""
-    one_standard_input(gold, predicted)
     found = (
-        evaluate_segments(gold, predicted) if segment else evaluate_tags(gold, predicted, column)
+        evaluate_segments(gold, predicted) if segment else evaluate_tags(gold, predicted, tagset)
     )
     lines = (f"{name}\t{x}" if name == "words" else f"{name}\t{x:.4f}" for name, x in found.items())
     options.write_lines(lines, output)

@@ -3,12 +3,13 @@
 import click
 
 from torchalign.cli import options
+from torchalign.cli.command import TextCommand
 from torchalign.data.text import display_name
 
 METHODS = ("intersect", "union", "grow-diag", "grow-diag-final", "grow-diag-final-and")
 
 
-@click.command(cls=options.Command)
+@click.command(cls=TextCommand)
 @click.argument("forward")
 @click.argument("reverse")
 @click.option("--method", type=click.Choice(METHODS), default=METHODS[-1])
@@ -30,7 +31,7 @@ def symmetrize(forward: str, reverse: str, method: str, output: str | None, devi
     options.write_lines(symmetrized(next(tables), next(tables), method, names).lines(), output)
 
 
-@click.command(cls=options.Command)
+@click.command(cls=TextCommand)
 @click.argument("direct")
 @click.argument("via", nargs=-1, required=True, metavar="TO_PIVOT FROM_PIVOT...")
 @click.option(

@@ -8,9 +8,10 @@ import click
 
 import torchalign as ta
 from torchalign.cli import options, training
+from torchalign.cli.command import TableCommand
 from torchalign.cli.train import model_option, train
+from torchalign.data.tables import read_texts
 from torchalign.data.tagged import read_tagged, warn_if_tagged
-from torchalign.data.text import read_lines
 from torchalign.errors import InputError
 from torchalign.progress import launch
 
@@ -18,14 +19,14 @@ BLOCK_LINES = 1 << 14
 _UNLABELLED = "without --labelled each line is a sequence"
 
 
-@train.command(cls=options.Command)
+@train.command(cls=TableCommand)
 @click.argument("data")
 @model_option
 @click.option("--states", type=click.IntRange(1, 10_000), help="How many to learn from sequences.")
 @click.option("--labelled", is_flag=True, help="Count from symbol<TAB>state lines, or CoNLL-U.")
 @click.option("--init", metavar="FILE", help="Go on from this HMM.")
 @click.option("--units", type=options.UNITS, help="What a line is made of.  [default: word]")
-@options.column
+@options.tagset
 @click.option(
     "--smoothing",
     type=click.FloatRange(0),
@@ -48,7 +49,7 @@ def hmm(
     labelled: bool,
     init: str | None,
     units: str | None,
-    column: str,
+    tagset: str,
     verbose: bool,
     device: str,
     **rest: Any,
@@ -66,7 +67,7 @@ def hmm(
         raise InputError(f"--init needs an HMM with the same units, but {init} is {model!r}")
     saving, reading = training.checkpointing(rest, output), training.reading(rest)
     if labelled:
-        sentences = [*read_tagged(data, column)]
+        sentences = [*read_tagged(data, tagset)]
         sequences: Any = [x.words for x in sentences]
         rest["labels"] = [x.tags for x in sentences]
         if units == "char" and any(len(word) > 1 for x in sequences for word in x):
@@ -80,31 +81,31 @@ def hmm(
             model.save(output)
 
 
-@train.command(cls=options.Command)
+@train.command(cls=TableCommand)
 @click.argument("data")
 @model_option
-@options.column
+@options.tagset
 @click.option("--segment", is_flag=True, help="Learn to split text, from lines with spaces.")
 @options.computes
-def tagger(data: str, output: str, column: str, segment: bool, device: str) -> None:
+def tagger(data: str, output: str, tagset: str, segment: bool, device: str) -> None:
     """A tagger, from CoNLL-U or from word<TAB>tag lines with a blank one between sentences."""
-    tagged = ([*zip(x.words, x.tags, strict=True)] for x in read_tagged(data, column))
+    tagged = ([*zip(x.words, x.tags, strict=True)] for x in read_tagged(data, tagset))
     if segment:
         warn_if_tagged(data, "with --segment each line is a sentence")
     with training.reporting(data, False):
-        ta.Tagger(segment=segment).fit(read_lines(data) if segment else tagged).save(output)
+        ta.Tagger(segment=segment).fit(read_texts(data) if segment else tagged).save(output)
 
 
 def decoded(model: Any, data: str, text: bool, labelled: bool) -> Iterator[str]:
     if model.kind == "hmm" and not labelled:
         warn_if_tagged(data, _UNLABELLED)
-        for lines in _blocks(read_lines(data)):
+        for lines in _blocks(read_texts(data)):
             for line, (states, log) in zip(lines, model.decode(lines), strict=True):
                 yield "\t".join([line.replace("\t", " "), " ".join(states), f"{log + 0.0:.4f}"])
     elif model.kind == "tagger" and model.segment:
-        yield from (" ".join(x) for lines in _blocks(read_lines(data)) for x in model.decode(lines))
+        yield from (" ".join(x) for lines in _blocks(read_texts(data)) for x in model.decode(lines))
     elif text:
-        yield from _tagged(model, ((x.split(), True) for x in read_lines(data)))
+        yield from _tagged(model, ((x.split(), True) for x in read_texts(data)))
     else:
         yield from _tagged(model, ((x.words, x.closed) for x in read_tagged(data, None)))
 

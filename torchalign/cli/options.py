@@ -7,47 +7,21 @@ import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
 from functools import partial, reduce, wraps
-from itertools import islice, product
+from itertools import islice
 from typing import Any, BinaryIO
 
 import click
 
 import torchalign as ta
+from torchalign.cli.command import writable
 from torchalign.data.cost_tables import number
-from torchalign.data.output import check_writable, replacing
+from torchalign.data.output import replacing
 from torchalign.data.screen import MAX_CELLS, MAX_LINE
 from torchalign.errors import InputError
 from torchalign.progress import launch
 
 UNITS = click.Choice(["char", "word"])
 NUMBER = click.types.FuncParamType(number)
-
-
-class Command(click.Command):
-    """Refuses to write over its own arguments. Unless it is `shared`, only rank 0 runs it."""
-
-    def invoke(self, ctx: click.Context) -> Any:
-        if launch().rank and not hasattr(self.callback, "shared"):
-            return None
-        read, written, taken = [], [], set()
-        for parameter in self.params:
-            value = ctx.params.get(parameter.name or "")
-            paths = value if isinstance(value, tuple) else [value]
-            files = [x for x in paths if isinstance(x, str) and x != "-" and os.path.isfile(x)]
-            if parameter.callback is writable:
-                written += files
-                if value not in (None, "-") and not (os.path.exists(value) and not files):
-                    if (place := os.path.realpath(value)) in taken:
-                        raise InputError(f"two results would be written to {value}")
-                    taken.add(place)
-            elif parameter.metavar == "FILE" or (
-                isinstance(parameter, click.Argument) and parameter.name != "symbols"
-            ):
-                read += files
-        for path, result in product(read, written):
-            if os.path.samefile(path, result):
-                raise InputError(f"the result would overwrite its input, {path}: name another file")
-        return super().invoke(ctx)
 
 
 def together(*decorators: Callable[[Any], Any]) -> Callable[[Any], Any]:
@@ -107,14 +81,6 @@ def load(path: str, device: str, verb: str) -> Any:
     return model
 
 
-def writable(context: click.Context, parameter: click.Parameter, path: str | None) -> str | None:
-    if path == "-" and parameter.metavar == "MODEL":
-        raise InputError("a model cannot go to standard output: give it a file name")
-    if path is not None and path != "-":
-        check_writable(path)
-    return path
-
-
 output = click.option(
     "-o", "--output", metavar="FILE", callback=writable, help="Write here, not to standard output."
 )
@@ -140,8 +106,8 @@ limits = together(
     ),
     line_limits,
 )
-column = click.option(
-    "--column", type=click.Choice(["upos", "xpos"]), default="upos", help="The tags in CoNLL-U."
+tagset = click.option(
+    "--tagset", type=click.Choice(["upos", "xpos"]), default="upos", help="The tags in CoNLL-U."
 )
 
 

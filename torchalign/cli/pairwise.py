@@ -6,13 +6,14 @@ from typing import Any
 import click
 
 from torchalign.cli import options
-from torchalign.data.text import display_name, one_standard_input
+from torchalign.cli.command import TextCommand
+from torchalign.data.text import display_name
 from torchalign.errors import InputError
 
 COLUMNS = "a", "b", "score", "a_start", "a_end", "b_start", "b_end", "identity", "cigar"
 
 
-@click.command(cls=options.Command)
+@click.command(cls=TextCommand)
 @click.argument("first", metavar="A.fasta")
 @click.argument("second", metavar="B.fasta")
 @click.option(
@@ -35,7 +36,7 @@ COLUMNS = "a", "b", "score", "a_start", "a_end", "b_start", "b_end", "identity",
     type=float,
     help="The least score to report. In local mode, every alignment that reaches it is reported.",
 )
-@click.option("--paired", is_flag=True, help="Take the records in step, not all against all.")
+@click.option("--all-pairs/--paired", default=True, help="Each record against all, or in step.")
 @click.option(
     "--show",
     type=click.Choice(["score", "cigar", "alignment"]),
@@ -54,7 +55,7 @@ def pairwise(
     gap_open: float,
     gap_extend: float,
     threshold: float | None,
-    paired: bool,
+    all_pairs: bool,
     show: str,
     output: str | None,
     device: str,
@@ -67,7 +68,6 @@ def pairwise(
     from torchalign.lattice.exact.distance import crossed
     from torchalign.tasks.pairwise import prepare
 
-    one_standard_input(first, second, matrix)
     if (match, mismatch) != (None, None):
         if None in (match, mismatch) or matrix is not None:
             raise InputError("--match and --mismatch go together, in place of --matrix")
@@ -77,11 +77,11 @@ def pairwise(
         [f"{display_name(path)}: {x}" for x in side] for path, side in ((first, a), (second, b))
     ]
     encoded, costs = prepare(sources, targets, mode, matrix, gap_open, gap_extend, device, names)
-    blocks: Any = [(None, encoded.pairs())] if paired else crossed(encoded, 4096)
+    blocks: Any = crossed(encoded, 4096) if all_pairs else [(None, encoded.pairs())]
     with options.writing(output) as write:
         write(["\t".join(COLUMNS[: 3 if show == "score" else None])])
         for rows, pairs in blocks:
-            both = zip(a, b, strict=True) if paired else ((x, y) for x in a[rows] for y in b)
+            both = ((x, y) for x in a[rows] for y in b) if all_pairs else zip(a, b, strict=True)
             write(_lines([*map("\t".join, both)], pairs, costs, encoded, threshold, show))
 
 

@@ -57,6 +57,7 @@ def _checked(where: str, parameter: click.Parameter, value: Any) -> Any:
                 raise InputError(f"{where} needs the environment variable {name}, which is not set")
         value = os.path.expanduser(os.path.expandvars(value))
     try:
-        return parameter.type.convert(value, None, None)
+        converted = parameter.type.convert(value, None, None)
+        return [converted] if parameter.multiple else converted
     except click.BadParameter as error:
         raise InputError(f"{where}: {error.message}") from None

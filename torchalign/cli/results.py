@@ -1,5 +1,6 @@
 """Reading new text a block at a time, and writing a line for each of its lines."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
@@ -8,6 +9,7 @@ import click
 
 import torchalign as ta
 from torchalign.cli import options
+from torchalign.cli.command import writable
 from torchalign.cli.links import METHODS
 from torchalign.data.links import format_a3
 from torchalign.data.screen import Screen
@@ -15,8 +17,8 @@ from torchalign.errors import InputError
 from torchalign.progress import launch
 
 
-def file_option(name: str, help: str) -> Callable[[Any], Any]:
-    return click.option(name, metavar="FILE", callback=options.writable, help=help)
+def file_option(*names: str, help: str) -> Callable[[Any], Any]:
+    return click.option(*names, metavar="FILE", callback=writable, help=help)
 
 
 def symmetrize_option(default: str) -> Callable[[Any], Any]:
@@ -25,11 +27,13 @@ def symmetrize_option(default: str) -> Callable[[Any], Any]:
     return click.option("--symmetrize", type=click.Choice(choices), metavar="METHOD", help=help)
 
 
-lexicon_option = file_option("--lexicon", "Also write the word translations, as TSV.")
+lexicon_option = file_option(
+    "--save-lexicon", "lexicon", help="Also write the word translations, as TSV."
+)
 word_options = options.together(
     click.option("--probabilities", is_flag=True, help="Write links as i-j:probability."),
-    file_option("--scores", "Also write a score for each pair; higher for translations."),
-    file_option("--plot", "Also draw one pair's links."),
+    file_option("--scores", help="Also write a score for each pair; higher for translations."),
+    file_option("--plot", help="Also draw one pair's links."),
     click.option("--line", type=click.IntRange(1), default=1, help="The pair to draw."),
 )
 
@@ -97,7 +101,13 @@ def _a3(corpus: Any, block: Any, first: int, done: int, direction: str) -> Itera
     for k, (links, log) in enumerate(pairs, corpus.shard.before(first)):
         inputs, outputs = (corpus.source.symbols(k), corpus.target.symbols(k))[::step]
         number = done + k * ranks + rank + 1
-        yield format_a3(number, inputs, outputs, [x[::step] for x in links], log)
+        yield format_a3(
+            number,
+            inputs,
+            outputs,
+            [x[::step] for x in links],
+            log if inputs and outputs else -math.inf,
+        )
 
 
 def write_lexicon(model: Any, path: str | None) -> None:

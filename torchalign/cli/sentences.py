@@ -12,16 +12,18 @@ import click
 
 import torchalign as ta
 from torchalign.cli import options
+from torchalign.cli.command import TableCommand
 from torchalign.data.beads import read_documents
 from torchalign.data.lexicons import read_dictionary
 from torchalign.data.output import check_writable
-from torchalign.data.text import display_name, one_standard_input, read_lines
+from torchalign.data.tables import read_texts
+from torchalign.data.text import display_name
 from torchalign.errors import InputError
 
 SUFFIXES = {"beads": ".beads", "tsv": ".tsv", "corpus": ".corpus", "tmx": ".tmx", "html": ".html"}
 
 
-@click.command("sentence-align", cls=options.Command)
+@click.command("sentence-align", cls=TableCommand)
 @click.argument("files", metavar="SRC TGT [SRC TGT]...", nargs=-1, required=True)
 @click.option(
     "--method",
@@ -31,7 +33,9 @@ SUFFIXES = {"beads": ".beads", "tsv": ".tsv", "corpus": ".corpus", "tmx": ".tmx"
 )
 @click.option("--longest", type=click.IntRange(1, 12), default=5, help="The most lines for one.")
 @click.option("--dictionary", metavar="FILE", help="Lines of source<TAB>target words or phrases.")
-@click.option("--model", metavar="FILE", help="A saved word model, from SRC's language to TGT's.")
+@click.option(
+    "--word-model", metavar="FILE", help="A saved word model, from SRC's language to TGT's."
+)
 @click.option("--embeddings", metavar="NAME", help="A sentence-transformers model, or its folder.")
 @click.option("--fixed", metavar="FILE", multiple=True, help="Beads to keep; once for each pair.")
 @click.option("--threshold", type=click.FloatRange(0, 1), default=0.0, help="Drop less sure beads.")
@@ -41,7 +45,12 @@ SUFFIXES = {"beads": ".beads", "tsv": ".tsv", "corpus": ".corpus", "tmx": ".tmx"
     type=click.Choice([*SUFFIXES]),
     help="corpus is source ||| target.  [default: by the suffix of -o, or beads]",
 )
-@click.option("--confidence", is_flag=True, help="Add each bead's confidence to beads or TSV.")
+@click.option(
+    "--probabilities",
+    "confidence",
+    is_flag=True,
+    help="Add each bead's confidence to beads or TSV.",
+)
 @click.option(
     "--languages",
     nargs=2,
@@ -54,7 +63,7 @@ SUFFIXES = {"beads": ".beads", "tsv": ".tsv", "corpus": ".corpus", "tmx": ".tmx"
 def sentence_align(
     files: tuple[str, ...],
     dictionary: str | None,
-    model: str | None,
+    word_model: str | None,
     fixed: tuple[str, ...],
     threshold: float,
     style: str | None,
@@ -72,16 +81,15 @@ def sentence_align(
 
     if len(files) % 2 or math.isnan(threshold):
         raise InputError("give the documents in pairs, and a number as the threshold")
-    one_standard_input(*files, *fixed, dictionary)
     by_suffix = {suffix: name for name, suffix in SUFFIXES.items()} | {".htm": "html"}
     style = style or by_suffix.get(Path((output or "").removesuffix(".gz")).suffix.lower(), "beads")
-    outputs = _outputs(files, [*files, *fixed, dictionary, model], output, output_dir, style)
-    lines = [[*read_lines(x)] for x in files]
+    outputs = _outputs(files, [*files, *fixed, dictionary, word_model], output, output_dir, style)
+    lines = [[*read_texts(x)] for x in files]
     found = ta.align_sentences(
         lines[::2],
         lines[1::2],
         dictionary=None if dictionary is None else [*read_dictionary(dictionary)],
-        model=None if model is None else ta.load(model),
+        word_model=None if word_model is None else ta.load(word_model),
         fixed=[y for x in fixed for y in read_documents(x)] or None,
         **settings,
     )

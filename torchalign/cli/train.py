@@ -8,6 +8,7 @@ import click
 
 import torchalign as ta
 from torchalign.cli import options, training
+from torchalign.cli.command import TableCommand, writable
 from torchalign.cli.recipes import read_recipe
 from torchalign.data.text import display_name
 from torchalign.errors import InputError
@@ -41,7 +42,7 @@ model_option = click.option(
     "--output",
     metavar="MODEL",
     required=True,
-    callback=options.writable,
+    callback=writable,
     help="The model file to write.",
 )
 
@@ -49,7 +50,7 @@ model_option = click.option(
 def trains(iterations: int | None) -> Callable[[Callable[..., None]], click.Command]:
     """Make a function into the command for one kind, with what all kinds take."""
     return options.together(
-        train.command(cls=options.Command),
+        train.command(cls=TableCommand),
         click.argument("data"),
         click.argument("target", required=False),
         model_option,

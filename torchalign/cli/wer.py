@@ -10,17 +10,18 @@ import click
 
 import torchalign as ta
 from torchalign.cli import options
+from torchalign.cli.command import TableCommand
 from torchalign.data.transcripts import Transcripts, read_transcripts
 
 COUNTS = "hits", "substitutions", "deletions", "insertions"
 
 
-@click.command(cls=options.Command)
+@click.command(cls=TableCommand)
 @click.argument("reference", metavar="REF")
 @click.argument("hypothesis", metavar="HYP")
 @click.option("--units", type=options.UNITS, default="word", help="What is counted.")
 @click.option(
-    "--format",
+    "--input-format",
     "layout",
     type=click.Choice(["plain", "kaldi", "trn"]),
     help="Lines of text alone, of `id text`, or of `text (id)`.  [default: by their look]",

@@ -8,8 +8,8 @@ from click.core import ParameterSource
 
 import torchalign as ta
 from torchalign.cli import options, results, training
+from torchalign.cli.command import TableCommand, writable
 from torchalign.cli.train import fit, trains
-from torchalign.errors import InputError
 from torchalign.progress import launch
 
 MODELS = ("agreement", "ibm1", "ibm2", "fast_align", "hmm", "ibm3", "ibm4", "ibm5")
@@ -37,12 +37,12 @@ _settings = options.together(
     click.option("--prune", type=_FRACTION, default=1e-7, help="Drop table entries below this."),
     click.option(
         "--max-fertility",
-        type=click.IntRange(1),
+        type=click.IntRange(1, 100),
         default=9,
         help="The most words that one word gives, in Models 3 to 5.",
     ),
     click.option(
-        "--classes", type=click.IntRange(1), default=50, help="To induce, for Models 4 and 5."
+        "--classes", type=click.IntRange(1, 256), default=50, help="To induce, for Models 4 and 5."
     ),
     click.option("--source-classes", metavar="FILE", help="Or read them: word<TAB>class."),
     click.option("--target-classes", metavar="FILE", help="Likewise."),
@@ -60,7 +60,7 @@ def words(**given: Any) -> None:
     fit(_aligner(given), **given)
 
 
-@click.command("word-align", cls=options.Command)
+@click.command("word-align", cls=TableCommand)
 @click.argument("data", metavar="CORPUS")
 @click.argument("target", required=False)
 @options.output
@@ -73,7 +73,7 @@ def words(**given: Any) -> None:
 )
 @_settings
 @training.loop_options(iterations=None)
-@results.file_option("--save", "Also write the model, with which `align` treats new text.")
+@click.option("--save", metavar="MODEL", callback=writable, help="Also write the model, for align.")
 @results.lexicon_option
 @results.word_options
 @options.shared
@@ -98,8 +98,6 @@ def word_align(
     holds the targets. Each line gives a line of links i-j: source position, then target position,
     from 0. --iterations are those of the schedule's last stage.
     """
-    if save == "-":
-        raise InputError("a model cannot go to standard output: give --save a file name")
     model, saving = _aligner(given).to(device), training.checkpointing(given, save, output)
     picture, style = results.Picture(plot, line), results.link_style(style, probabilities)
     corpus = training.read(model, data, target, given)

@@ -3,7 +3,8 @@
 import re
 from typing import NamedTuple
 
-from torchalign.data.text import PathLike, display_name, read_lines
+from torchalign.data.layout import PathLike
+from torchalign.data.text import display_name, read_lines
 from torchalign.errors import InputError
 
 HEADER = "# documents:"

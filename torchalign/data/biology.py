@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from torchalign.data.text import PathLike, display_name, read_lines
+from torchalign.data.layout import PathLike
+from torchalign.data.text import display_name, read_lines
 from torchalign.errors import InputError, suggestion
 
 

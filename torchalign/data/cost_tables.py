@@ -5,8 +5,8 @@ import re
 from contextlib import suppress
 from typing import Any
 
-from torchalign.data.text import PathLike, display_name, read_lines
-from torchalign.errors import InputError
+from torchalign.data.layout import PathLike
+from torchalign.data.tables import Width, misfit, read_rows
 
 
 def number(text: str | int) -> float:
@@ -23,7 +23,7 @@ def read_costs(path: PathLike, units: str) -> dict[str, dict[Any, float]]:
     An empty side is a gap. Several characters, or several words, stand for each of them.
     """
     costs: dict[str, dict[Any, float]] = {"insert": {}, "delete": {}, "substitute": {}}
-    for count, line in enumerate(read_lines(path), 1):
+    for count, line in read_rows(path, Width(3, 3)):
         if not line.strip():
             continue
         try:
@@ -32,10 +32,8 @@ def read_costs(path: PathLike, units: str) -> dict[str, dict[Any, float]]:
             if not (source or target):
                 raise ValueError
         except ValueError:
-            raise InputError(
-                f"{display_name(path)}, line {count}: expected source<TAB>target<TAB>cost, "
-                f"with a cost such as 0.5 and one side empty for a gap, but got {line!r:.60}"
-            ) from None
+            expected = "source<TAB>target<TAB>cost, with a cost such as 0.5 and at most one gap"
+            raise misfit(path, count, line, expected, Width(3, 3)) from None
         xs, ys = (x.split() if units == "word" else [*x] for x in (source, target))
         if xs and ys:
             pairs = [(x, y) for x in xs for y in ys if x != y or len(xs) == len(ys) == 1]

@@ -6,28 +6,30 @@ from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any
 
-from torchalign.data.text import PathLike, display_name, read_lines
+from torchalign.data.layout import PathLike
+from torchalign.data.tables import Width, misfit, read_rows
+from torchalign.data.text import display_name
 from torchalign.errors import InputError
 
+_ONE_OR_TWO, _ONE_TO_THREE = Width(1, 2), Width(1, 3)
 _COUNTED = re.compile(r".+[ ,;][0-9]+|[0-9]+ .+")
 _OTHERWISE_PAIRED = re.compile(r'"?\w+"?(,|;| ?-> ?| ?\|\|\| ?)"?\w+"?')
+_CELL, _FIELD = re.compile(r"[^ \t](?:[^\t]*[^ \t])?"), re.compile(r"[^ \t]+")
 _VARIANT = re.compile(r"(?<=.)\(\d+\)$")
 
 
 def read_word_list(path: PathLike) -> dict[str, float]:
     """Lines of ``word<TAB>count``, or words alone. The counts of a repeated word add up."""
     counts: dict[str, float] = defaultdict(float)
-    for number, line in enumerate(read_lines(path), 1):
+    for number, line in read_rows(path, _ONE_OR_TWO):
         word, _, count = line.rstrip(" \t").partition("\t")
         try:
             value = float(count or 1) if word or not count else 0
         except ValueError:
             value = 0
         if not 0 < value < math.inf:
-            raise InputError(
-                f"{display_name(path)}, line {number}: expected a word, and perhaps a tab and a "
-                f"count above 0, but found {line[:60]!r}"
-            )
+            expected = "a word, and perhaps a tab and a count above 0"
+            raise misfit(path, number, line, expected, _ONE_OR_TWO)
         if word:
             counts[word.strip(" ")] += value
     if counts and all(map(_COUNTED.fullmatch, counts)):
@@ -47,7 +49,7 @@ def read_pronunciations(path: PathLike) -> Iterator[tuple[str, str]]:
     pronunciation are passed over.
     """
     tabs = None
-    for number, line in enumerate(read_lines(path), 1):
+    for number, line in read_rows(path, _ONE_OR_TWO):
         if not (line := line.strip(" \t")) or line.startswith(";;;"):
             continue
         tabs = "\t" in line if tabs is None else tabs
@@ -57,18 +59,15 @@ def read_pronunciations(path: PathLike) -> Iterator[tuple[str, str]]:
             word, _, phones = line.partition(" # ")[0].partition(" ")
             word = _VARIANT.sub("", word)
         if not phones.strip(" ") or "\t" in phones:
-            gap = "a tab" if tabs else "spaces"
-            raise InputError(
-                f"{display_name(path)}, line {number}: expected a word, {gap} "
-                f"and its phones, but found {line[:60]!r}"
-            )
+            expected = f"a word, {'a tab' if tabs else 'spaces'} and its phones"
+            raise misfit(path, number, line, expected, _ONE_OR_TWO)
         yield word.strip(" "), phones
 
 
 def read_typos(path: PathLike) -> Iterator[Any]:
     """Pairs of a typo and its correction if the first entry has a tab, or else the lines."""
     paired = None
-    for number, line in enumerate(read_lines(path), 1):
+    for number, line in read_rows(path, _ONE_OR_TWO):
         fields = [x.strip(" ") for x in line.rstrip(" \t").split("\t")]
         if not any(fields):
             continue
@@ -80,20 +79,18 @@ def read_typos(path: PathLike) -> Iterator[Any]:
         paired = len(fields) > 1 if paired is None else paired
         if len(fields) != 1 + paired or not all(fields):
             expected = "a typo, a tab and its correction" if paired else "no tab, as on the first"
-            raise InputError(
-                f"{display_name(path)}, line {number}: expected {expected}, but found "
-                f"{line[:60]!r}. Give --text if this is text"
-            )
+            error = misfit(path, number, line, expected, _ONE_OR_TWO)
+            raise InputError(f"{error}. Give --text if this is text")
         yield tuple(fields) if paired else line
 
 
 def first_column(path: PathLike) -> Iterator[str]:
-    return (line.partition("\t")[0].strip(" ") for line in read_lines(path))
+    return (line.partition("\t")[0].strip(" ") for _, line in read_rows(path, Width(1, None)))
 
 
 def read_dictionary(path: PathLike) -> Iterator[tuple[str, str, float]]:
     """Lines of ``source<TAB>target``, perhaps with a weight; two words; or ``target @ source``."""
-    for number, line in enumerate(read_lines(path), 1):
+    for number, line in read_rows(path, _ONE_TO_THREE):
         if not (line := line.rstrip()):
             continue
         fields = line.split("\t") if "\t" in line else line.split(" @ ")[::-1]
@@ -103,22 +100,20 @@ def read_dictionary(path: PathLike) -> Iterator[tuple[str, str, float]]:
         except (IndexError, ValueError):
             weight = -1
         if not 0 <= weight <= 1 or not fields[0].strip():
-            raise InputError(
-                f"{display_name(path)}, line {number}: expected source<TAB>target, and perhaps a "
-                f"tab and a weight from 0 to 1, but found {line[:60]!r}"
-            )
+            expected = "source<TAB>target, and perhaps a tab and a weight from 0 to 1"
+            raise misfit(path, number, line, expected, _ONE_TO_THREE)
         yield fields[0], fields[1], weight
 
 
 def read_classes(path: PathLike) -> dict[str, str]:
     """Lines of a word and the name of its class, with a tab or spaces between, as from mkcls."""
     classes: dict[str, str] = {}
-    for number, line in enumerate(read_lines(path), 1):
-        if not (fields := re.findall(r"[^ \t]+", line)):
+    for number, line in read_rows(path, _ONE_OR_TWO):
+        if not (fields := (_CELL if "\t" in line.strip() else _FIELD).findall(line)):
             continue
-        where = f"{display_name(path)}, line {number}"
         if len(fields) != 2:
-            raise InputError(f"{where}: expected word<TAB>class, but found {line[:60]!r}")
+            raise misfit(path, number, line, "word<TAB>class", _ONE_OR_TWO)
         if classes.setdefault(*fields) != fields[1]:
+            where = f"{display_name(path)}, line {number}"
             raise InputError(f"{where}: {fields[0]!r} already has the class {classes[fields[0]]}")
     return classes

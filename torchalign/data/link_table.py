@@ -8,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from torchalign.data.layout import PathLike
 from torchalign.data.links import Link, format_links, parse_links
-from torchalign.data.text import PathLike, read_lines
+from torchalign.data.text import read_lines
 from torchalign.errors import InputError
 
 BLOCK_PAIRS = 1 << 14

@@ -5,7 +5,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from decimal import MIN_EMIN, Context, Decimal
 from typing import NamedTuple
 
-from torchalign.data.text import PathLike, display_name, read_lines
+from torchalign.data.layout import PathLike
+from torchalign.data.text import display_name, read_lines
 from torchalign.errors import InputError
 
 Link = tuple[int, int]

@@ -8,7 +8,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
-from torchalign.data.text import PathLike
+from torchalign.data.layout import PathLike
 from torchalign.errors import InputError
 
 

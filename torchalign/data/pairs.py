@@ -2,19 +2,27 @@
 
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import chain, islice, zip_longest
+from typing import NamedTuple
 
+from torchalign.data.layout import PathLike, flag, layout_of
 from torchalign.data.screen import Screen
-from torchalign.data.text import PathLike, display_name, one_standard_input, read_blocks
+from torchalign.data.tables import PAIRS, TEXT, cure, read_table
+from torchalign.data.text import display_name, one_standard_input
 from torchalign.errors import InputError
 
 BARS, TAB = "|||", "\t"
 _NAMES = {BARS: "'|||'", TAB: "tab"}
 _QUOTED = re.compile(r'"\S[^\t]*"\t"\S[^\t]*"\s*')
 
-Block = tuple[list[str], list[str]]
-"""The sources and the targets of consecutive lines, perhaps with spaces around them."""
+
+class Block(NamedTuple):
+    """Consecutive lines. Their sides may have spaces around them."""
+
+    sources: list[str]
+    targets: list[str]
+    numbers: Sequence[int]
 
 
 def read_pairs(
@@ -22,7 +30,7 @@ def read_pairs(
 ) -> Iterator[tuple[str, str]]:
     """One pair for each line, without the spaces around its sides."""
     for block in read_pair_blocks(path, target_path, prefer, Screen()):
-        yield from zip(*map(stripped, block), strict=True)
+        yield from zip(*map(stripped, block[:2]), strict=True)
 
 
 def read_pair_blocks(
@@ -30,7 +38,7 @@ def read_pair_blocks(
 ) -> Iterator[Block]:
     """A blank or skipped line is an empty pair.
 
-    The first line that has one separator decides which; if it has both, ``prefer`` does.
+    The first line that has exactly one separator decides which; if it has both, ``prefer`` does.
     """
     if target_path is None:
         return _one_file(path, prefer, screen)
@@ -42,28 +50,30 @@ def stripped(texts: list[str]) -> list[str]:
 
 
 def _one_file(path: PathLike, prefer: str, screen: Screen) -> Iterator[Block]:
-    name, separator, done = display_name(path), None, 0
-    for block in read_blocks(path, screen):
+    separator = None
+    for numbers, block, rewritten in read_table(path, PAIRS, screen):
         lines = [line or "" for line in block]
-        separator = separator or _separator(lines, prefer, name, done)
+        separator = TAB if rewritten else separator or _separator(path, numbers, lines, prefer)
         rows = [line.split(separator or "\n") for line in lines]
         if {*map(len, rows)} != {2}:
             for k, row in enumerate(rows):
                 if len(row) != 2:
-                    rows[k] = _mended(row, lines[k], separator, name, done + k + 1, screen)
+                    rows[k] = _mended(row, lines[k], separator, path, numbers[k], screen)
         fields = [*chain.from_iterable(rows)]
-        yield fields[::2], fields[1::2]
-        done += len(lines)
+        yield Block(fields[::2], fields[1::2], numbers)
 
 
-def _separator(lines: list[str], prefer: str, name: str, done: int) -> str | None:
+def _separator(path: PathLike, numbers: Sequence[int], lines: list[str], prefer: str) -> str | None:
     """That of the first line which has one just once or, failing that, at all."""
     fallback = None
-    for number, line in enumerate(lines, done + 1):
+    for number, line in zip(numbers, lines, strict=True):
         found = next((x for x in (prefer, BARS, TAB) if x in line and not line.isspace()), None)
-        if found == TAB and _QUOTED.fullmatch(line):
-            message = f"{name}, line {number}: the quotes are read as text"
-            warnings.warn(f"{message}; save the file without quoting", stacklevel=2)
+        if found == TAB and _QUOTED.fullmatch(line) and layout_of(path).delimiter is None:
+            warnings.warn(
+                f"{display_name(path)}, line {number}: the quotes are read as text; if a "
+                f"spreadsheet added them, pass {flag(path, '--delimiter tab')}",
+                stacklevel=2,
+            )
         if found and line.rstrip(" \t").count(found) <= 1:
             return found
         fallback = fallback or found
@@ -71,7 +81,7 @@ def _separator(lines: list[str], prefer: str, name: str, done: int) -> str | Non
 
 
 def _mended(
-    row: list[str], line: str, separator: str | None, name: str, number: int, screen: Screen
+    row: list[str], line: str, separator: str | None, path: PathLike, number: int, screen: Screen
 ) -> list[str]:
     if separator == TAB and len(row) > 2 and not "".join(row[2:]).strip():
         return row[:2]  # spreadsheets write empty columns at the end
@@ -80,24 +90,24 @@ def _mended(
         what = _NAMES.get(separator or "", "tab or '|||'")
         message = (
             f"expected a source, one {what} and a target, but found {len(row) - 1 or 'no'} "
-            f"separators in {shown!r}"
+            f"separators in {shown!r}{'' if BARS in line else cure(path, number, line, PAIRS)}"
         )
-        screen.reject(name, number, f"without exactly one {what}", message)
+        screen.reject(display_name(path), number, f"without exactly one {what}", message)
     return ["", ""]
 
 
 def _two_files(source_path: PathLike, target_path: PathLike, screen: Screen) -> Iterator[Block]:
     one_standard_input(source_path, target_path)
-    targets = chain.from_iterable(read_blocks(target_path, screen))
-    blocks, counts = read_blocks(source_path, screen), [0, 0]
-    for sources in blocks:
+    targets = chain.from_iterable(x.lines for x in read_table(target_path, TEXT, screen))
+    blocks, counts = read_table(source_path, TEXT, screen), [0, 0]
+    for numbers, sources, _ in blocks:
         matched = [*islice(targets, len(sources))]
         counts = [counts[0] + len(sources), counts[1] + len(matched)]
         if len(matched) < len(sources):
             break
         both = [("", "") if None in pair else pair for pair in zip_longest(sources, matched)]
-        yield [x or "" for x, _ in both], [x or "" for _, x in both]
-    counts = [counts[0] + sum(map(len, blocks)), counts[1] + sum(1 for _ in targets)]
+        yield Block([x or "" for x, _ in both], [x or "" for _, x in both], numbers)
+    counts = [counts[0] + sum(len(x.lines) for x in blocks), counts[1] + sum(1 for _ in targets)]
     if counts[0] != counts[1]:
         raise InputError(
             f"{display_name(source_path)} has {counts[0]:,} lines but {display_name(target_path)} "

@@ -1,14 +1,16 @@
 """From a file of pairs to a corpus: whole, or a block at a time."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import torch
 
 from torchalign.data.corpus import Builder, Corpus, Shard
-from torchalign.data.pairs import BARS, TAB, Block, read_pair_blocks, stripped
+from torchalign.data.layout import Described, Layout, PathLike
+from torchalign.data.pairs import BARS, TAB, read_pair_blocks, stripped
 from torchalign.data.screen import MAX_CELLS, MAX_LINE, Screen
 from torchalign.data.store import Store
-from torchalign.data.text import PathLike, display_name, read_blocks
+from torchalign.data.tables import TEXT, read_table
+from torchalign.data.text import display_name
 from torchalign.errors import InputError
 from torchalign.progress import progress
 
@@ -26,6 +28,11 @@ def read_corpus(
     max_line: int = MAX_LINE,
     max_cells: int = MAX_CELLS,
     skip_bad_lines: bool = False,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    header: bool | None = None,
+    skip_lines: int = 0,
+    columns: Sequence[int | str] | None = None,
 ) -> Corpus:
     """Read and encode a file of pairs. Any model takes the result in place of a list of pairs.
 
@@ -45,6 +52,12 @@ def read_corpus(
         max_line: refuse a line of more characters.
         max_cells: refuse a pair whose lengths have a larger product.
         skip_bad_lines: take a line that would be refused as blank, and list it in a warning.
+        encoding: that of a file which is not UTF-8 and has no byte-order mark.
+        delimiter: read CSV with this character or ``"tab"``, or with ``"none"`` plain text. By
+            default the file's name and first lines decide.
+        header: whether the first row names the columns. By default its look decides.
+        skip_lines: pass over so many lines first, such as a title.
+        columns: those to read, by name or by number from 1.
 
     >>> import pathlib, tempfile, torchalign as ta
     >>> with tempfile.TemporaryDirectory() as folder:
@@ -53,6 +66,14 @@ def read_corpus(
     ...     ta.read_corpus(path)
     Corpus(pairs=1)
     """
+    if isinstance(columns, str):
+        raise TypeError(f"columns must be a list of names or numbers, got {columns!r}")
+    layout = Layout(
+        encoding, delimiter, header, skip_lines, None if columns is None else (*columns,)
+    )
+    if layout != Layout():
+        path = Described.of(path, layout)
+        target_path = None if target_path is None else Described.of(target_path, layout)
     units, screen = (source_units, target_units), Screen(max_line, max_cells, skip_bad_lines)
     builder = Builder(units, _shard(shard, path, target_path), Store(memory, scratch))
     with progress("reading", None, "pairs") as bar:
@@ -78,7 +99,7 @@ def read_sequences(
     """As `read_corpus`, where each line is a target and the sources are empty."""
     screen = Screen(max_line, skip=skip_bad_lines)
     builder = Builder(("word", units), _shard(shard, path), Store(memory, scratch))
-    for block in read_blocks(path, screen):
+    for _, block, _ in read_table(path, TEXT, screen):
         builder.add([""] * len(block), [x or "" for x in block])
     screen.report()
     return builder.finish()
@@ -115,19 +136,22 @@ def _shard(wanted: bool, *paths: PathLike | None) -> Shard:
 
 def _blocks(
     path: PathLike, target_path: PathLike | None, units: tuple[str, str], screen: Screen
-) -> Iterator[Block]:
-    prefer, done = BARS if units == ("word", "word") else TAB, 0
+) -> Iterator[tuple[list[str], list[str]]]:
+    prefer = BARS if units == ("word", "word") else TAB
     for block in read_pair_blocks(path, target_path, prefer, screen):
-        sides = [stripped(x) if y == "char" else x for x, y in zip(block, units, strict=True)]
+        sides = [stripped(x) if y == "char" else x for x, y in zip(block[:2], units, strict=True)]
         if max(map(len, sides[0])) * max(map(len, sides[1])) > screen.max_cells:
-            _limit(sides, units, screen, display_name(path), done)
+            _limit(sides, units, screen, display_name(path), block.numbers)
         yield sides[0], sides[1]
-        done += len(sides[0])
     screen.report()
 
 
 def _limit(
-    sides: list[list[str]], units: tuple[str, str], screen: Screen, name: str, done: int
+    sides: list[list[str]],
+    units: tuple[str, str],
+    screen: Screen,
+    name: str,
+    numbers: Sequence[int],
 ) -> None:
     for k, pair in enumerate(zip(*sides, strict=True)):
         if len(pair[0]) * len(pair[1]) > screen.max_cells:
@@ -140,5 +164,5 @@ def _limit(
                     f"its {n:,} × {m:,} symbols make more than {screen.max_cells:,} cells. Split "
                     "it, or raise --max-cells"
                 )
-                screen.reject(name, done + k + 1, "with too many cells", message)
+                screen.reject(name, numbers[k], "with too many cells", message)
                 sides[0][k] = sides[1][k] = ""

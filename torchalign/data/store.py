@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.utils._pytree import tree_leaves, tree_map_only
 
-from torchalign.data.text import PathLike
+from torchalign.data.layout import PathLike
 from torchalign.errors import InputError
 
 MEMORY = 128 << 20

@@ -7,10 +7,12 @@ from collections.abc import Iterator
 from itertools import islice
 from typing import NamedTuple
 
-from torchalign.data.text import PathLike, display_name, read_lines
+from torchalign.data.layout import PathLike
+from torchalign.data.tables import Width, misfit, read_rows
+from torchalign.data.text import display_name, read_lines
 from torchalign.errors import InputError
 
-COLUMNS = {"upos": 3, "xpos": 4}
+TAGSETS = {"upos": 3, "xpos": 4}
 _FIRST_ID = re.compile(r"[0-9]+([-.][0-9]+)?")
 
 
@@ -23,14 +25,14 @@ class Sentence(NamedTuple):
     """Whether a blank line follows."""
 
 
-def read_tagged(path: PathLike, column: str | None = "upos") -> Iterator[Sentence]:
-    """A sentence for each blank line, so perhaps an empty one. With no ``column``, no tags.
+def read_tagged(path: PathLike, tagset: str | None = "upos") -> Iterator[Sentence]:
+    """A sentence for each blank line, so perhaps an empty one. With no ``tagset``, no tags.
 
     CoNLL-U's comments, multiword ranges and empty nodes are passed over.
     """
     name, conllu, comments, sentence = display_name(path), None, [], Sentence([], [], [], True)
     spaced = 0
-    for number, line in enumerate(read_lines(path), 1):
+    for number, line in read_rows(path, Width(2, 2) if tagset else Width(1, None)):
         fields = [x.strip(" ") for x in line.rstrip(" \t").split("\t")]
         if conllu is None and line.startswith("#") and len(fields) == 1:
             comments.append((number, fields))
@@ -41,7 +43,7 @@ def read_tagged(path: PathLike, column: str | None = "upos") -> Iterator[Sentenc
             if row == [""]:
                 yield sentence
                 sentence = Sentence([], [], [], True)
-            elif token := _token(row, bool(conllu), column, f"{name}, line {at}"):
+            elif token := _token(row, bool(conllu), tagset, path, at):
                 if conllu and row[0] == "1" and sentence.words:
                     raise InputError(f"{name}, line {at}: a blank line must precede a sentence")
                 if len(row) == 1 and " " in row[0]:
@@ -69,19 +71,20 @@ def warn_if_tagged(path: PathLike, consequence: str) -> None:
 
 
 def _token(
-    fields: list[str], conllu: bool, column: str | None, place: str
+    fields: list[str], conllu: bool, tagset: str | None, path: PathLike, number: int
 ) -> tuple[str, str] | None:
-    shown = "\t".join(fields)[:60]
+    line = "\t".join(fields)
     if not conllu:
-        if not fields[0] or (column and len(fields) != 2):
-            raise InputError(f"{place}: expected a word, a tab and its tag, but found {shown!r}")
+        if not fields[0] or (tagset and len(fields) != 2):
+            raise misfit(path, number, line, "a word, a tab and its tag", Width(2, 2))
         return fields[0], fields[-1]
     if fields[0].startswith("#"):
         return None
     if len(fields) != 10 or not fields[1]:
-        raise InputError(f"{place}: expected the ten columns of CoNLL-U, but found {shown!r}")
+        raise misfit(path, number, line, "the ten columns of CoNLL-U", Width(10, None))
     if not fields[0].isdecimal():
         return None
-    if column and fields[COLUMNS[column]] in ("", "_"):
-        raise InputError(f"{place}: the word {fields[1]!r} has no {column}; try another --column")
-    return fields[1], fields[COLUMNS[column or "upos"]]
+    if tagset and fields[TAGSETS[tagset]] in ("", "_"):
+        place = f"{display_name(path)}, line {number}"
+        raise InputError(f"{place}: the word {fields[1]!r} has no {tagset}; try another --tagset")
+    return fields[1], fields[TAGSETS[tagset or "upos"]]

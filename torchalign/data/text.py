@@ -14,10 +14,9 @@ from collections.abc import Iterator
 from contextlib import ExitStack
 from typing import Any
 
+from torchalign.data.layout import PathLike, layout_of
 from torchalign.data.screen import Screen
 from torchalign.errors import InputError
-
-PathLike = str | os.PathLike[str]
 
 BLOCK_BYTES = 1 << 21
 _COMPRESSIONS: dict[bytes, Any] = {
@@ -26,7 +25,8 @@ _COMPRESSIONS: dict[bytes, Any] = {
     rb"\xfd7zXZ": lzma.open,
 }
 _NOT_TEXT = re.compile("[\0\udc80-\udcff]")  # bytes that do not decode come as these surrogates
-_NUL = "a NUL byte. This is not text, or it is UTF-16 with no byte-order mark; save it as UTF-8"
+_NOT_UTF8 = re.compile(rb"\0|\x1b\$")  # as in UTF-16 and ISO-2022
+_NUL = "a NUL byte. This is not text, or is UTF-16 with no byte-order mark: --encoding utf-16-le"
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -53,8 +53,9 @@ def read_lines(path: PathLike, empty: bool = False) -> Iterator[str]:
     """The lines of a file, or of standard input for ``-``, without their ends and in NFC.
 
     The file may be compressed with gzip, bzip2 or xz. It is UTF-8, unless a byte-order mark says
-    UTF-16 or UTF-32. Lines end at LF or CRLF, and at a lone CR only in a file that has no LF, so
-    that line numbers agree with those of other tools. An ``empty`` file is an error by default.
+    UTF-16 or UTF-32, or it is not valid as such and its layout names an encoding. Lines end at LF
+    or CRLF, and at a lone CR only in a file that has no LF, so that line numbers agree with those
+    of other tools. An ``empty`` file is an error by default.
     """
     blocks = read_blocks(path, Screen(max_line=None), empty)
     return (line or "" for block in blocks for line in block)
@@ -65,7 +66,7 @@ def read_blocks(path: PathLike, screen: Screen, empty: bool = False) -> Iterator
     name, count, rest, ending = display_name(path), 0, "", ""
     limit = screen.max_line or sys.maxsize
     try:
-        for text in _decode(_read_bytes(path)):
+        for text in _decode(_read_bytes(path), layout_of(path).encoding):
             ending = ending or ("\n" if "\n" in text else "\r" if "\r" in text[:-1] else "")
             text, found, rest = (rest + text).rpartition(ending or "\n")
             if found:
@@ -79,8 +80,11 @@ def read_blocks(path: PathLike, screen: Screen, empty: bool = False) -> Iterator
     except UnicodeDecodeError as error:
         before = error.object[: error.start].decode(error.encoding, "ignore")
         line = count + before.count(ending or "\n") + 1
-        message = _invalid(error.object[error.start], error.encoding.upper())
+        encoding = str(layout_of(path).encoding) if error.encoding == "charmap" else error.encoding
+        message = _invalid(error.object[error.start], encoding.upper())
         raise InputError(f"{name}, line {line}: {message}") from None
+    except UnicodeError as error:
+        raise InputError(f"cannot decode {name}: {error}") from None
     if rest.strip("\ufeff"):
         yield _screened(rest, "\n", screen, name, count)
     elif not (count or empty):
@@ -115,8 +119,8 @@ def _is_text(text: str) -> bool:
 
 def _invalid(byte: int, encoding: str) -> str:
     return (
-        f"the byte 0x{byte:02x} is not valid {encoding}. If the file is not cut short, convert it, "
-        "for example with iconv -f WINDOWS-1252 -t UTF-8"
+        f"the byte 0x{byte:02x} is not valid {encoding}. If the file is not cut short, name its "
+        "code page, as in --encoding cp1252"
     )
 
 
@@ -142,15 +146,27 @@ def _decompressed(path: PathLike) -> Iterator[bytes]:
             yield block
 
 
-def _decode(blocks: Iterator[bytes]) -> Iterator[str]:
+def _decode(blocks: Iterator[bytes], legacy: str | None) -> Iterator[str]:
     first = next(blocks, b"")
     encoding = next((name for mark, name in _MARKS.items() if first.startswith(mark)), "utf-8")
-    decoder = codecs.getincrementaldecoder(encoding)(
-        "surrogateescape" if encoding == "utf-8" else "strict"
-    )
+    if legacy and encoding == "utf-8":
+        while first and first.isascii() and not _NOT_UTF8.search(first):
+            yield first.decode()
+            first = next(blocks, b"")
+        encoding = encoding if _is_utf8(first) else legacy
+    lenient = codecs.lookup(encoding).name == "utf-8"  # the screen deals with single lines
+    decoder = codecs.getincrementaldecoder(encoding)("surrogateescape" if lenient else "strict")
     yield decoder.decode(first)
     yield from map(decoder.decode, blocks)
     yield decoder.decode(b"", final=True)
+
+
+def _is_utf8(block: bytes) -> bool:
+    try:
+        codecs.getincrementaldecoder("utf-8")().decode(block, len(block) < BLOCK_BYTES)
+    except UnicodeDecodeError:
+        return False
+    return not _NOT_UTF8.search(block)
 
 
 def _split(text: str, ending: str) -> list[str]:

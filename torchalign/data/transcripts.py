@@ -5,7 +5,9 @@ import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
-from torchalign.data.text import PathLike, display_name, one_standard_input, read_lines
+from torchalign.data.layout import PathLike
+from torchalign.data.tables import Width, read_rows
+from torchalign.data.text import display_name, one_standard_input
 from torchalign.errors import InputError, examples
 
 _PATTERNS = {
@@ -14,7 +16,8 @@ _PATTERNS = {
 }
 _LIKE_ID = re.compile(r"[\d_]|.-.")
 _SURELY_ID = re.compile(r"_|[^\W\d]-?\d|\d{5}|\d-\d|^0\d")
-_NO_IDS = "If the lines have no ids, pass --format plain"
+_NO_IDS = "If the lines have no ids, pass --input-format plain"
+_Lines = list[tuple[int, str]]
 
 
 class Transcripts(NamedTuple):
@@ -38,16 +41,17 @@ def read_transcripts(
     """Matched by id, after ``fold``. A missing hypothesis is empty, unless it is to be skipped."""
     one_standard_input(reference, hypothesis)
     names = display_name(reference), display_name(hypothesis)
-    files = [*read_lines(reference)], [*read_lines(hypothesis)]
-    layout = layout or _layout(files[0])
+    numbered = [[*read_rows(x, Width(1, 2))] for x in (reference, hypothesis)]
+    files = [x for _, x in numbered[0]], [x for _, x in numbered[1]]
+    layout = layout or _layout(numbered[0])
     if layout == "plain":
         if len(files[0]) != len(files[1]):
             raise InputError(
                 f"{names[0]} has {len(files[0]):,} lines but {names[1]} has {len(files[1]):,}. If "
-                "the lines have ids, pass --format kaldi or --format trn"
+                "the lines have ids, pass --input-format kaldi or trn"
             )
         return Transcripts(layout, [str(k + 1) for k in range(len(files[0]))], *files, [], [])
-    wanted, found = (_by_id(*x, layout, fold) for x in zip(files, names, strict=True))
+    wanted, found = (_by_id(*x, layout, fold) for x in zip(numbered, names, strict=True))
     if not wanted.keys() & found.keys():
         raise InputError(f"{names[0]} and {names[1]} have no {layout} id in common. {_NO_IDS}")
     missing = [x for key, (x, _) in wanted.items() if key not in found]
@@ -64,7 +68,7 @@ def read_transcripts(
     return Transcripts(layout, ids, references, hypotheses, missing, extra)
 
 
-def _layout(references: list[str]) -> str:
+def _layout(references: _Lines) -> str:
     """The references have ids if most of them seem to, and those are mostly distinct."""
     for layout, share in ("trn", 0.6), ("kaldi", 0.9):
         rows = [_PATTERNS[layout].fullmatch(x) for _, x in _rows(references, layout)]
@@ -75,13 +79,12 @@ def _layout(references: list[str]) -> str:
     return "plain"
 
 
-def _rows(lines: list[str], layout: str) -> list[tuple[int, str]]:
-    numbered = [(k, x) for k, x in enumerate(lines, 1) if x.strip()]
-    return [(k, x) for k, x in numbered if not (layout == "trn" and x.startswith(";;"))]
+def _rows(lines: _Lines, layout: str) -> _Lines:
+    return [(k, x) for k, x in lines if x.strip() and not (layout == "trn" and x.startswith(";;"))]
 
 
 def _by_id(
-    lines: list[str], name: str, layout: str, fold: Callable[[str], str]
+    lines: _Lines, name: str, layout: str, fold: Callable[[str], str]
 ) -> dict[str, tuple[str, str]]:
     found = {}
     for number, line in _rows(lines, layout):

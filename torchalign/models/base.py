@@ -10,9 +10,9 @@ from torch import Tensor
 
 from torchalign.data.batches import batches
 from torchalign.data.corpus import Corpus, Pairs, encode
+from torchalign.data.layout import PathLike
 from torchalign.data.sequences import UNITS
 from torchalign.data.store import Shelf
-from torchalign.data.text import PathLike
 from torchalign.data.vocabulary import Vocabulary
 from torchalign.errors import DataError, InputError, choose, examples
 from torchalign.kernels.batch import Batch
@@ -26,7 +26,7 @@ class Model(ABC):
     """What can be trained, saved and loaded."""
 
     kind: ClassVar[str]
-    portable: ClassVar[bool] = True
+    _portable: ClassVar[bool] = True
     """Otherwise it stays on the CPU, whatever `to` is given."""
 
     def __init__(self) -> None:
@@ -49,7 +49,7 @@ class Model(ABC):
 
     def to(self, device: torch.device | str) -> Self:
         """Move the model, in place. It then trains and runs on that device."""
-        if not self.portable:
+        if not self._portable:
             return self
         self.device = torch.empty(0, device=device).device
         self._parameters = {

@@ -12,8 +12,8 @@ from torch import Tensor
 
 from torchalign.data.batches import batches
 from torchalign.data.corpus import Corpus, Pairs
+from torchalign.data.layout import PathLike
 from torchalign.data.store import Shelf
-from torchalign.data.text import PathLike
 from torchalign.errors import DataError, InputError
 from torchalign.kernels import kernel
 from torchalign.kernels.batch import Batch

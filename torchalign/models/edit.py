@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchalign.data.batches import pad
 from torchalign.data.corpus import Corpus, Pairs
-from torchalign.data.text import PathLike
+from torchalign.data.layout import PathLike
 from torchalign.errors import DataError, InputError, choose
 from torchalign.kernels import kernel
 from torchalign.kernels.batch import Batch

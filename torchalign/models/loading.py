@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 
-from torchalign.data.text import PathLike
+from torchalign.data.layout import PathLike
 from torchalign.errors import InputError
 from torchalign.models.base import Model
 from torchalign.models.chunks import ChunkModel

@@ -6,8 +6,9 @@ from itertools import islice
 from typing import NamedTuple
 
 from torchalign.data.beads import Bead
+from torchalign.data.layout import PathLike
 from torchalign.data.links import Link, Links, read_links
-from torchalign.data.text import PathLike, display_name
+from torchalign.data.text import display_name
 from torchalign.errors import InputError
 
 

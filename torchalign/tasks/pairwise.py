@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchalign.data.biology import Matrix, read_matrix
-from torchalign.data.text import PathLike
+from torchalign.data.layout import PathLike
 from torchalign.errors import InputError, choose
 from torchalign.kernels.exact import KINDS, MATCH, Costs, Pairs
 from torchalign.lattice.alignment import Alignment

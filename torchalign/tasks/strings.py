@@ -5,8 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from torchalign.data.layout import PathLike
 from torchalign.data.pairs import TAB, read_pairs
-from torchalign.data.text import PathLike, display_name, read_lines
+from torchalign.data.tables import Width, read_rows
+from torchalign.data.text import display_name
 from torchalign.errors import InputError
 from torchalign.lattice.exact.distance import edit_distance
 
@@ -25,7 +27,7 @@ def evaluate_strings(gold: PathLike, predicted: PathLike, units: str | None) -> 
     """Each input's first prediction counts. Symbols default to words if any output has a space."""
     answers = [pair for pair in read_pairs(gold, prefer=TAB) if any(pair)]
     guesses: dict[str, str] = {}
-    for line in read_lines(predicted):
+    for _, line in read_rows(predicted, Width(2, None)):
         word, guess, *_ = *line.split("\t"), ""
         guesses.setdefault(word.strip(" "), guess.strip(" "))
     if missing := [*dict.fromkeys(word for word, _ in answers if word not in guesses)]:

@@ -3,15 +3,17 @@
 from collections.abc import Iterator
 from itertools import accumulate, pairwise, zip_longest
 
+from torchalign.data.layout import PathLike
+from torchalign.data.tables import read_texts
 from torchalign.data.tagged import read_tagged
-from torchalign.data.text import PathLike, display_name, read_lines
+from torchalign.data.text import display_name
 from torchalign.errors import InputError
 
 
-def evaluate_tags(gold: PathLike, predicted: PathLike, column: str) -> dict[str, float]:
+def evaluate_tags(gold: PathLike, predicted: PathLike, tagset: str) -> dict[str, float]:
     """The shares of right tags and of wholly right sentences, and the number of words."""
-    guesses, right, sentences = _tokens(predicted, column), 0, []
-    for sentence in read_tagged(gold, column):
+    guesses, right, sentences = _tokens(predicted, tagset), 0, []
+    for sentence in read_tagged(gold, tagset):
         hits = 0
         for word, tag, line in zip(*sentence[:3], strict=True):
             theirs, guess, at = next(guesses, (None, None, 0))
@@ -36,7 +38,7 @@ def evaluate_segments(gold: PathLike, predicted: PathLike) -> dict[str, float]:
     """Of the words in two files that differ only in their spaces."""
     right = wanted = found = 0
     for number, lines in enumerate(
-        zip_longest(read_lines(gold), read_lines(predicted), fillvalue=""), 1
+        zip_longest(read_texts(gold), read_texts(predicted), fillvalue=""), 1
     ):
         x, y = (line.split() for line in lines)
         if "".join(x) != "".join(y):
@@ -56,5 +58,5 @@ def evaluate_segments(gold: PathLike, predicted: PathLike) -> dict[str, float]:
     return scores | {"words": wanted}
 
 
-def _tokens(path: PathLike, column: str) -> Iterator[tuple[str, str, int]]:
-    return (x for sentence in read_tagged(path, column) for x in zip(*sentence[:3], strict=True))
+def _tokens(path: PathLike, tagset: str) -> Iterator[tuple[str, str, int]]:
+    return (x for sentence in read_tagged(path, tagset) for x in zip(*sentence[:3], strict=True))

@@ -22,8 +22,8 @@ import torch
 from torch import Tensor
 
 from torchalign.data.corpus import Corpus
+from torchalign.data.layout import PathLike
 from torchalign.data.output import check_writable, replacing
-from torchalign.data.text import PathLike
 from torchalign.errors import InputError
 from torchalign.training import files
 from torchalign.training.team import Team

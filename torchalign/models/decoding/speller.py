@@ -49,7 +49,7 @@ class Speller(Model):
     """
 
     kind = "speller"
-    portable = False
+    _portable = False
 
     def __init__(self, lexicon: Lexicon | None = None) -> None:
         super().__init__()

@@ -62,7 +62,7 @@ class Transducer(Model):
     """
 
     kind = "transducer"
-    portable = False
+    _portable = False
 
     def __init__(self, *, order: int = 9, target_units: str = "word") -> None:
         super().__init__()

@@ -16,9 +16,9 @@ from torch import Tensor
 
 from torchalign.data.batches import batches
 from torchalign.data.corpus import Corpus, encode
+from torchalign.data.layout import PathLike
 from torchalign.data.sequences import UNITS
 from torchalign.data.store import Shelf
-from torchalign.data.text import PathLike
 from torchalign.data.vocabulary import Vocabulary
 from torchalign.errors import DataError, InputError, choose, examples
 from torchalign.kernels import kernel

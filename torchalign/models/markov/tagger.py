@@ -39,7 +39,7 @@ class Tagger(Model):
     """
 
     kind = "tagger"
-    portable = False
+    _portable = False
 
     def __init__(self, *, segment: bool = False) -> None:
         super().__init__()

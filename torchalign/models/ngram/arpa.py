@@ -6,7 +6,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from torchalign.data.text import PathLike, display_name, read_lines
+from torchalign.data.layout import PathLike
+from torchalign.data.text import display_name, read_lines
 from torchalign.errors import InputError
 from torchalign.kernels.automata import PARENT_BITS
 from torchalign.models.ngram.counts import START, Grams

@@ -10,9 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchalign.data.layout import PathLike
 from torchalign.data.output import replacing
 from torchalign.data.sequences import UNITS, Sequences, Text, encode_sequences
-from torchalign.data.text import PathLike
 from torchalign.data.vocabulary import Vocabulary
 from torchalign.errors import DataError, InputError, choose
 from torchalign.kernels import load
@@ -42,7 +42,7 @@ class NGramModel(Model):
     """
 
     kind = "ngram"
-    portable = False
+    _portable = False
 
     def __init__(self, order: int = 3, *, units: str = "word") -> None:
         super().__init__()

@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 
 from torchalign.data.corpus import Corpus, Pairs
+from torchalign.data.layout import PathLike
 from torchalign.data.link_table import LinkTable
-from torchalign.data.text import PathLike
 from torchalign.errors import DataError, InputError, choose
 from torchalign.kernels.fertility import explainable
 from torchalign.models.base import PairModel
@@ -53,7 +53,8 @@ class WordAligner(PairModel):
             two directions is above ``threshold``. ``"forward"`` gives each target word its best
             link, and ``"reverse"`` each source word. The methods of `symmetrize` combine those two.
         threshold: lower gives more links.
-        null: the probability that a word translates none. Models 1 to 5 only ask if it is 0.
+        null: the probability that a word translates none. Models 1 and 2 only ask if it is 0.
+            Models 3 and 4 learn how often NULL inserts a word, up to half of this.
         concentration: of a Dirichlet prior on translations, for variational Bayes; 0 for plain EM.
         tension: how strongly fast_align's prior favours the diagonal at first.
         learn_tension: whether training adjusts it.
@@ -165,9 +166,11 @@ class WordAligner(PairModel):
 
         It is the mean, over the model's directions, of log(P(outputs | inputs) / P(outputs)) for
         each output word. Translations score above 0 and unrelated sentences below, at any length.
+        The classical models learn their corpus by heart, so there their scores only rank pairs.
         """
-        none = torch.zeros(0, dtype=self._dtype, device=self.device)
-        return torch.cat([none, *(block.scores for block in self._aligned(pairs))])
+        corpus, none = self._encode(pairs), torch.zeros(0, dtype=self._dtype, device=self.device)
+        self._warn_of_unexplained(self._unexplained(corpus))
+        return torch.cat([none, *(block.scores for block in self._aligned(corpus))])
 
     def posteriors(self, pairs: Pairs) -> list[Tensor]:
         """For each pair, [source words, target words]: the probability of each link.
@@ -179,6 +182,7 @@ class WordAligner(PairModel):
                 [0., 1.]])
         """
         corpus, found = self._encode(pairs), {}
+        self._warn_of_unexplained(self._unexplained(corpus))
         for decoded in self._method().decode(corpus):
             batch, offsets, *_ = decoded.cells
             columns = batch.indices, batch.source_lengths, batch.target_lengths
@@ -233,7 +237,7 @@ class WordAligner(PairModel):
         if count:
             warnings.warn(
                 f"pairs too unequal in length for a max_fertility of {self._settings.max_fertility}"
-                f" keep the links of {self._settings.guide} ({count:,})",
+                f" keep the links and scores of {self._settings.guide} ({count:,} of them)",
                 stacklevel=3,
             )
 
@@ -273,8 +277,11 @@ class WordAligner(PairModel):
         given = {
             f"{side}_classes": listed(corpus, side, x).to(self.device)
             for side, x in zip(SIDES, (source_classes, target_classes), strict=True)
-            if x is not None and self._settings.has_classes
+            if x is not None
         }
+        if given and not self._settings.has_classes:
+            warnings.warn("word classes have no effect without ibm4 or ibm5", stacklevel=3)
+            given = {}
         self._start(corpus, {"target_counts": self._counts(corpus, 1), **given})
         symbols = dict(zip(SIDES, corpus.whole.symbols, strict=True))
         self._events = sum(symbols[OUTPUTS[x]] for x in self._settings.directions)

@@ -145,7 +145,7 @@ class Cascade(Directed):
         zeros = self.parameters[f"{direction}_probs"].new_zeros
         first = {
             "fertilities": fertility.fertilities(zeros(self._fertilities_shape(direction))),
-            "insertion": fertility.insertion(zeros(()), zeros(())) * (self.settings.null > 0),
+            "insertion": fertility.insertion(zeros(2), self.settings.null, self._model),
         }
         if self._model == 3:
             first["lengths"] = self._shapes[OPPOSITE[direction]]
@@ -192,7 +192,7 @@ class Cascade(Directed):
             self._estimate_words(direction, links, nulls)
             new = {
                 "fertilities": fertility.fertilities(sizes),
-                "insertion": fertility.insertion(*insertions) * (self.settings.null > 0),
+                "insertion": fertility.insertion(insertions, self.settings.null, self._model),
             }
             if self._model == 3:
                 new["distortions"] = fertility.distortions(self._positions[direction], places)

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from torchalign.data.corpus import Corpus
+from torchalign.data.layout import PathLike
 from torchalign.data.lexicons import read_classes
-from torchalign.data.text import PathLike
 from torchalign.errors import InputError, examples
 from torchalign.kernels import load
 from torchalign.kernels.batch import SOURCE_BITS
@@ -55,7 +55,9 @@ def listed(corpus: Corpus, side: str, given: Given) -> Tensor:
     labels = {unicodedata.normalize("NFC", str(x)): y for x, y in given.items()} | {**given}
     numbers = {x: k for k, x in enumerate({labels[x]: 0 for x in words if x in labels}, 1)}
     if not numbers:
-        raise InputError(f"the {side} classes have none of the corpus's {side} words")
+        raise InputError(
+            f"none of the corpus's {side} words is among those listed {examples(given)}"
+        )
     if len(numbers) > MOST_CLASSES:
         raise InputError(f"the {side} words have {len(numbers):,} classes, over {MOST_CLASSES}")
     if missing := [x for x in words if x not in labels]:

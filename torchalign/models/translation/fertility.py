@@ -25,9 +25,14 @@ def fertilities(counts: Tensor) -> Tensor:
     return _shares(counts + FERTILITY_PRIOR * common)
 
 
-def insertion(inserted: Tensor, others: Tensor) -> Tensor:
-    """p, from the outputs of NULL and of words. It is never 0 or 1."""
-    return (inserted + INSERTION) / (others + 1)
+def insertion(counts: Tensor, null: float, model: int) -> Tensor:
+    """p, from the outputs of NULL and of words. It is 0 only if ``null`` is, and never 1.
+
+    Models 3 and 4 waste probability on the placements of all words but NULL's, so EM would give
+    NULL ever more of them. Their p is held to half of ``null``.
+    """
+    most = null / 2 if model < 5 or not null else 1
+    return ((counts[0] + INSERTION) / (counts[1] + 1)).clamp(max=most)
 
 
 def distortions(positions: Positions, counts: Tensor | float) -> Tensor:

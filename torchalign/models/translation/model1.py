@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchalign.data.corpus import Corpus, Lonely, Pairs
-from torchalign.data.text import PathLike
+from torchalign.data.layout import PathLike
 from torchalign.errors import DataError
 from torchalign.kernels import kernel
 from torchalign.kernels.batch import Batch

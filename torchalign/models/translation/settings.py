@@ -84,7 +84,7 @@ class Settings:
         diagonal = any(name == "fast_align" for name, _ in self.stages)
         unused = {"learn_tension", *["tension"] * (self.guide != "ibm2")} if not diagonal else set()
         unused |= set() if self.has_fertilities else {"max_fertility"}
-        unused |= set() if self.has_classes else {"classes", "source_classes", "target_classes"}
+        unused |= set() if self.has_classes else {"classes"}
         return unused | ({"threshold"} if self.symmetrize != "posterior" else set())
 
     @property

@@ -31,7 +31,7 @@ def align_sentences(
     method: str = "words",
     longest: int = 5,
     dictionary: Mapping[str, Any] | Iterable[tuple] | None = None,
-    model: Any = None,
+    word_model: Any = None,
     embeddings: Any = None,
     fixed: Iterable[Any] | None = None,
     device: torch.device | str = "cpu",
@@ -48,7 +48,7 @@ def align_sentences(
             ``"gale-church"`` is their length model; ``"length"`` pairs as much text as it can.
         longest: the most lines, up to 12, that go with one line. From 2 on, two may go with two.
         dictionary: (source, target) words or phrases, perhaps with a weight up to 1; or a dict.
-        model: a trained `WordAligner` or `IBMModel1`, from the source's language to the target's.
+        word_model: a trained `WordAligner` or `IBMModel1`, in the same direction.
         embeddings: a multilingual sentence-transformers model, its name or its folder; or a
             function from a list of sentences to their vectors.
         fixed: beads, or pairs of lists of line numbers, to keep and to align around. For several
@@ -63,9 +63,9 @@ def align_sentences(
     choose("method", method, METHODS)
     if not isinstance(longest, int) or not 1 <= longest <= LONGEST:
         raise InputError(f"longest must be from 1 to {LONGEST}, got {longest!r}")
-    if method != "words" and any(x is not None for x in (dictionary, model, embeddings)):
+    if method != "words" and any(x is not None for x in (dictionary, word_model, embeddings)):
         raise InputError(f"the method {method} uses no dictionary, word model or embeddings")
-    device, entries = torch.device(device), entries_of(dictionary, model)
+    device, entries = torch.device(device), entries_of(dictionary, word_model)
     embed = None if embeddings is None else embedder(embeddings, device)
     documents, several = _documents(source, target, fixed)
     texts, pieces, starts = laid_out(documents)

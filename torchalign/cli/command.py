@@ -1,0 +1,121 @@
+"""What every command does with the files that it is given, before it runs."""
+
+import os
+from dataclasses import replace
+from itertools import product
+from typing import Any
+
+import click
+
+from torchalign.data.layout import Described, Layout
+from torchalign.data.output import check_writable
+from torchalign.data.text import one_standard_input
+from torchalign.errors import InputError
+from torchalign.progress import launch
+
+
+def writable(context: click.Context, parameter: click.Parameter, path: str | None) -> str | None:
+    """The callback that marks an option as a file to write."""
+    if path == "-" and parameter.metavar == "MODEL":
+        raise InputError("a model cannot go to standard output: give it a file name")
+    if path is not None and path != "-":
+        check_writable(path)
+    return path
+
+
+class Command(click.Command):
+    """Refuses to write over its own input. Unless it is `shared`, only rank 0 runs it."""
+
+    def invoke(self, ctx: click.Context) -> Any:
+        if launch().rank and not hasattr(self.callback, "shared"):
+            return None
+        read = [x for parameter in self._inputs() for x in _paths(ctx, parameter)]
+        outputs = [parameter for parameter in self.params if parameter.callback is writable]
+        written = [x for parameter in outputs for x in _paths(ctx, parameter) if x != "-"]
+        one_standard_input(*read)
+        places = [
+            os.path.realpath(x) for x in written if os.path.isfile(x) or not os.path.exists(x)
+        ]
+        for twice in (x for x in written if places.count(os.path.realpath(x)) > 1):
+            raise InputError(f"two results would be written to {twice}")
+        for path, result in product(*(filter(os.path.isfile, x) for x in (read, written))):
+            if path != "-" and os.path.samefile(path, result):
+                raise InputError(f"the result would overwrite its input, {path}: name another file")
+        return super().invoke(ctx)
+
+    def _inputs(self) -> list[click.Parameter]:
+        return [
+            x
+            for x in self.params
+            if (x.name != "symbols" if isinstance(x, click.Argument) else x.metavar == "FILE")
+            and x.callback is not writable
+        ]
+
+
+class TextCommand(Command):
+    """Reads text, and hands each reader a path that carries what the flags say of it."""
+
+    flags: tuple[click.Option, ...] = (
+        click.Option(
+            ["--encoding"], metavar="NAME", help="Of files that are not UTF-8, such as cp1252."
+        ),
+    )
+
+    def __init__(self, *arguments: Any, **settings: Any) -> None:
+        super().__init__(*arguments, **settings)
+        self.params += self.flags
+
+    def invoke(self, ctx: click.Context) -> Any:
+        given = {x.name: ctx.params.pop(x.name) for x in self.flags if x.name}
+        named, inputs = given.pop("apply_to", ()), self._inputs()
+        if (columns := given.get("columns")) is not None:
+            parts = (x.strip() for x in columns.split(","))
+            given["columns"] = tuple(int(x) if x.isdecimal() else x for x in parts)
+        layout, paths = Layout(**given), {x: _paths(ctx, x) for x in inputs}
+        every = [path for own in paths.values() for path in own]
+        for path in {*named} - {*every}:
+            raise InputError(f"--apply-to names {path}, which is not one of this command's files")
+        main = [x for x in inputs if isinstance(x, click.Argument) and x.name not in _NOT_DATA]
+        usual = [path for x in main for path in paths[x]] or every
+        rest = replace(Layout(), encoding=layout.encoding)
+        for parameter, own in paths.items():
+            found = [
+                Described.of(x, layout if x in (named or usual) else rest, x not in usual)
+                for x in own
+            ]
+            if found and parameter.name:
+                several = isinstance(ctx.params[parameter.name], tuple)
+                ctx.params[parameter.name] = tuple(found) if several else found[0]
+        return super().invoke(ctx)
+
+
+class TableCommand(TextCommand):
+    """Reads files that may come from a spreadsheet."""
+
+    flags = (
+        *TextCommand.flags,
+        click.Option(
+            ["--delimiter"], metavar="CHAR", help="Read as CSV, with this or tab; none for text."
+        ),
+        click.Option(
+            ["--header/--no-header"], default=None, help="Whether the first row names the columns."
+        ),
+        click.Option(
+            ["--skip-lines"], type=click.IntRange(0), default=0, help="The lines of a title."
+        ),
+        click.Option(["--columns"], metavar="LIST", help="Those to read, as in 2,3 or en,fr."),
+        click.Option(
+            ["--apply-to"],
+            metavar="INPUT",
+            multiple=True,
+            help="The file that the last four describe.  [default: the data in the arguments]",
+        ),
+    )
+
+
+_NOT_DATA = "model", "predicted"
+
+
+def _paths(ctx: click.Context, parameter: click.Parameter) -> list[str]:
+    value = ctx.params.get(parameter.name or "")
+    return [x for x in (value if isinstance(value, tuple) else [value]) if isinstance(x, str)]

@@ -1,0 +1,59 @@
+"""What a user says of a file, where its content leaves doubt."""
+
+import os
+import shlex
+from dataclasses import dataclass
+from typing import Self
+
+from torchalign.errors import InputError
+
+PathLike = str | os.PathLike[str]
+
+
+@dataclass(frozen=True)
+class Layout:
+    """`read_corpus` describes the fields. None leaves a question to the file's content."""
+
+    encoding: str | None = None
+    delimiter: str | None = None
+    header: bool | None = None
+    skip_lines: int = 0
+    columns: tuple[int | str, ...] | None = None
+
+    def __post_init__(self) -> None:
+        try:
+            "a".encode(self.encoding or "utf-8")
+        except (LookupError, ValueError):
+            raise InputError(f"unknown encoding {self.encoding!r}; one is cp1252") from None
+        mark = self.delimiter
+        if mark not in (None, "tab", "none") and (len(str(mark)) != 1 or str(mark) in '"\r\n'):
+            raise InputError(f"the delimiter must be one character, tab or none, got {mark!r}")
+        if not isinstance(self.skip_lines, int) or self.skip_lines < 0:
+            raise InputError(f"skip_lines must be a whole number from 0, got {self.skip_lines!r}")
+        named = self.columns
+        if named is not None and not (named and all(isinstance(x, str) or x > 0 for x in named)):
+            raise InputError(f"columns are names, or numbers from 1, got {[*named]}")
+
+
+class Described(str):
+    """A path that carries its layout to whichever reader it is handed."""
+
+    layout = Layout()
+    aside = False
+    """Whether a command's flags describe it only if ``--apply-to`` names it."""
+
+    @classmethod
+    def of(cls, path: PathLike, layout: Layout, aside: bool = False) -> Self:
+        described = cls(os.fspath(path))
+        described.layout, described.aside = layout, aside
+        return described
+
+
+def layout_of(path: PathLike) -> Layout:
+    return path.layout if isinstance(path, Described) else Layout()
+
+
+def flag(path: PathLike, text: str) -> str:
+    """A flag as it must be typed to describe this file."""
+    aside = isinstance(path, Described) and path.aside
+    return f"{text} --apply-to {shlex.quote(os.fspath(path))}" if aside else text

@@ -1,0 +1,205 @@
+"""Files of rows, however they were saved, as lines with tabs between their cells.
+
+A header gives no line. Every other row gives one, a blank one too, with its number in the file.
+"""
+
+import csv
+import re
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from itertools import chain, islice
+from typing import NamedTuple
+
+from torchalign.data import guessing
+from torchalign.data.guessing import Row, filled
+from torchalign.data.layout import PathLike, flag, layout_of
+from torchalign.data.screen import Screen
+from torchalign.data.text import display_name, read_blocks
+from torchalign.errors import InputError, choose
+
+SAMPLE_LINES = 100
+BLOCK_ROWS = 1 << 14
+_CSV = re.compile(r"\.csv(\.(gz|bz2|xz))?$", re.IGNORECASE)
+_BREAKS = str.maketrans("\t\n", "  ")
+
+
+class Width(NamedTuple):
+    """How many columns a reader takes. With at most one, it takes whole lines of text."""
+
+    least: int
+    most: int | None
+
+
+TEXT, PAIRS = Width(1, 1), Width(2, 2)
+
+
+class Rows(NamedTuple):
+    numbers: Sequence[int]
+    lines: list[str | None]
+    """None for a line that the screen skips."""
+    rewritten: bool
+    """Whether tabs are known to part the cells."""
+
+
+def read_rows(path: PathLike, width: Width) -> Iterator[tuple[int, str]]:
+    """Each line's number, and the line."""
+    for numbers, lines, _ in read_table(path, width, Screen(max_line=None)):
+        yield from zip(numbers, (line or "" for line in lines), strict=True)
+
+
+def read_texts(path: PathLike) -> Iterator[str]:
+    """Whole lines, or the cells of one column."""
+    return (line for _, line in read_rows(path, TEXT))
+
+
+def read_table(path: PathLike, width: Width, screen: Screen) -> Iterator[Rows]:
+    layout, blocks, head = layout_of(path), read_blocks(path, screen), []
+    for block in blocks:
+        head += block
+        if len(head) >= layout.skip_lines + SAMPLE_LINES:
+            break
+    done = layout.skip_lines
+    if done >= len(head):
+        raise InputError(f"{display_name(path)} has nothing after the {done:,} lines to skip")
+    if stated := re.fullmatch(r'"?sep=([^"\r])"?', head[done] or ""):  # as Excel reads it
+        done += 1
+    sample = [x or "" for x in head[done : done + SAMPLE_LINES]]
+    mark = stated[1] if stated else _delimiter(path, sample, width)
+    first: list[tuple[int, Row]] = []
+    with suppress(InputError):  # the sample may end inside a quote
+        for number, cells in _cells(path, iter(sample), done, mark):
+            first += [(number, cells)] if cells and filled(cells) else []
+    header = _header(path, first, mark is not None, width)
+    if mark is None and layout.columns is None:
+        done = first[0][0] if header else done
+        for lines in filter(None, chain([head[done:]], blocks)):
+            yield Rows(range(done + 1, done + len(lines) + 1), lines, False)
+            done += len(lines)
+        return
+    chosen = _chosen(path, first, header, width)
+    rows = _cells(path, chain(head[done:], chain.from_iterable(blocks)), done, mark)
+    rows = (x for x in rows if not header or x[0] > first[0][0])
+    while part := [*islice(rows, BLOCK_ROWS)]:
+        yield Rows([k for k, _ in part], [_line(x, chosen, width) for _, x in part], True)
+
+
+def misfit(path: PathLike, number: int, line: str, expected: str, width: Width) -> InputError:
+    """The error for a line that a reader cannot use."""
+    found = f"expected {expected}, but found {line[:60]!r}"
+    return InputError(
+        f"{display_name(path)}, line {number}: {found}{cure(path, number, line, width)}"
+    )
+
+
+def cure(path: PathLike, number: int, line: str, width: Width) -> str:
+    """A sentence with the flag that may settle a line, if there is one."""
+    if width.most is not None and filled(line.split("\t")) > width.most:
+        return f". Choose columns with {_columns_flag(path, width)}"
+    if number <= layout_of(path).skip_lines + guessing.TITLE_LINES:
+        return f". If the data begins below it, pass {flag(path, f'--skip-lines {number}')}"
+    return ""
+
+
+def _columns_flag(path: PathLike, width: Width) -> str:
+    return flag(path, "--columns " + ",".join(map(str, range(1, (width.most or 1) + 1))))
+
+
+def _delimiter(path: PathLike, sample: list[str], width: Width) -> str | None:
+    layout, called_csv = layout_of(path), bool(_CSV.search(str(path)))
+    if layout.delimiter is not None:
+        return {"tab": "\t", "none": None}.get(layout.delimiter, layout.delimiter)
+    least = 2 if layout.columns is not None else width.least
+    if width == TEXT and least == 1 and not called_csv:
+        return None
+    lines = [x for x in sample if x.strip()]
+    return guessing.delimiter(lines, least, called_csv) if lines else None
+
+
+def _cells(
+    path: PathLike, lines: Iterator[str | None], done: int, mark: str | None
+) -> Iterator[tuple[int, Row | None]]:
+    """The number of each row's first line, and its cells."""
+    if mark is None:
+        yield from ((k, x if x is None else x.split("\t")) for k, x in enumerate(lines, done + 1))
+        return
+    number, skipped = done + 1, set()
+
+    def counted() -> Iterator[str]:
+        nonlocal done
+        for done, line in enumerate(lines, done + 1):  # noqa: B020
+            skipped.update([done] * (line is None))
+            yield line or ""
+
+    try:
+        for cells in guessing.parsed(counted(), mark):
+            yield number, None if number in skipped else cells
+            number = done + 1
+    except csv.Error as error:
+        raise InputError(
+            f"{display_name(path)}, line {number}: this is not valid CSV ({error}). If its quotes "
+            f"are part of the text, pass {flag(path, '--delimiter none')}"
+        ) from None
+
+
+def _header(path: PathLike, first: list[tuple[int, Row]], exported: bool, width: Width) -> bool:
+    layout, rows = layout_of(path), [cells for _, cells in first]
+    if not rows or layout.header is not None:
+        return bool(rows and layout.header)
+    if width == TEXT and not exported and layout.columns is None:
+        return False
+    place, shown = f"{display_name(path)}, line {first[0][0]}", " | ".join(rows[0])[:60]
+    if count := guessing.title_rows(rows, exported):
+        skip = flag(path, f"--skip-lines {first[count][0] - 1}")
+        raise InputError(
+            f"{place}: {rows[0][0][:60]!r} looks like a title above the table. Pass {skip}, or "
+            "--no-header if it is data"
+        )
+    if any(isinstance(x, str) for x in layout.columns or ()):
+        return True
+    sure = guessing.is_header(rows, exported)
+    header = sure or (exported and len(rows) > 1 and any(map(guessing.is_name, rows[0])))
+    if header != (sure and exported):
+        message = (
+            f"{shown!r} is taken for a header; if it is data, pass {flag(path, '--no-header')}"
+        )
+        warnings.warn(f"{place}: {message}", stacklevel=2)
+    elif exported and not header:
+        message = f"{shown!r} is taken for a spreadsheet's first row of data; if it is a header"
+        warnings.warn(f"{place}: {message}, pass {flag(path, '--header')}", stacklevel=2)
+    return header
+
+
+def _chosen(
+    path: PathLike, first: list[tuple[int, Row]], header: bool, width: Width
+) -> list[int] | None:
+    """The columns to keep, from 0, or None for all."""
+    if not first:
+        return None
+    (number, top), columns = first[0], layout_of(path).columns
+    place = f"{display_name(path)}, line {number}"
+    if columns is None:
+        if width.most is not None and filled(top) > width.most:
+            raise InputError(
+                f"{place} has {filled(top)} columns ({' | '.join(top)[:60]}), which is "
+                f"{filled(top) - width.most} too many. Choose with {_columns_flag(path, width)}"
+            )
+        return None
+    if not width.least <= len(columns) <= (width.most or len(columns)):
+        raise InputError(f"{place}: name as many columns as {_columns_flag(path, width)} does")
+    names = [x.strip() for x in top] * header
+    found = [
+        x - 1 if isinstance(x, int) else names.index(choose("column", x, names)) for x in columns
+    ]
+    if max(found) >= (size := max(len(cells) for _, cells in first)):
+        raise InputError(f"{place}: there is no column {max(found) + 1}, but only {size}")
+    return found
+
+
+def _line(cells: Row | None, chosen: list[int] | None, width: Width) -> str | None:
+    if cells is None:
+        return None
+    if chosen is not None:
+        cells = [cells[k] if k < len(cells) else "" for k in chosen]
+    size = filled(cells)
+    return "\t".join(x.translate(_BREAKS) for x in cells[: size and max(size, width.least)])
