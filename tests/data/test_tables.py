@@ -118,6 +118,18 @@ def test_a_doubtful_header_is_pointed_out(file, content, warning, pairs):
     assert [len(ta.read_corpus(file(content), header=x)) for x in (True, False)] == [1, 2]
 
 
+def test_swapped_columns_decimal_commas_and_a_title_above_plain_text(file):
+    path = file("correction;typo\nthe;teh\n")
+    with pytest.raises(ta.InputError, match=r"line 1: .*wrong way round.*--columns 2,1"):
+        ta.read_corpus(path)
+    assert [*ta.read_corpus(path, columns=[2, 1])] == [(["teh"], ["the"])]
+    assert read_costs(file("source;target;cost\n,;a;0,5\n"), "char")["substitute"] == {
+        (",", "a"): 0.5
+    }
+    with pytest.warns(UserWarning, match=r"'My words' looks like a title.*--skip-lines 2"):
+        lexicons.read_word_list(file("My words\n\n" + "a\t1\n" * 5))
+
+
 def test_text_with_commas_and_quotes_stays_text(file):
     for content in "yes, please\nno, thanks\n", "1,000\n2,000\n", "word\nother\n", '"a\nb,c\n':
         assert [*lexicons.first_column(file(content))] == content.splitlines()

@@ -23,7 +23,7 @@ def read_costs(path: PathLike, units: str) -> dict[str, dict[Any, float]]:
     An empty side is a gap. Several characters, or several words, stand for each of them.
     """
     costs: dict[str, dict[Any, float]] = {"insert": {}, "delete": {}, "substitute": {}}
-    for count, line in read_rows(path, Width(3, 3)):
+    for count, line in read_rows(path, Width(3, 3, numeric=True)):
         if not line.strip():
             continue
         try:

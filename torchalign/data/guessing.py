@@ -20,6 +20,7 @@ _NAMES = frozenset(
     """.split()  # noqa: SIM905
 )
 _CODES = re.compile("ar|cs|da|de|el|en|es|fi|fr|he|hi|hu|it|ja|ko|nl|pl|pt|ro|ru|sv|tr|uk|vi|zh")
+_OUTPUTS = re.compile(r"\b(target|tgt|trg|output|correct|phone|pronun|tag|count|freq|cost)")
 _NUMBER = re.compile(r"[-+]?[0-9]*[.,]?[0-9]+(e[-+]?[0-9]+)?", re.IGNORECASE)
 _QUOTED = re.compile(r'("([^"\t]|"")*")?(\t("([^"\t]|"")*")?)* *')
 TITLE_LINES = 8
@@ -81,10 +82,15 @@ def is_header(rows: Sequence[Row], exported: bool) -> bool:
     return exported and any(len(x) > 1 and not x[0] and all(x[1:]) for x in numbers)
 
 
-def title_rows(rows: Sequence[Row], exported: bool) -> int:
+def is_backward(header: Row) -> bool:
+    """Whether it names an output, such as a correction, and then an input."""
+    outputs = [bool(_OUTPUTS.search(cell.lower())) for cell in header[:2]]
+    return outputs == [True, False]
+
+
+def title_rows(rows: Sequence[Row]) -> int:
     """How many rows of one cell stand above a wider table."""
-    count = next((k for k, row in enumerate(rows[:TITLE_LINES]) if filled(row) > 1), 0)
-    return count if count and (exported or is_header(rows[count:], False)) else 0
+    return next((k for k, row in enumerate(rows[:TITLE_LINES]) if filled(row) > 1), 0)
 
 
 def _named(rows: Sequence[Row]) -> bool:

@@ -11,7 +11,7 @@ from torchalign.data.tables import Width, misfit, read_rows
 from torchalign.data.text import display_name
 from torchalign.errors import InputError
 
-_ONE_OR_TWO, _ONE_TO_THREE = Width(1, 2), Width(1, 3)
+_ONE_OR_TWO, _ONE_TO_THREE = Width(1, 2), Width(1, 3, numeric=True)
 _COUNTED = re.compile(r".+[ ,;][0-9]+|[0-9]+ .+")
 _OTHERWISE_PAIRED = re.compile(r'"?\w+"?(,|;| ?-> ?| ?\|\|\| ?)"?\w+"?')
 _CELL, _FIELD = re.compile(r"[^ \t](?:[^\t]*[^ \t])?"), re.compile(r"[^ \t]+")
@@ -21,7 +21,7 @@ _VARIANT = re.compile(r"(?<=.)\(\d+\)$")
 def read_word_list(path: PathLike) -> dict[str, float]:
     """Lines of ``word<TAB>count``, or words alone. The counts of a repeated word add up."""
     counts: dict[str, float] = defaultdict(float)
-    for number, line in read_rows(path, _ONE_OR_TWO):
+    for number, line in read_rows(path, Width(1, 2, numeric=True)):
         word, _, count = line.rstrip(" \t").partition("\t")
         try:
             value = float(count or 1) if word or not count else 0
@@ -78,8 +78,10 @@ def read_typos(path: PathLike) -> Iterator[Any]:
             )
         paired = len(fields) > 1 if paired is None else paired
         if len(fields) != 1 + paired or not all(fields):
-            expected = "a typo, a tab and its correction" if paired else "no tab, as on the first"
-            error = misfit(path, number, line, expected, _ONE_OR_TWO)
+            error = misfit(path, number, line, "a typo, a tab and its correction", _ONE_OR_TWO)
+            if not paired:
+                place = f"{display_name(path)}, line {number}"
+                error = InputError(f"{place} has a tab, but the first entry has none")
             raise InputError(f"{error}. Give --text if this is text")
         yield tuple(fields) if paired else line
 

@@ -29,6 +29,8 @@ class Width(NamedTuple):
 
     least: int
     most: int | None
+    numeric: bool = False
+    """Whether the last is a number, which has a decimal comma where cells end in semicolons."""
 
 
 TEXT, PAIRS = Width(1, 1), Width(2, 2)
@@ -81,7 +83,7 @@ def read_table(path: PathLike, width: Width, screen: Screen) -> Iterator[Rows]:
     rows = _cells(path, chain(head[done:], chain.from_iterable(blocks)), done, mark)
     rows = (x for x in rows if not header or x[0] > first[0][0])
     while part := [*islice(rows, BLOCK_ROWS)]:
-        yield Rows([k for k, _ in part], [_line(x, chosen, width) for _, x in part], True)
+        yield Rows([k for k, _ in part], [_line(x, chosen, width, mark) for _, x in part], True)
 
 
 def misfit(path: PathLike, number: int, line: str, expected: str, width: Width) -> InputError:
@@ -149,15 +151,15 @@ def _header(path: PathLike, first: list[tuple[int, Row]], exported: bool, width:
     if width == TEXT and not exported and layout.columns is None:
         return False
     place, shown = f"{display_name(path)}, line {first[0][0]}", " | ".join(rows[0])[:60]
-    if count := guessing.title_rows(rows, exported):
-        skip = flag(path, f"--skip-lines {first[count][0] - 1}")
-        raise InputError(
-            f"{place}: {rows[0][0][:60]!r} looks like a title above the table. Pass {skip}, or "
-            "--no-header if it is data"
-        )
+    _check_title(path, first, exported)
     if any(isinstance(x, str) for x in layout.columns or ()):
         return True
     sure = guessing.is_header(rows, exported)
+    if sure and layout.columns is None and filled(rows[0]) == 2 and guessing.is_backward(rows[0]):
+        raise InputError(
+            f"{place}: the columns {shown!r} seem to be the wrong way round. Pass "
+            f"{flag(path, '--columns 2,1')}, or --columns 1,2 if they are not"
+        )
     header = sure or (exported and len(rows) > 1 and any(map(guessing.is_name, rows[0])))
     if header != (sure and exported):
         message = (
@@ -168,6 +170,23 @@ def _header(path: PathLike, first: list[tuple[int, Row]], exported: bool, width:
         message = f"{shown!r} is taken for a spreadsheet's first row of data; if it is a header"
         warnings.warn(f"{place}: {message}, pass {flag(path, '--header')}", stacklevel=2)
     return header
+
+
+def _check_title(path: PathLike, first: list[tuple[int, Row]], exported: bool) -> None:
+    rows = [cells for _, cells in first]
+    if not (count := guessing.title_rows(rows)):
+        return
+    message = (
+        f"{display_name(path)}, line {first[0][0]}: {rows[0][0][:60]!r} looks like a title above "
+        f"the table. Pass {flag(path, f'--skip-lines {first[count][0] - 1}')}, or --no-header if "
+        "it is data"
+    )
+    if exported or guessing.is_header(rows[count:], False):
+        raise InputError(message)
+    # A word or a pair may lack its second cell, and CoNLL-U has comments.
+    table = len(rows) > count + 4 and all(2 <= filled(x) <= 3 for x in rows[count:])
+    if table and (" " in rows[0][0] or first[count][0] > first[0][0] + count):
+        warnings.warn(message, stacklevel=2)
 
 
 def _chosen(
@@ -196,10 +215,14 @@ def _chosen(
     return found
 
 
-def _line(cells: Row | None, chosen: list[int] | None, width: Width) -> str | None:
+def _line(
+    cells: Row | None, chosen: list[int] | None, width: Width, mark: str | None
+) -> str | None:
     if cells is None:
         return None
     if chosen is not None:
         cells = [cells[k] if k < len(cells) else "" for k in chosen]
     size = filled(cells)
+    if width.numeric and mark == ";" and size == width.most:
+        cells[size - 1] = cells[size - 1].replace(",", ".")
     return "\t".join(x.translate(_BREAKS) for x in cells[: size and max(size, width.least)])
