@@ -1,7 +1,9 @@
 """Progress bars, shown only on a terminal and only for work that takes a while."""
 
 import os
+import sys
 from collections.abc import Iterator
+from functools import cache
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 if TYPE_CHECKING:
@@ -43,3 +45,12 @@ def counted(steps: range, description: str, unit: str) -> Iterator[int]:
         for step in steps:
             yield step
             bar.update()
+
+
+@cache
+def announce(message: str) -> None:
+    """Say once, and only on a terminal, why a wait is coming."""
+    from tqdm import tqdm
+
+    if not launch().rank and sys.stderr is not None and sys.stderr.isatty():
+        tqdm.write(message, file=sys.stderr)

@@ -7,6 +7,11 @@ from pathlib import Path
 from typing import Any
 
 import numba
+from numba.core.caching import FunctionCache, NullCache
+from numba.core.ccallback import CFunc
+from numba.core.runtime import rtsys
+
+from torchalign.progress import announce
 
 # Kernels allocate nothing, so they can do without Numba's reference counts, which are atomic
 # operations on every array passed.
@@ -15,7 +20,9 @@ _OPTIONS = {"error_model": "numpy", "_nrt": False}
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile a function that Python calls. It runs without the GIL."""
-    return _cached(lambda cache: numba.njit(nogil=True, cache=cache, **_OPTIONS), function, "")
+    compiled: Any = numba.njit(nogil=True, **_OPTIONS)(function)
+    compiled._cache = _cache(function, "")
+    return compiled
 
 
 def helper(function: Callable[..., Any]) -> Any:
@@ -36,21 +43,40 @@ def inline(function: Callable[..., Any]) -> Any:
 
 def callback(function: Callable[..., Any], signature: Any, variant: str) -> Any:
     """Compile one variant of a function that kernels call through its ``address``."""
-    return _cached(lambda cache: numba.cfunc(signature, cache=cache, **_OPTIONS), function, variant)
+    compiled = CFunc(function, (signature.args, signature.return_type), {}, _OPTIONS)
+    compiled._cache = _cache(function, variant)
+    compiled.compile()
+    return compiled
 
 
-def _cached(compiler: Callable[[bool], Any], function: Callable[..., Any], variant: str) -> Any:
+class _Cache(FunctionCache):
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        """Numba's own would first import all that compiling needs, for a third of a second."""
+        rtsys.initialize(context)
+        with self._guard_against_spurious_io_errors():
+            if (found := self._load_overload(signature, context)) is not None:
+                return found
+        announce("Compiling CPU kernels for this machine. Later runs will reuse them.")
+        return None
+
+
+class _NoCache(NullCache):
+    def load_overload(self, signature: Any, context: Any) -> None:
+        announce("Compiling CPU kernels. To keep them, set NUMBA_CACHE_DIR to a writable folder.")
+
+
+def _cache(function: Callable[..., Any], variant: str) -> Any:
     # Numba names a cache file after the function and watches only the function's own source
     # file. The digest gives each variant its own file, and follows the helpers too.
     digest = hashlib.sha256(_sources() + variant.encode()).hexdigest()[:16]
     function.__qualname__ = f"{function.__name__}_{digest}"
     try:
-        return compiler(True)(function)
+        return _Cache(function)
     except RuntimeError as error:
         if "no locator available" not in str(error):
             raise
         # Neither the package's folder nor the user's cache folder can be written.
-        return compiler(False)(function)
+        return _NoCache()
 
 
 @cache

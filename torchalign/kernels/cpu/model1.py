@@ -20,7 +20,7 @@ from torchalign.kernels.cpu.jit import kernel
 from torchalign.kernels.cpu.memory import unsigned
 from torchalign.kernels.cpu.tokens import Index
 
-BATCH_CELLS = 1 << 25
+BATCH_CELLS = 1 << 26
 """Each batch walks most of the table, so it should have many more cells than the table has keys."""
 
 
@@ -60,8 +60,7 @@ def _table(index: Index, keys: Tensor, *columns: Tensor) -> list[NDArray]:
     """Where each target word's keys begin, then the keys and the columns beside them."""
     if any(x.shape != keys.shape for x in columns):
         raise ValueError("a table needs one value for each key")
-    firsts = np.searchsorted(keys.numpy(), np.arange(len(index.starts)) << SOURCE_BITS)
-    return [firsts, keys.numpy(), *(x.numpy() for x in columns)]
+    return [tokens.firsts(keys, len(index.starts)), keys.numpy(), *(x.numpy() for x in columns)]
 
 
 def _scratch(index: Index) -> NDArray:
@@ -105,6 +104,7 @@ def _collect(index: Index, first: int, stop: int, met: NDArray, keys: NDArray) -
             keys[count], met[0] = word << SOURCE_BITS, word
             count += 1
         for k in range(index.starts[word], index.starts[word + 1]):
+            tokens.look_ahead(index, k)
             for source in tokens.sentence(index, k):
                 keys[unsigned(count)] = word << SOURCE_BITS | source
                 count += met[unsigned(source)] != word
@@ -130,17 +130,22 @@ def _expect(
         for slot in range(firsts[word], firsts[word + 1]):
             dense[tokens.source(index, keys[slot]), 0] = probs[slot]
             dense[tokens.source(index, keys[slot]), 1] = 0
+        product = 1.0  # a logarithm for each token would take as long as its cells
         for k in range(index.starts[word], index.starts[word + 1]):
+            tokens.look_ahead(index, k)
             sentence = tokens.sentence(index, k)
             total = dense[0, 0] if index.null else 0.0
             for source in sentence:
                 total += dense[unsigned(source), 0]
             if total > 0:
-                logs[word] += math.log(total / (len(sentence) + index.null))
                 share = 1 / total
+                if product > 1e100 or share > 1e100:
+                    logs[word], product = logs[word] - math.log(product), 1.0
+                product *= share * (len(sentence) + index.null)
                 dense[0, 1] += share * index.null
                 for source in sentence:
                     dense[unsigned(source), 1] += share
+        logs[word] -= math.log(product)
         for slot in range(firsts[word], firsts[word + 1]):
             row = tokens.source(index, keys[slot])
             counts[slot] += probs[slot] * dense[row, 1]

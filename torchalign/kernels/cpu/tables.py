@@ -39,7 +39,7 @@ def locate(keys: Tensor, batch: Batch) -> Cells:
     """Find each cell's slot."""
     index, offsets = tokens.invert(batch, False), cell_offsets(batch)
     cells = Cells(batch, offsets, torch.empty(int(offsets[-1]), dtype=torch.int32, device="cpu"))
-    table = _firsts(keys, len(index.starts)), keys.numpy(), *arrays(cells)
+    table = tokens.firsts(keys, len(index.starts)), keys.numpy(), *arrays(cells)
 
     def run(first: int, stop: int) -> None:
         _locate(index, first, stop, *table, np.full(index.source_words + 1, -1, np.int32))
@@ -57,6 +57,22 @@ def add(counts: Tensor, slots: Tensor, values: Tensor) -> None:
         lambda *part: _add(*tables, np.empty(2048, np.int64), np.empty(2048, np.uint8), *part),
         len(slots),
     )
+
+
+def totals(keys: Tensor, reverse: bool, counts: Tensor, words: int) -> Tensor:
+    """The sum of the counts for each source word or, in reverse, for each target word."""
+    if counts.shape != keys.shape:
+        raise ValueError("a table needs one value for each key")
+    found = counts.new_zeros(words)
+    _totals(keys.numpy(), SOURCE_BITS * reverse, counts.numpy(), found.numpy())
+    return found
+
+
+def divide(keys: Tensor, reverse: bool, counts: Tensor, totals: Tensor, out: Tensor) -> None:
+    """Each count over its word's total."""
+    if not counts.shape == keys.shape == out.shape:
+        raise ValueError("a table needs one value for each key")
+    _divide(keys.numpy(), SOURCE_BITS * reverse, counts.numpy(), totals.numpy(), out.numpy())
 
 
 def best(posteriors: Tensor, cells: Cells, reverse: bool) -> Tensor:
@@ -81,7 +97,13 @@ def back_off(table: Classes, counts: Tensor, wanted: Classes, out: Tensor) -> No
     def grouped(x: Classes) -> tuple[NDArray, ...]:
         order = x.target.numpy().argsort(kind="stable")
         starts = np.searchsorted(x.target.numpy()[order], np.arange(targets + 1))
-        return x.keys.numpy(), x.source.numpy(), _firsts(x.keys, len(order) + 1), order, starts
+        return (
+            x.keys.numpy(),
+            x.source.numpy(),
+            tokens.firsts(x.keys, len(order) + 1),
+            order,
+            starts,
+        )
 
     arguments = grouped(table), counts.numpy(), grouped(wanted), out.numpy()
     threads.share(lambda *part: _back_off(*arguments, np.zeros(sources), *part), len(out))
@@ -89,7 +111,7 @@ def back_off(table: Classes, counts: Tensor, wanted: Classes, out: Tensor) -> No
 
 def common_letters(keys: Tensor, source: Spellings, target: Spellings) -> Tensor:
     """The length of the longest common subsequence of each key's two words, as uint8."""
-    found, firsts = np.zeros(len(keys), np.uint8), _firsts(keys, len(target.lengths) + 1)
+    found, firsts = np.zeros(len(keys), np.uint8), tokens.firsts(keys, len(target.lengths) + 1)
     sides = [(x.letters.numpy(), x.lengths.numpy().clip(0, SPELLING)) for x in (source, target)]
     letters = 1 + max(int(x.max()) for x, _ in sides)
     table = keys.numpy(), firsts, *sides[0], *sides[1], found
@@ -97,9 +119,17 @@ def common_letters(keys: Tensor, source: Spellings, target: Spellings) -> Tensor
     return torch.from_numpy(found)
 
 
-def _firsts(keys: Tensor, count: int) -> NDArray:
-    """Where the keys of each target word begin."""
-    return torch.searchsorted(keys, torch.arange(count, device="cpu") << SOURCE_BITS).numpy()
+@kernel
+def _totals(keys: NDArray, shift: int, counts: NDArray, totals: NDArray) -> None:
+    for slot in range(len(keys)):
+        totals[unsigned(min(keys[slot] >> shift & _SOURCE, len(totals) - 1))] += counts[slot]
+
+
+@kernel
+def _divide(keys: NDArray, shift: int, counts: NDArray, totals: NDArray, out: NDArray) -> None:
+    for slot in range(len(keys)):
+        total = totals[unsigned(min(keys[slot] >> shift & _SOURCE, len(totals) - 1))]
+        out[slot] = counts[slot] / total
 
 
 @kernel
@@ -120,6 +150,7 @@ def _locate(
         for slot in range(own, firsts[word + 1]):
             dense[tokens.source(index, keys[slot])] = slot
         for k in range(index.starts[word], index.starts[word + 1]):
+            tokens.look_ahead(index, k)
             sentence = tokens.sentence(index, k)
             start = offsets[index.pairs[k]] + index.positions[k] * len(sentence)
             for i in range(len(sentence)):

@@ -6,13 +6,16 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from torch import Tensor
 
 from torchalign.kernels.batch import SOURCE_BITS, Batch
 from torchalign.kernels.cpu import threads
 from torchalign.kernels.cpu.jit import helper, inline, kernel
+from torchalign.kernels.cpu.lanes import prefetch
 from torchalign.kernels.cpu.memory import unsigned
 
 TOKENS_PER_THREAD = 1 << 14
+AHEAD = 8
 
 
 class Index(NamedTuple):
@@ -34,6 +37,11 @@ def invert(batch: Batch, null: bool) -> Index:
     pairs, positions = np.empty((2, m.sum()), np.int32)
     _sort_tokens(target, m, starts, pairs, positions)
     return Index(source, n, m, starts[:-1], pairs, positions, null, int(source.max(initial=0)) + 1)
+
+
+def firsts(keys: Tensor, count: int) -> NDArray:
+    """Where the keys of each target word begin in a table."""
+    return np.searchsorted(keys.numpy(), np.arange(count) << SOURCE_BITS)
 
 
 def share(index: Index, task: Callable[[int, int], object]) -> None:
@@ -64,6 +72,13 @@ def _sort_tokens(
 def sentence(index: Index, token: int) -> NDArray:
     pair = unsigned(index.pairs[token])
     return index.source[pair, : index.source_lengths[pair]]
+
+
+@inline
+def look_ahead(index: Index, token: int) -> None:
+    """Start to fetch the sentence of a later token."""
+    pair = index.pairs[unsigned(min(token + AHEAD, len(index.pairs) - 1))]
+    prefetch(index.source, pair * index.source.shape[1])
 
 
 @helper

@@ -31,6 +31,16 @@ def add(counts: Tensor, slots: Tensor, values: Tensor) -> None:
         counts.index_add_(0, slots.clamp(min=0), values.to(counts.dtype).where(slots >= 0, 0))
 
 
+def totals(keys: Tensor, reverse: bool, counts: Tensor, words: int) -> Tensor:
+    """The sum of the counts for each source word or, in reverse, for each target word."""
+    return counts.new_zeros(words).index_add_(0, _inputs(keys, reverse), counts)
+
+
+def divide(keys: Tensor, reverse: bool, counts: Tensor, totals: Tensor, out: Tensor) -> None:
+    """Each count over its word's total."""
+    torch.div(counts, totals[_inputs(keys, reverse)], out=out)
+
+
 def best(posteriors: Tensor, cells: Cells, reverse: bool) -> Tensor:
     """Which cells are their output's likeliest, unless NULL is likelier.
 
@@ -98,3 +108,7 @@ def _places(batch: Batch, offsets: Tensor) -> tuple[Tensor, Tensor]:
 def _find(keys: Tensor, wanted: Tensor) -> Tensor:
     slots = torch.searchsorted(keys, wanted)
     return slots.where(torch.cat([keys, keys.new_full((1,), -1)])[slots] == wanted, -1)
+
+
+def _inputs(keys: Tensor, reverse: bool) -> Tensor:
+    return keys >> SOURCE_BITS if reverse else keys & (1 << SOURCE_BITS) - 1

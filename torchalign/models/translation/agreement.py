@@ -144,7 +144,7 @@ class Agreement(Method):
     def _side(self, side: str, words: _Words, table: TranslationTable, training: bool) -> Side:
         frequencies = self.frequencies(side)
         occurs = frequencies[:-1].to(self.dtype)
-        linked = torch.zeros_like(occurs).index_add_(0, table.inputs(side == "target"), table.probs)
+        linked = self.tables.totals(table.keys, side == "target", table.probs, len(occurs))
         unlinked = (1 - linked.sum() / occurs.sum()).clamp(min=0) + 1e-3
 
         def pooled(values: Tensor) -> Tensor:

@@ -77,10 +77,11 @@ class IBMModel1(PairModel):
             self._kernels.cooccurrences(data, self.null).to(self.device)
         )
         probs = torch.full_like(keys, 1 / (len(corpus.target.vocabulary) - 1), dtype=self._dtype)
+        counts = kernel("tables", self.device).zeros(probs.shape, probs.dtype, probs.device)
         self._start(corpus, {"keys": keys, "probs": probs})
         self._events = events
         steps = em.Steps(
-            lambda: [torch.zeros_like(probs)],
+            lambda: [counts.zero_()],
             lambda batch, counts: self._kernels.expect(keys, probs, batch, self.null, counts[0]),
             lambda counts: self._table.normalise(counts[0], len(self.source_symbols)),
             lambda: {"probs": probs},

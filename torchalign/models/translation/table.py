@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchalign.kernels import kernel
 from torchalign.kernels.batch import SOURCE_BITS
 
 
@@ -47,12 +48,12 @@ class TranslationTable(NamedTuple):
         With a concentration this is the update of variational Bayes, which takes about half a count
         from each entry, and leaves the probabilities of a rare word summing to less than one.
         """
-        inputs = self.inputs(reverse)
+        tables = kernel("tables", self.keys.device)
         counts = counts + concentration if concentration else counts
-        totals = counts.new_zeros(words).index_add_(0, inputs, counts)
+        totals = tables.totals(self.keys, reverse, counts, words)
         if concentration:
             counts, totals = counts.digamma_().exp_(), totals.digamma().exp()
-        torch.div(counts, totals.where(totals > 0, 1).index_select(0, inputs), out=self.probs)
+        tables.divide(self.keys, reverse, counts, totals.where(totals > 0, 1), self.probs)
 
     def check(self, source_words: int, target_words: int) -> None:
         """Raise a ValueError unless this is a table for vocabularies of these sizes."""
