@@ -11,15 +11,15 @@ import measuring
 FILES = {
     "pairs": "kat\tcat\nkoat\tcoat\nteh\tthe\ndgo\tdog\n",
     "phones": "cat\tK AE T\ncoat\tK OW T\ndog\tD AO G\n",
-    "words": "cat\ncoat\nthe\ndog\n",
-    "text": "teh cat sees a dog\na dog sees the koat\n",
+    "words": "cat\ncoat\ndog\n",
+    "text": "teh cat sees a dog\na dog sees the koat\n" + "the cat sees the dog\n" * 3,
     "tagged": "the\tD\ndog\tN\n\na\tD\ncat\tN\n",
     "fasta": ">a\nMKVLAAGIW\n>b\nMKILAGGW\n",
 }
 COMMANDS = [
     "train edit pairs -o edit",
     "align edit pairs",
-    "decode edit pairs --lexicon words",
+    "decode edit words --lexicon words",
     "train chunks pairs -o chunks",
     "train ibm1 corpus -o ibm1",
     "word-align corpus",
