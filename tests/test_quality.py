@@ -6,7 +6,7 @@ from itertools import islice, pairwise
 import pytest
 
 import torchalign as ta
-from torchalign.data.beads import read_beads
+from torchalign.data.beads import read_documents
 from torchalign.data.lexicons import read_word_list
 from torchalign.data.links import read_links
 from torchalign.data.pairs import read_pairs
@@ -114,7 +114,9 @@ def sentence_f1(stems, suffixes, alone=False, **options):
     sides = [[[*read_lines(f"{x}.{y}")] for x in stems] for y in suffixes]
     align = partial(ta.align_sentences, **options)
     found = map(align, *sides) if alone else align(*sides)
-    return score_beads(zip((read_beads(f"{x}.gold") for x in stems), found, strict=True))[0].f1
+    return score_beads(zip((read_documents(f"{x}.gold")[0] for x in stems), found, strict=True))[
+        0
+    ].f1
 
 
 def test_sentence_alignment(data):

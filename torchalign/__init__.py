@@ -18,7 +18,6 @@ if TYPE_CHECKING:
     from torchalign.lattice.exact.table import EditTable as EditTable
     from torchalign.lattice.lattice import Lattice as Lattice
     from torchalign.lattice.plot import plot_alignment as plot_alignment
-    from torchalign.lattice.results import Marginals as Marginals
     from torchalign.lattice.results import Paths as Paths
     from torchalign.lattice.soft import soft_dtw as soft_dtw
     from torchalign.lattice.soft import soft_edit_distance as soft_edit_distance
@@ -50,7 +49,6 @@ _HOMES = {
     "IBMModel1": "models.translation.model1",
     "InputError": "errors",
     "Lattice": "lattice.lattice",
-    "Marginals": "lattice.results",
     "NGramModel": "models.ngram.model",
     "Paths": "lattice.results",
     "Speller": "models.decoding.speller",

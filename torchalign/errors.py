@@ -1,7 +1,9 @@
 """Errors that the user can put right."""
 
 import difflib
+import numbers
 from collections.abc import Iterable
+from typing import Any
 
 
 class InputError(ValueError):
@@ -29,6 +31,15 @@ def suggestion(word: str, choices: Iterable[str]) -> str:
     if nearest := difflib.get_close_matches(word, choices, n=1):
         return f"Did you mean {nearest[0]!r}?"
     return f"Choose from {', '.join(filter(None, choices))}." if len(choices) <= 20 else ""
+
+
+def whole_number(name: str, value: Any, least: int, most: int | None = None) -> int:
+    """The value, if it is a setting within its range."""
+    whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    if not whole or value < least or (most is not None and value > most):
+        wanted = f"from {least}" if most is None else f"from {least} to {most}"
+        raise InputError(f"{name} must be a whole number {wanted}, got {value!r}")
+    return int(value)
 
 
 def choose(name: str, value: str, choices: Iterable[str]) -> str:

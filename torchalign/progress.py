@@ -1,25 +1,14 @@
 """Progress bars, shown only on a terminal and only for work that takes a while."""
 
-import os
 import sys
 from collections.abc import Iterator
 from functools import cache
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
+
+from torchalign.ranks import launch
 
 if TYPE_CHECKING:
     from tqdm import tqdm
-
-
-class Launch(NamedTuple):
-    rank: int = 0
-    ranks: int = 1
-
-
-def launch() -> Launch:
-    """This process's place among those that torchrun started. Only rank 0 reports."""
-    values = [os.environ.get(name, "") for name in ("RANK", "WORLD_SIZE")]
-    started = "MASTER_ADDR" in os.environ and all(map(str.isdecimal, values))
-    return Launch(*map(int, values)) if started else Launch()
 
 
 def progress(description: str, total: int | None, unit: str) -> "tqdm[Any]":

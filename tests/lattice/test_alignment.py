@@ -1,8 +1,8 @@
-from torchalign.lattice.alignment import Alignment
+from torchalign.lattice.alignment import spelt
 
 
 def test_rows_stay_aligned_with_wide_blank_and_combining_symbols():
-    steps = [(1, 1), (1, 0), (0, 1), (1, 1), (0, 0)]
-    alignment = Alignment.from_steps(3.0, steps, ["漢", " ", "e"], ["k", "\u0301", "e"])
+    kinds = "substitute", "delete", "insert", "substitute"
+    alignment = spelt(3.0, kinds, ["漢", " ", "e"], ["k", "\u0301", "e"])
     assert str(alignment).splitlines() == ["漢 ␣ - e", "k  - ◌\u0301 e", "S  D I ="]
     assert alignment.links == [(0, 0), (2, 2)]

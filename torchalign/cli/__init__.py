@@ -6,11 +6,14 @@ from typing import Any
 import click
 
 from torchalign import __version__
-from torchalign.cli.apply import align, inspect, score
-from torchalign.cli.decoding import decode
-from torchalign.cli.distance import diff, distance
+from torchalign.cli import markov, strings  # noqa: F401 (they add their kinds to train)
+from torchalign.cli.apply import align, score
+from torchalign.cli.decode import decode
+from torchalign.cli.diff import diff
+from torchalign.cli.distance import distance
 from torchalign.cli.doctor import doctor
 from torchalign.cli.evaluate import evaluate
+from torchalign.cli.inspect import inspect
 from torchalign.cli.links import symmetrize, triangulate
 from torchalign.cli.pairwise import pairwise
 from torchalign.cli.sentences import sentence_align
@@ -18,7 +21,7 @@ from torchalign.cli.train import train
 from torchalign.cli.wer import wer
 from torchalign.cli.words import word_align
 from torchalign.errors import RankError
-from torchalign.progress import launch
+from torchalign.ranks import launch
 
 
 class _Main(click.Group):

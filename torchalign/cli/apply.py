@@ -1,22 +1,22 @@
-"""Commands that use a trained model."""
+"""``torchalign align`` and ``torchalign score``."""
 
 import math
 import warnings
 from collections.abc import Iterator
-from itertools import islice
 from typing import Any
 
 import click
 
-import torchalign as ta
 from torchalign.cli import options, results
-from torchalign.cli.command import Command, TableCommand, writable
+from torchalign.cli.command import TableCommand
+from torchalign.data.blocks import in_blocks
 from torchalign.data.links import format_links
 from torchalign.data.tables import read_texts
 from torchalign.data.tagged import warn_if_tagged
 from torchalign.errors import InputError
-from torchalign.progress import launch
+from torchalign.ranks import launch
 
+_SMOOTH = ". Train with --smoothing above 0 to allow every edit"
 _FORMATS = {
     "edit": ("columns", "rows", "links"),
     "chunks": ("columns",),
@@ -67,8 +67,8 @@ def align(
     for the models of word-align and train words.
     """
     loaded = options.load(model, device, "align")
-    _only_for_words(loaded, model, probabilities=probabilities, scores=scores, plot=plot)
-    _only_for_words(loaded, model, symmetrize=symmetrize, threshold=threshold is not None)
+    results.only_for_words(loaded, model, probabilities=probabilities, scores=scores, plot=plot)
+    results.only_for_words(loaded, model, symmetrize=symmetrize, threshold=threshold is not None)
     if style is not None and style not in _FORMATS[loaded.kind]:
         offered = " or ".join(_FORMATS[loaded.kind])
         raise InputError(f"--format {style} does not suit {model}, whose kind has {offered}")
@@ -84,7 +84,7 @@ def align(
         for corpus in corpora:
             found = loaded.align(corpus)
             if loaded.kind == "edit":
-                _warn_of_impossible([x.cost == math.inf for x in found], done)
+                _warn_of_impossible([x.cost == math.inf for x in found], done, _SMOOTH)
                 write(_edit_lines(found, style))
             elif loaded.kind == "chunks":
                 _warn_of_impossible(
@@ -96,7 +96,7 @@ def align(
             done += corpus.whole.pairs
 
 
-def _warn_of_impossible(impossible: list[bool], done: int) -> None:
+def _warn_of_impossible(impossible: list[bool], done: int, cure: str = "") -> None:
     from torchalign.training.team import Team
 
     team = Team(*launch())
@@ -104,7 +104,7 @@ def _warn_of_impossible(impossible: list[bool], done: int) -> None:
     if found := [k for share in team.collect(own) for k in share]:
         warnings.warn(
             f"pairs that this model cannot produce are left empty ({len(found):,}, the first on "
-            f"line {done + min(found) + 1})",
+            f"line {done + min(found) + 1}){cure}",
             stacklevel=2,
         )
 
@@ -150,49 +150,9 @@ def score(
         warn_if_tagged(data, "each line is scored as a sequence")
         lines = read_texts(data)
         with options.writing(output) as write:
-            while not launch().rank and (block := [*islice(lines, 1 << 16)]):
+            for block in in_blocks(() if launch().rank else lines):
                 write(results.scores(loaded.score(block)))
         return
     with results.in_order(output) as write:
         for corpus in results.stream(loaded, data, target, limits):
             write(results.scores(loaded.score(corpus)))
-
-
-@click.command(cls=Command)
-@click.argument("model")
-@click.argument("symbols", nargs=-1, metavar="[SYMBOL]...")
-@click.option("--top", type=click.IntRange(1), default=5, help="Entries to show for each symbol.")
-@click.option("--plot", metavar="FILE", callback=writable, help="Also draw the entries.")
-@results.lexicon_option
-@options.output
-@options.computes
-def inspect(
-    model: str,
-    symbols: tuple[str, ...],
-    top: int,
-    plot: str | None,
-    lexicon: str | None,
-    output: str | None,
-    device: str,
-) -> None:
-    """Show a model's settings and its likeliest table entries.
-
-    Given source symbols, show only theirs. The empty one is <eps>, or <null> in a word model.
-    For an HMM, name states.
-    """
-    from torchalign.tasks import inspection
-
-    loaded = ta.load(model, device)
-    _only_for_words(loaded, model, **{"save-lexicon": lexicon})
-    results.write_lexicon(loaded, lexicon)
-    if plot is not None:
-        inspection.draw(loaded, symbols, top, plot)
-    options.write_lines(inspection.describe(loaded, symbols, top), output)
-
-
-def _only_for_words(loaded: Any, path: str, **given: Any) -> None:
-    for name, value in given.items():
-        if value and loaded.kind != "words":
-            raise InputError(
-                f"--{name} is for models of the kind words, but {path} is {loaded.kind}"
-            )

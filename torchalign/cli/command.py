@@ -11,7 +11,7 @@ from torchalign.data.layout import Described, Layout
 from torchalign.data.output import check_writable
 from torchalign.data.text import one_standard_input
 from torchalign.errors import InputError
-from torchalign.progress import launch
+from torchalign.ranks import launch
 
 
 def writable(context: click.Context, parameter: click.Parameter, path: str | None) -> str | None:

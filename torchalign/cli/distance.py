@@ -1,23 +1,19 @@
-"""``torchalign distance`` and ``torchalign diff``."""
+"""``torchalign distance``."""
 
-import sys
 from collections.abc import Iterator
 from decimal import Decimal
-from itertools import islice
 from typing import Any
 
 import click
 
 import torchalign as ta
 from torchalign.cli import options
-from torchalign.cli.command import TableCommand, TextCommand
+from torchalign.cli.command import TableCommand
+from torchalign.data.blocks import in_blocks
 from torchalign.data.cost_tables import read_costs
 from torchalign.data.pairs import TAB, read_pairs
 from torchalign.data.tables import read_texts
-from torchalign.data.text import display_name, read_bytes, read_lines
 from torchalign.errors import InputError
-
-BLOCK_LINES = 1 << 16
 
 
 @click.command(cls=TableCommand)
@@ -60,8 +56,7 @@ def distance(
         if all_pairs or nearest:
             write(_crossed(data, target, units, nearest, prices, device))
             return
-        pairs = read_pairs(data, target, TAB)
-        while block := [*islice(pairs, BLOCK_LINES)]:
+        for block in in_blocks(read_pairs(data, target, TAB)):
             sides = [_split(x, units) for x in zip(*block, strict=True)]
             write(_paired(sides[0], sides[1], show, prices, device))
 
@@ -108,29 +103,3 @@ def _crossed(
     queries, words = ([x.replace("\t", " ") for x in side] for side in lines)
     for query, *found in zip(queries, indices.tolist(), costs.tolist(), strict=True):
         yield from (f"{query}\t{words[k]}\t{cost}" for k, cost in zip(*found, strict=True))
-
-
-@click.command(cls=TextCommand)
-@click.argument("old", metavar="A")
-@click.argument("new", metavar="B")
-@click.option("--units", type=click.Choice(["line", "word"]), default="line", help="What changes.")
-@click.option("-U", "--context", type=click.IntRange(0), default=3, help="Lines around a change.")
-@click.option("--exit-code", is_flag=True, help="End with status 1 if there are changes.")
-@options.output
-@options.computes
-def diff(
-    old: str, new: str, units: str, context: int, exit_code: bool, output: str | None, device: str
-) -> None:
-    """The fewest changes from A to B: lines for patch, or [-removed-] and {+added+} words."""
-    from torchalign.tasks.diff import by_words, unified
-
-    if units == "line":
-        names = display_name(old), display_name(new)
-        found = b"".join(unified(read_bytes(old), read_bytes(new), names, context, device))
-        lines = found.decode("utf-8", "surrogateescape").split("\n")[:-1]
-    else:
-        texts = ("\n".join(read_lines(x, empty=True)) for x in (old, new))
-        lines = [x for x in [by_words(next(texts), next(texts), device)] if x is not None]
-    options.write_lines(lines, output)
-    if exit_code and lines:
-        sys.exit(1)

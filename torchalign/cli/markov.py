@@ -1,7 +1,5 @@
-"""Training HMMs and taggers, and what ``decode`` writes for them."""
+"""Training HMMs and taggers."""
 
-from collections.abc import Iterator
-from itertools import islice
 from typing import Any
 
 import click
@@ -13,10 +11,9 @@ from torchalign.cli.train import model_option, train
 from torchalign.data.tables import read_texts
 from torchalign.data.tagged import read_tagged, warn_if_tagged
 from torchalign.errors import InputError
-from torchalign.progress import launch
+from torchalign.ranks import launch
 
-BLOCK_LINES = 1 << 14
-_UNLABELLED = "without --labelled each line is a sequence"
+UNLABELLED = "without --labelled each line is a sequence"
 
 
 @train.command(cls=TableCommand)
@@ -73,7 +70,7 @@ def hmm(
         if units == "char" and any(len(word) > 1 for x in sequences for word in x):
             raise InputError(f"with --units char, each symbol in {data} must be one character")
     else:
-        warn_if_tagged(data, _UNLABELLED)
+        warn_if_tagged(data, UNLABELLED)
         sequences = read_sequences(data, model.units, **reading)
     with training.running(data, verbose, saving["checkpoint"]):
         model.to(device).fit(sequences, **saving, **rest)
@@ -94,30 +91,3 @@ def tagger(data: str, output: str, tagset: str, segment: bool, device: str) -> N
         warn_if_tagged(data, "with --segment each line is a sentence")
     with training.reporting(data, False):
         ta.Tagger(segment=segment).fit(read_texts(data) if segment else tagged).save(output)
-
-
-def decoded(model: Any, data: str, text: bool, labelled: bool) -> Iterator[str]:
-    if model.kind == "hmm" and not labelled:
-        warn_if_tagged(data, _UNLABELLED)
-        for lines in _blocks(read_texts(data)):
-            for line, (states, log) in zip(lines, model.decode(lines), strict=True):
-                yield "\t".join([line.replace("\t", " "), " ".join(states), f"{log + 0.0:.4f}"])
-    elif model.kind == "tagger" and model.segment:
-        yield from (" ".join(x) for lines in _blocks(read_texts(data)) for x in model.decode(lines))
-    elif text:
-        yield from _tagged(model, ((x.split(), True) for x in read_texts(data)))
-    else:
-        yield from _tagged(model, ((x.words, x.closed) for x in read_tagged(data, None)))
-
-
-def _tagged(model: Any, sentences: Iterator[tuple[list[str], bool]]) -> Iterator[str]:
-    """Each sentence comes with whether a blank line follows it."""
-    for block in _blocks(sentences):
-        found = model.decode(words for words, _ in block)
-        for (words, closed), tags in zip(block, found, strict=True):
-            own = (tags[0] or ["_"] * len(words)) if model.kind == "hmm" else tags
-            yield from [*map("{}\t{}".format, words, own), *[""] * closed]
-
-
-def _blocks(items: Iterator[Any]) -> Iterator[list[Any]]:
-    return iter(lambda: [*islice(items, BLOCK_LINES)], [])

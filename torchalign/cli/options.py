@@ -1,24 +1,21 @@
 """Options and output that commands share."""
 
 import gc
-import gzip
 import os
-import sys
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager, nullcontext
+from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial, reduce, wraps
-from itertools import islice
-from typing import Any, BinaryIO
+from typing import Any
 
 import click
 
 import torchalign as ta
 from torchalign.cli.command import writable
 from torchalign.data.cost_tables import number
-from torchalign.data.output import replacing
+from torchalign.data.output import open_lines
 from torchalign.data.screen import MAX_CELLS, MAX_LINE
 from torchalign.errors import InputError
-from torchalign.progress import launch
+from torchalign.ranks import launch
 
 UNITS = click.Choice(["char", "word"])
 NUMBER = click.types.FuncParamType(number)
@@ -111,30 +108,9 @@ tagset = click.option(
 )
 
 
-@contextmanager
-def writing(path: str | None) -> Iterator[Callable[[Iterable[str]], None]]:
-    """A function that writes UTF-8 lines to a file or to standard output, on rank 0 alone."""
-
-    def write(file: BinaryIO, lines: Iterable[str]) -> None:
-        rest = iter(lines)
-        while block := [*islice(rest, 4096)]:
-            try:
-                file.write("\n".join([*block, ""]).encode("utf-8", "surrogateescape"))
-                file.flush()
-            except BrokenPipeError:
-                raise
-            except OSError as error:
-                name = "standard output" if path in (None, "-") else path
-                raise InputError(f"cannot write {name}: {error.strerror or error}") from None
-
-    if launch().rank:
-        yield lambda lines: None
-    elif path is None or path == "-":
-        yield partial(write, sys.stdout.buffer)
-    else:
-        with replacing(path) as file, ExitStack() as stack:
-            packed: Any = gzip.GzipFile("", "wb", 6, file, 0) if path.endswith(".gz") else None
-            yield partial(write, stack.enter_context(packed) if packed else file)
+def writing(path: str | None) -> AbstractContextManager[Callable[[Iterable[str]], None]]:
+    """A function that writes lines to a file or to standard output, on rank 0 alone."""
+    return nullcontext(lambda lines: None) if launch().rank else open_lines(path)
 
 
 def write_lines(lines: Iterable[str], path: str | None) -> None:

@@ -14,7 +14,7 @@ from torchalign.cli.links import METHODS
 from torchalign.data.links import format_a3
 from torchalign.data.screen import Screen
 from torchalign.errors import InputError
-from torchalign.progress import launch
+from torchalign.ranks import launch
 
 
 def file_option(*names: str, help: str) -> Callable[[Any], Any]:
@@ -58,6 +58,14 @@ def in_order(path: str | None) -> Iterator[Callable[..., None]]:
 
 def scores(values: Any) -> Iterator[str]:
     return (f"{value:.6f}" for value in values.tolist())
+
+
+def only_for_words(loaded: Any, path: str, **given: Any) -> None:
+    for name, value in given.items():
+        if value and loaded.kind != "words":
+            raise InputError(
+                f"--{name} is for models of the kind words, but {path} is {loaded.kind}"
+            )
 
 
 def link_style(style: str | None, probabilities: bool) -> str:
@@ -120,7 +128,7 @@ class Picture:
     """Finds the pair that ``--plot`` is to draw."""
 
     def __init__(self, path: str | None, line: int) -> None:
-        from torchalign.tasks.inspection import check_picture
+        from torchalign.tasks.pictures import check_picture
 
         self._path, self._line, self._seen, self._pair = path, line, 0, None
         if path is not None:
@@ -143,7 +151,7 @@ class Picture:
             raise InputError(f"--line is {self._line:,}, but the corpus has {self._seen:,} lines")
 
     def draw(self, model: Any) -> None:
-        from torchalign.tasks.inspection import save_figure
+        from torchalign.tasks.pictures import save_figure
 
         self.require()
         if self._path is not None and self._pair is not None and not launch().rank:

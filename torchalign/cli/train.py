@@ -12,7 +12,7 @@ from torchalign.cli.command import TableCommand, writable
 from torchalign.cli.recipes import read_recipe
 from torchalign.data.text import display_name
 from torchalign.errors import InputError
-from torchalign.progress import launch
+from torchalign.ranks import launch
 
 
 class _Train(click.Group):

@@ -13,7 +13,7 @@ import torchalign as ta
 from torchalign.cli import options
 from torchalign.data.text import display_name
 from torchalign.errors import DataError, InputError
-from torchalign.progress import launch
+from torchalign.ranks import launch
 
 _READING = "memory", "scratch", "max_line", "max_cells", "skip_bad_lines"
 
@@ -22,17 +22,17 @@ verbose_option = click.option(
 )
 
 
+def tolerance_option(default: float) -> Callable[[Any], Any]:
+    help = "Stop once the log-likelihood changes by less than this fraction."
+    return click.option("--tolerance", type=click.FloatRange(0), default=default, help=help)
+
+
 def loop_options(iterations: int | None, limits: Any = options.limits) -> Callable[[Any], Any]:
     return options.together(
         click.option(
             "--iterations", type=click.IntRange(0), default=iterations, help="The most to run."
         ),
-        click.option(
-            "--tolerance",
-            type=click.FloatRange(0),
-            default=1e-6,
-            help="Stop once the log-likelihood changes by less than this fraction.",
-        ),
+        tolerance_option(1e-6),
         verbose_option,
         click.option("--resume", is_flag=True, help="Go on from the last checkpoint."),
         click.option(

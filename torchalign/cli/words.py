@@ -10,7 +10,7 @@ import torchalign as ta
 from torchalign.cli import options, results, training
 from torchalign.cli.command import TableCommand, writable
 from torchalign.cli.train import fit, trains
-from torchalign.progress import launch
+from torchalign.ranks import launch
 
 MODELS = ("agreement", "ibm1", "ibm2", "fast_align", "hmm", "ibm3", "ibm4", "ibm5")
 _OWN = "  [default: the model's]"

@@ -28,14 +28,6 @@ class Bead(NamedTuple):
         return f"{self.source}:{self.target}"
 
 
-def read_beads(path: PathLike) -> list[Bead]:
-    """Of a file with one document."""
-    first, *others = read_documents(path)
-    if others:
-        raise InputError(f"{display_name(path)} has the beads of several documents")
-    return first
-
-
 def read_documents(path: PathLike) -> list[list[Bead]]:
     """Blank lines, other ``#`` comments and a ``:value`` after a bead are passed over."""
     documents: list[list[Bead]] = []

@@ -4,32 +4,23 @@ import hashlib
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence, Set, Sized
 from dataclasses import dataclass, field, replace
-from itertools import islice, pairwise
-from typing import Any, NamedTuple
+from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from torchalign.data.blocks import in_blocks
 from torchalign.data.sequences import Encoder, Sequences, Text
 from torchalign.data.store import Spool, Store
 from torchalign.errors import InputError
 from torchalign.progress import progress
+from torchalign.ranks import Shard
 
 BLOCK_PAIRS = 1 << 18
 BLOCK_SYMBOLS = 1 << 24
 """A block ends once each rank has either of these. Nothing larger is sorted or copied at once."""
 LISTED = 8
-
-
-class Shard(NamedTuple):
-    """A rank keeps every pair whose number is its own modulo the number of ranks."""
-
-    rank: int = 0
-    ranks: int = 1
-
-    def before(self, number: int) -> int:
-        """How many of its pairs precede this one of the whole corpus."""
-        return -(-(number - self.rank) // self.ranks)
 
 
 @dataclass
@@ -157,9 +148,9 @@ def encode(pairs: Pairs, source_units: str, target_units: str) -> Corpus:
                 f"give read_corpus source_units={source_units!r}, target_units={target_units!r}"
             )
         return pairs
-    builder, rest = Builder((source_units, target_units), Shard(), Store()), iter(pairs)
+    builder = Builder((source_units, target_units), Shard(), Store())
     with progress("reading", None, "pairs") as bar:
-        while block := list(islice(rest, 8192)):
+        for block in in_blocks(pairs, 8192):
             if {*map(type, block)} != {tuple} or {*map(len, block)} != {2}:
                 _check_pairs(block, builder.whole.pairs)
             builder.add(*zip(*block, strict=True))

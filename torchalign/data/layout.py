@@ -5,7 +5,7 @@ import shlex
 from dataclasses import dataclass
 from typing import Self
 
-from torchalign.errors import InputError
+from torchalign.errors import InputError, whole_number
 
 PathLike = str | os.PathLike[str]
 
@@ -28,8 +28,7 @@ class Layout:
         mark = self.delimiter
         if mark not in (None, "tab", "none") and (len(str(mark)) != 1 or str(mark) in '"\r\n'):
             raise InputError(f"the delimiter must be one character, tab or none, got {mark!r}")
-        if not isinstance(self.skip_lines, int) or self.skip_lines < 0:
-            raise InputError(f"skip_lines must be a whole number from 0, got {self.skip_lines!r}")
+        whole_number("skip_lines", self.skip_lines, 0)
         named = self.columns
         if named is not None and not (named and all(isinstance(x, str) or x > 0 for x in named)):
             raise InputError(f"columns are names, or numbers from 1, got {[*named]}")

@@ -1,13 +1,17 @@
 """Writing files so that a failure leaves the old ones whole."""
 
 import glob
+import gzip
 import os
 import secrets
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
+from torchalign.data.blocks import in_blocks
 from torchalign.data.layout import PathLike
 from torchalign.errors import InputError
 
@@ -60,3 +64,28 @@ def check_writable(path: PathLike) -> None:
     folder = next(parent for parent in target.parents if parent.exists())
     if not folder.is_dir() or not os.access(folder, os.W_OK):
         raise InputError(f"cannot write {os.fspath(path)}: {folder} is not a writable folder")
+
+
+@contextmanager
+def open_lines(path: PathLike | None) -> Iterator[Callable[[Iterable[str]], None]]:
+    """A function that writes UTF-8 lines to a file, compressed if it is .gz, or to stdout."""
+
+    def write(file: BinaryIO, lines: Iterable[str]) -> None:
+        for block in in_blocks(lines, 4096):
+            try:
+                file.write("\n".join([*block, ""]).encode("utf-8", "surrogateescape"))
+                file.flush()
+            except BrokenPipeError:
+                raise
+            except OSError as error:
+                name = "standard output" if path in (None, "-") else path
+                raise InputError(f"cannot write {name}: {error.strerror or error}") from None
+
+    if path is None or path == "-":
+        yield partial(write, sys.stdout.buffer)
+    else:
+        with replacing(path) as file, ExitStack() as stack:
+            packed: Any = (
+                gzip.GzipFile("", "wb", 6, file, 0) if os.fspath(path).endswith(".gz") else None
+            )
+            yield partial(write, stack.enter_context(packed) if packed else file)

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import torch
 
-from torchalign.data.corpus import Builder, Corpus, Shard
+from torchalign.data.corpus import Builder, Corpus
 from torchalign.data.layout import Described, Layout, PathLike
 from torchalign.data.pairs import BARS, TAB, read_pair_blocks, stripped
 from torchalign.data.screen import MAX_CELLS, MAX_LINE, Screen
@@ -13,6 +13,7 @@ from torchalign.data.tables import TEXT, read_table
 from torchalign.data.text import display_name
 from torchalign.errors import InputError
 from torchalign.progress import progress
+from torchalign.ranks import Shard
 
 
 def read_corpus(

@@ -2,7 +2,7 @@
 
 import unicodedata
 from collections.abc import Iterable, Sequence
-from itertools import chain, groupby, islice
+from itertools import chain, groupby
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +10,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from torchalign.data.blocks import in_blocks
 from torchalign.data.vocabulary import Vocabulary
 from torchalign.errors import InputError, choose
 from torchalign.kernels import load
@@ -111,10 +112,9 @@ def encode_sequences(items: Iterable[Text], units: str) -> Sequences:
     """Strings or token lists that have no other side."""
     if isinstance(items, str):
         raise TypeError("expected a list of sequences, but got one string")
-    encoder, rest = Encoder(units), iter(items)
+    encoder = Encoder(units)
     parts = [(np.zeros(0, np.int32), np.zeros(1, np.int64))]
-    while block := [*islice(rest, 8192)]:
-        parts.append(encoder.encode(block))
+    parts += map(encoder.encode, in_blocks(items, 8192))
     ids, lengths = map(np.concatenate, zip(*parts, strict=True))
     return Sequences(encoder.vocabulary(), ids, lengths.cumsum())
 

@@ -8,10 +8,11 @@ import re
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from itertools import chain, islice
+from itertools import chain
 from typing import NamedTuple
 
 from torchalign.data import guessing
+from torchalign.data.blocks import in_blocks
 from torchalign.data.guessing import Row, filled
 from torchalign.data.layout import PathLike, flag, layout_of
 from torchalign.data.screen import Screen
@@ -82,7 +83,7 @@ def read_table(path: PathLike, width: Width, screen: Screen) -> Iterator[Rows]:
     chosen = _chosen(path, first, header, width)
     rows = _cells(path, chain(head[done:], chain.from_iterable(blocks)), done, mark)
     rows = (x for x in rows if not header or x[0] > first[0][0])
-    while part := [*islice(rows, BLOCK_ROWS)]:
+    for part in in_blocks(rows, BLOCK_ROWS):
         yield Rows([k for k, _ in part], [_line(x, chosen, width, mark) for _, x in part], True)
 
 

@@ -3,10 +3,11 @@
 import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 GAP = "-"
 MARKS = {"match": "=", "substitute": "S", "delete": "D", "insert": "I", "transpose": "T"}
+STEP_KINDS = {(1, 1): "substitute", (2, 2): "transpose", (1, 0): "delete", (0, 1): "insert"}
 _JAMO = frozenset(map(chr, range(0x1160, 0x1200)))
 """Hangul vowels and finals, which join the letter before them."""
 
@@ -25,40 +26,6 @@ class Alignment:
 
     cost: float
     operations: tuple[Operation, ...]
-
-    @classmethod
-    def from_steps(
-        cls,
-        cost: float,
-        steps: Iterable[Sequence[int]],
-        source: Iterable[Any],
-        target: Iterable[Any],
-    ) -> Self:
-        """Read symbols along the steps of a path, as in `Paths`."""
-        sources, targets, operations = iter(source), iter(target), []
-        for down, across in steps:
-            if not (down or across):
-                break
-            x, y = next(sources) if down else "", next(targets) if across else ""
-            paired = "match" if x == y else "substitute"
-            kind = paired if down and across else "delete" if down else "insert"
-            operations.append(Operation(kind, x, y))
-        return cls(cost, tuple(operations))
-
-    @classmethod
-    def from_kinds(
-        cls, cost: float, kinds: Iterable[str], source: Iterable[Any], target: Iterable[Any]
-    ) -> Self:
-        sources, targets, operations = iter(source), iter(target), []
-        x: Any
-        y: Any
-        for kind in kinds:
-            x = "" if kind == "insert" else next(sources)
-            y = "" if kind == "delete" else next(targets)
-            if kind == "transpose":
-                x, y = (x, next(sources)), (y, next(targets))
-            operations.append(Operation(kind, x, y))
-        return cls(cost, tuple(operations))
 
     @property
     def links(self) -> list[tuple[int, int]]:
@@ -95,6 +62,22 @@ class Alignment:
 
     def __str__(self) -> str:
         return "\n".join(in_columns(self.rows()))
+
+
+def spelt(
+    cost: float, kinds: Iterable[str], source: Iterable[Any], target: Iterable[Any]
+) -> Alignment:
+    """Read the symbols along a path. A substitution of a symbol for itself is a match."""
+    sources, targets, operations = iter(source), iter(target), []
+    x: Any
+    y: Any
+    for kind in kinds:
+        x = "" if kind == "insert" else next(sources)
+        y = "" if kind == "delete" else next(targets)
+        if kind == "transpose":
+            x, y = (x, next(sources)), (y, next(targets))
+        operations.append(Operation("match" if kind == "substitute" and x == y else kind, x, y))
+    return Alignment(cost, tuple(operations))
 
 
 def in_columns(rows: Sequence[Sequence[str]], right: bool = False) -> list[str]:

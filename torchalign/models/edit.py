@@ -15,7 +15,7 @@ from torchalign.data.layout import PathLike
 from torchalign.errors import DataError, InputError, choose
 from torchalign.kernels import kernel
 from torchalign.kernels.batch import Batch
-from torchalign.lattice.alignment import Alignment
+from torchalign.lattice.alignment import STEP_KINDS, Alignment, spelt
 from torchalign.lattice.lattice import Lattice
 from torchalign.models.decoding.channel import Rules
 from torchalign.models.decoding.noisy import ChannelModel
@@ -140,7 +140,8 @@ class EditModel(ChannelModel):
             columns = batch.indices.tolist(), costs.tolist(), best.steps.tolist()
             for index, cost, steps in zip(*columns, strict=True):
                 symbols = corpus.source.symbols(index), corpus.target.symbols(index)
-                found[index] = Alignment.from_steps(cost, steps, *symbols)
+                kinds = (STEP_KINDS[a, b] for a, b in steps if a or b)
+                found[index] = spelt(cost, kinds, *symbols)
         return [found[index] for index in range(len(corpus))]
 
     def costs(self, pairs: Pairs) -> dict[str, Tensor]:

@@ -1,12 +1,9 @@
 """What a model has learned, as text and as a picture."""
 
-import io
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from pathlib import Path
 from typing import Any
 
-from torchalign.data.output import replacing
 from torchalign.errors import InputError, choose, suggestion
 from torchalign.lattice.alignment import visible
 from torchalign.lattice.plot import heat_map, new_axes
@@ -16,6 +13,7 @@ from torchalign.models.edit import EditModel
 from torchalign.models.markov.hmm import HMM
 from torchalign.models.markov.tagger import Tagger
 from torchalign.models.translation.aligner import WordAligner
+from torchalign.tasks.pictures import check_picture, save_figure
 
 OVERVIEW_SYMBOLS = 30
 
@@ -85,20 +83,6 @@ def draw(model: Model, symbols: Sequence[str], top: int, path: str) -> None:
     save_figure(axes.figure, path)
 
 
-def check_picture(path: str) -> None:
-    """Fail now, if a picture could not be written after the work."""
-    if path == "-":
-        raise InputError("a picture cannot go to standard output: give --plot a file name")
-    choose("picture format", _format(path), new_axes(1, 1).figure.canvas.get_supported_filetypes())
-
-
-def save_figure(figure: Any, path: str) -> None:
-    picture = io.BytesIO()
-    figure.savefig(picture, format=_format(path))
-    with replacing(path) as file:
-        file.write(picture.getvalue())
-
-
 def _mistakes(model: Speller, symbols: Sequence[str], top: int) -> Iterator[str]:
     if not symbols:
         words = model.lexicon
@@ -145,10 +129,6 @@ def _fertilities(model: PairModel, word: str) -> list[str]:
 
 def _entries(ranked: list[tuple[str, float]]) -> list[str]:
     return [f"{visible(x)} {prob:.4f}" for x, prob in ranked]
-
-
-def _format(path: str) -> str:
-    return Path(path).suffix[1:].lower() or "png"
 
 
 def _chosen(model: PairModel, symbols: Sequence[str]) -> list[str]:

@@ -17,7 +17,7 @@ from torchalign.data.biology import Matrix, read_matrix
 from torchalign.data.layout import PathLike
 from torchalign.errors import InputError, choose
 from torchalign.kernels.exact import KINDS, MATCH, Costs, Pairs
-from torchalign.lattice.alignment import Alignment
+from torchalign.lattice.alignment import Alignment, spelt
 from torchalign.lattice.exact import solve
 from torchalign.lattice.exact.costs import whole
 from torchalign.lattice.exact.repeats import local_paths
@@ -47,7 +47,7 @@ class Hit:
     @property
     def alignment(self) -> Alignment:
         """Its cost is minus the score."""
-        return Alignment.from_kinds(0 - self.score, [KINDS[k] for k in self._moves], *self._sides)
+        return spelt(0 - self.score, [KINDS[k] for k in self._moves], *self._sides)
 
     def __repr__(self) -> str:
         shown = (f"{name}={x!r}" for name, x in vars(self).items() if not name.startswith("_"))

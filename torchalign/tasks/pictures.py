@@ -1,10 +1,13 @@
-"""A picture of word links."""
+"""A picture of word links, and writing any picture to a file."""
 
+import io
+from pathlib import Path
 from typing import Any
 
 from torchalign.data.corpus import encode
+from torchalign.data.output import replacing
 from torchalign.data.sequences import Text
-from torchalign.errors import InputError
+from torchalign.errors import InputError, choose
 from torchalign.lattice.plot import heat_map, new_axes
 from torchalign.models.translation.aligner import WordAligner
 
@@ -33,3 +36,21 @@ def plot_links(model: WordAligner, source: Text, target: Text, *, axes: Any = No
         x, y = [j + d for d in (-0.5, 0.5, 0.5, -0.5)], [i + d for d in (-0.5, -0.5, 0.5, 0.5)]
         axes.fill(x, y, fill=False, edgecolor="tab:orange", linewidth=2, clip_on=False)
     return axes.figure
+
+
+def check_picture(path: str) -> None:
+    """Fail now, if a picture could not be written after the work."""
+    if path == "-":
+        raise InputError("a picture cannot go to standard output: give --plot a file name")
+    choose("picture format", _format(path), new_axes(1, 1).figure.canvas.get_supported_filetypes())
+
+
+def save_figure(figure: Any, path: str) -> None:
+    picture = io.BytesIO()
+    figure.savefig(picture, format=_format(path))
+    with replacing(path) as file:
+        file.write(picture.getvalue())
+
+
+def _format(path: str) -> str:
+    return Path(path).suffix[1:].lower() or "png"

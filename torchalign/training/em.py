@@ -5,13 +5,12 @@ The loop owns progress, convergence, the sums over ranks, and checkpoints.
 
 import logging
 import math
-import numbers
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from torchalign.errors import InputError
+from torchalign.errors import InputError, whole_number
 from torchalign.progress import progress
 from torchalign.training.checkpoints import Checkpoint, Iteration
 from torchalign.training.team import Team
@@ -59,8 +58,7 @@ class Run(NamedTuple):
 
 
 def check(iterations: int, tolerance: float) -> None:
-    if not isinstance(iterations, numbers.Integral) or iterations < 0:
-        raise InputError(f"iterations must be a whole number from 0, got {iterations!r}")
+    whole_number("iterations", iterations, 0)
     if not tolerance >= 0:
         raise InputError(f"tolerance must not be negative, got {tolerance}")
 

@@ -3,20 +3,17 @@
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from itertools import chain, zip_longest
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
 from torchalign.errors import RankError
-from torchalign.progress import launch
+from torchalign.ranks import Shard, launch
 
 
-class Team(NamedTuple):
-    rank: int = 0
-    ranks: int = 1
-
+class Team(Shard):
     def sum_(self, tensors: Iterable[Tensor]) -> None:
         for tensor in tensors if self.ranks > 1 else ():
             with _talking():

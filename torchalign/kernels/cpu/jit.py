@@ -43,7 +43,7 @@ def inline(function: Callable[..., Any]) -> Any:
 
 def callback(function: Callable[..., Any], signature: Any, variant: str) -> Any:
     """Compile one variant of a function that kernels call through its ``address``."""
-    compiled = CFunc(function, (signature.args, signature.return_type), {}, _OPTIONS)
+    compiled: Any = CFunc(function, (signature.args, signature.return_type), {}, _OPTIONS)
     compiled._cache = _cache(function, variant)
     compiled.compile()
     return compiled

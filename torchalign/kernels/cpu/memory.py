@@ -15,6 +15,8 @@ from torchalign.kernels.cpu.simd import I64, Pointer, Value
 unsigned: Any = np.uint64
 """An unsigned index spares Numba's test for negative ones, which stops loops from vectorising."""
 signed: Any = np.int64
+SCRAMBLE = np.uint64(0x9E3779B97F4A7C15)
+"""The factor in every hash. Saved transducers depend on it."""
 
 
 @intrinsic

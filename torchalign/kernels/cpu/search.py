@@ -14,10 +14,9 @@ from numpy.typing import NDArray
 
 from torchalign.kernels.automata import Automaton, Beam
 from torchalign.kernels.cpu.jit import helper, kernel, leaf
-from torchalign.kernels.cpu.memory import bit_count, unsigned
+from torchalign.kernels.cpu.memory import SCRAMBLE, bit_count, unsigned
 from torchalign.kernels.cpu.threads import share
 
-_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
 _CERTAIN = np.uint64(2**63 - 2)
 """The bits of a mask that can rule a chunk out: 0 also pads, and 63 stands for all beyond."""
 _HYPOTHESIS = np.dtype(
@@ -259,7 +258,7 @@ def _write(
         if symbol == 0 or score <= stacks.floors[unsigned(goal)]:
             break
         weight, output_state = _step(query.outputs, output_state, symbol)
-        score, written = score + weight, (written + unsigned(symbol)) * _MULTIPLIER
+        score, written = score + weight, (written + unsigned(symbol)) * SCRAMBLE
         written ^= written >> unsigned(29)
     _push(stacks, goal, score, written, state, output_state, chunk, parent)
 

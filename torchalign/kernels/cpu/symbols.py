@@ -7,14 +7,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torchalign.kernels.cpu.jit import kernel, leaf
-from torchalign.kernels.cpu.memory import unsigned
+from torchalign.kernels.cpu.memory import SCRAMBLE, unsigned
 
 END = b"\xff"
 """Follows each sequence. No UTF-8 text holds this byte, nor the next."""
 BETWEEN = b"\xfe"
 """Separates symbols that may hold spaces."""
-
-_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
 
 
 class _Table(NamedTuple):
@@ -106,7 +104,7 @@ def _encode(
     while at < len(text) and count < len(table.hashes):
         start, code = at, unsigned(0)
         while not kinds[text[unsigned(at)]]:
-            code = (code + text[unsigned(at)] + unsigned(1)) * _MULTIPLIER
+            code = (code + text[unsigned(at)] + unsigned(1)) * SCRAMBLE
             at += 1
         if at > start:
             slot = code >> unsigned(32) & mask

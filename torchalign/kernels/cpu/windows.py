@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from torchalign.kernels.cpu.jit import kernel, leaf
 from torchalign.kernels.cpu.lanes import prefetch
-from torchalign.kernels.cpu.memory import unsigned
+from torchalign.kernels.cpu.memory import SCRAMBLE, unsigned
 from torchalign.kernels.cpu.threads import share
 
 SIDE = 4
@@ -21,7 +21,6 @@ ENDING = 4
 EPOCHS = 3
 RATE = 0.1
 _MOST_FEATURES = (2 * SIDE + 1) * RUN + ENDING + 1
-_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
 
 
 def fit(letters: NDArray, offsets: NDArray, answers: NDArray, counts: NDArray) -> NDArray:
@@ -51,7 +50,7 @@ def _work(counts: NDArray) -> tuple[NDArray, NDArray]:
 
 @leaf
 def _mixed(code: int, value: int) -> int:
-    code = (code + unsigned(value)) * _MULTIPLIER
+    code = (code + unsigned(value)) * SCRAMBLE
     return code ^ code >> unsigned(29)
 
 

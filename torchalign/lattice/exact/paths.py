@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from torchalign.kernels.exact import DELETE, INSERT, KINDS, MATCH, Costs, Traces
-from torchalign.lattice.alignment import Alignment
+from torchalign.lattice.alignment import Alignment, spelt
 from torchalign.lattice.exact import solve
 from torchalign.lattice.exact.costs import Cost, priced
 from torchalign.lattice.exact.symbols import Device, Encoded, encode_one
@@ -47,7 +47,7 @@ def alignment(encoded: Encoded, traces: Traces, costs: Costs, index: int) -> Ali
     """One pair's path in global mode, with its symbols."""
     symbols = (encoded.symbols(x.ids[x.starts[index] :][: x.lengths[index]]) for x in encoded[:2])
     kinds = [KINDS[k] for k in traces.path(index).tolist()]
-    return Alignment.from_kinds(solve.unscaled(traces.costs[index], costs).item(), kinds, *symbols)
+    return spelt(solve.unscaled(traces.costs[index], costs).item(), kinds, *symbols)
 
 
 @dataclass(frozen=True)

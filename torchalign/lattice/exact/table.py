@@ -10,7 +10,7 @@ import torch
 from numpy.typing import NDArray
 
 from torchalign.kernels.exact import Costs
-from torchalign.lattice.alignment import Alignment, in_columns, visible
+from torchalign.lattice.alignment import STEP_KINDS, Alignment, in_columns, spelt, visible
 from torchalign.lattice.exact import solve
 from torchalign.lattice.exact.costs import Cost, priced
 from torchalign.lattice.exact.symbols import encode_one
@@ -18,7 +18,6 @@ from torchalign.lattice.recurrences import DELETE, INSERT, PAIR, TRANSPOSE
 
 STEPS = PAIR, TRANSPOSE, DELETE, INSERT
 ARROWS = "↖⇖↑←"
-_KINDS = "substitute", "transpose", "delete", "insert"
 
 
 class EditTable:
@@ -88,9 +87,9 @@ class EditTable:
                 while later:
                     kind, later = later
                     kinds.append(kind)
-                yield Alignment.from_kinds(self.cost, kinds, self._source, self._target)
+                yield spelt(self.cost, kinds, self._source, self._target)
             for move in reversed(self._moves(i, j)):
-                kind = "match" if not move and self._x[i - 1] == self._y[j - 1] else _KINDS[move]
+                kind = STEP_KINDS[STEPS[move]]
                 stack.append((i - STEPS[move][0], j - STEPS[move][1], (kind, later)))
 
     def __str__(self) -> str:

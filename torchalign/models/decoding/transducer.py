@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from torchalign.data.corpus import Corpus, Pairs, encode
 from torchalign.data.sequences import UNITS, encode_sequences
-from torchalign.errors import InputError, choose
+from torchalign.errors import InputError, choose, whole_number
 from torchalign.kernels import load
 from torchalign.kernels.automata import Automaton, Beam
 from torchalign.models.base import Model
@@ -66,9 +66,10 @@ class Transducer(Model):
 
     def __init__(self, *, order: int = 9, target_units: str = "word") -> None:
         super().__init__()
-        if not isinstance(order, int) or order < 1:
-            raise InputError(f"order must be a whole number from 1, got {order!r}")
-        self.order, self.target_units = order, choose("target_units", target_units, UNITS)
+        self.order, self.target_units = (
+            whole_number("order", order, 1),
+            choose("target_units", target_units, UNITS),
+        )
 
     @property
     def settings(self) -> dict[str, Any]:

@@ -3,11 +3,9 @@
 import hashlib
 import math
 import warnings
-from bisect import bisect
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import accumulate
 from typing import Any, Self
 
 import numpy as np
@@ -76,7 +74,7 @@ class HMM(Model):
         tensor([0.5000], dtype=torch.float64)
         """
         tables = Tables(*map(_table, Tables._fields, (start, transition, emission)))
-        _check_tables(tables)
+        tables.check()
         model, sizes = cls(len(tables.start), units=units), tables.emission.shape
         names = [
             [*map(str, range(n) if x is None else x)]
@@ -259,18 +257,7 @@ class HMM(Model):
         shape = 2, count("n", n, 0), count("length", length, 0)
         device = "cpu" if generator is None else generator.device
         noise = torch.rand(shape, generator=generator, dtype=torch.float64, device=device).cpu()
-        moves = torch.vstack([self.transition, self.start]).cpu()
-        moves, emits = (x.cumsum(1) / x.cumsum(1)[:, -1:] for x in (moves, self.emission.cpu()))
-        bounds = moves.tolist()
-        walks = (
-            accumulate(x, lambda k, u: bisect(bounds[k], u), initial=-1) for x in noise[0].tolist()
-        )
-        states = torch.tensor([[*x][1:] for x in walks], dtype=torch.int64, device="cpu").view(
-            n, length
-        )
-        symbols = torch.zeros_like(states)
-        for k, row in enumerate(emits):
-            symbols[states == k] = torch.searchsorted(row, noise[1][states == k], right=True)
+        symbols, states = self._tables.sampled(noise)
         sides = (
             np.array(x, object)[y.numpy()].tolist()
             for x, y in ((self.symbols, symbols), (self.states, states))
@@ -356,7 +343,7 @@ class HMM(Model):
                 bar.update(len(batch.indices))
 
     def _check(self) -> None:
-        _check_tables(self._tables)
+        self._tables.check()
         totals = self._parameters.get("totals", torch.zeros(2 * self._size + 1))
         sizes = len(self.states), len(self.symbols)
         if self.emission.shape != sizes or (self._size, len(totals)) != (
@@ -381,16 +368,3 @@ def _table(name: str, values: Any) -> Tensor:
         return torch.as_tensor(values, dtype=torch.float64, device="cpu").detach()
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be numbers, in rows of one length ({error})") from None
-
-
-def _check_tables(tables: Tables) -> None:
-    size, shapes = tables.start.numel(), [list(x.shape) for x in tables]
-    if not size or shapes != [[size], [size, size], [size, *shapes[2][-1:]]] or not shapes[2][1]:
-        raise InputError(f"the tables must have the shapes [K], [K, K] and [K, V], got {shapes}")
-    for name, table in tables._asdict().items():
-        if not (table >= 0).all():
-            raise InputError(f"{name} must hold probabilities, but has {table.min():.6g}")
-        sums = table.sum(-1).view(-1)
-        for row in ((sums - 1).abs() > 1e-4).nonzero()[:1, 0].tolist():
-            place = name if table.dim() == 1 else f"row {row} of {name}"
-            raise InputError(f"{place} sums to {sums[row]:.6g}, not to 1")

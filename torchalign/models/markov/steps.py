@@ -1,11 +1,14 @@
 """An HMM's tables: counting them, and the steps of Baum-Welch and of Viterbi training."""
 
 import math
+from bisect import bisect
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchalign.errors import InputError
 from torchalign.kernels import kernel
 from torchalign.kernels.batch import Batch
 from torchalign.kernels.chains import Chains
@@ -37,6 +40,40 @@ class Tables(NamedTuple):
         table = torch.nn.functional.pad(self.emission.T, (0, 0, 1, 1), value=unknown).log_()
         start, transition = self.start.log()[None], self.transition.log()[None]
         return Chains(start, transition, torch.zeros_like(start), table, ids.long(), lengths)
+
+    def check(self) -> None:
+        size, shapes = self.start.numel(), [list(x.shape) for x in self]
+        if (
+            not size
+            or shapes != [[size], [size, size], [size, *shapes[2][-1:]]]
+            or not shapes[2][1]
+        ):
+            raise InputError(
+                f"the tables must have the shapes [K], [K, K] and [K, V], got {shapes}"
+            )
+        for name, table in self._asdict().items():
+            if not (table >= 0).all():
+                raise InputError(f"{name} must hold probabilities, but has {table.min():.6g}")
+            sums = table.sum(-1).view(-1)
+            for row in ((sums - 1).abs() > 1e-4).nonzero()[:1, 0].tolist():
+                place = name if table.dim() == 1 else f"row {row} of {name}"
+                raise InputError(f"{place} sums to {sums[row]:.6g}, not to 1")
+
+    def sampled(self, noise: Tensor) -> tuple[Tensor, Tensor]:
+        """Symbols and states [n, length], from uniform noise [2, n, length] on the CPU."""
+        moves = torch.vstack([self.transition, self.start]).cpu()
+        moves, emits = (x.cumsum(1) / x.cumsum(1)[:, -1:] for x in (moves, self.emission.cpu()))
+        bounds = moves.tolist()
+        walks = (
+            accumulate(x, lambda k, u: bisect(bounds[k], u), initial=-1) for x in noise[0].tolist()
+        )
+        states = torch.tensor([[*x][1:] for x in walks], dtype=torch.int64, device="cpu").view(
+            noise.shape[1:]
+        )
+        symbols = torch.zeros_like(states)
+        for k, row in enumerate(emits):
+            symbols[states == k] = torch.searchsorted(row, noise[1][states == k], right=True)
+        return symbols, states
 
     def add_paths(self, ids: Tensor, states: Tensor) -> None:
         """Count padded paths, where -1 is no state."""

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from torchalign.data.blocks import in_blocks
 from torchalign.data.sequences import Sequences, encode_sequences
 from torchalign.data.vocabulary import Vocabulary
 from torchalign.errors import DataError
@@ -85,9 +86,9 @@ class Tagger(Model):
         self._require_fit()
         if isinstance(sentences, str):
             raise TypeError("expected a list of sentences, but got one string")
-        rest, found = iter(sentences), []
+        found = []
         with progress("tagging", None, "sentences") as bar:
-            while block := [*islice(rest, BLOCK_SENTENCES)]:
+            for block in in_blocks(sentences, BLOCK_SENTENCES):
                 found += self._words(block) if self.segment else self._tags(block)
                 bar.update(len(block))
         return found

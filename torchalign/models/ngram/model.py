@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterable
 from functools import cached_property
-from itertools import islice
 from typing import Any, Self
 
 import numpy as np
@@ -11,10 +10,10 @@ import torch
 from torch import Tensor
 
 from torchalign.data.layout import PathLike
-from torchalign.data.output import replacing
+from torchalign.data.output import open_lines
 from torchalign.data.sequences import UNITS, Sequences, Text, encode_sequences
 from torchalign.data.vocabulary import Vocabulary
-from torchalign.errors import DataError, InputError, choose
+from torchalign.errors import DataError, choose, whole_number
 from torchalign.kernels import load
 from torchalign.kernels.automata import Automaton
 from torchalign.models.base import Model
@@ -46,9 +45,7 @@ class NGramModel(Model):
 
     def __init__(self, order: int = 3, *, units: str = "word") -> None:
         super().__init__()
-        if not isinstance(order, int) or order < 1:
-            raise InputError(f"order must be a whole number from 1, got {order!r}")
-        self.order, self.units = order, choose("units", units, UNITS)
+        self.order, self.units = whole_number("order", order, 1), choose("units", units, UNITS)
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -88,10 +85,8 @@ class NGramModel(Model):
 
     def to_arpa(self, path: PathLike) -> None:
         """Write the model in the ARPA format, with ``<space>`` for a space."""
-        lines = arpa.write(self._grams, self.symbols)
-        with replacing(path) as file:
-            while block := [*islice(lines, 4096)]:
-                file.write("\n".join([*block, ""]).encode())
+        with open_lines(path) as write:
+            write(arpa.write(self._grams, self.symbols))
 
     @classmethod
     def from_arpa(cls, path: PathLike, *, units: str = "word") -> Self:

@@ -20,11 +20,11 @@ from torchalign.kernels.fertility import explainable
 from torchalign.models.base import PairModel
 from torchalign.models.translation.agreement import Agreement
 from torchalign.models.translation.cascade import Cascade
+from torchalign.models.translation.choosing import links_of, mean_of, scores_of
 from torchalign.models.translation.classes import Given, listed
 from torchalign.models.translation.directed import Directed
 from torchalign.models.translation.method import OUTPUTS, SIDES, Decoded, Method
-from torchalign.models.translation.settings import DIRECTIONS, FERTILE, MODELS, Settings
-from torchalign.models.translation.symmetrize import combine
+from torchalign.models.translation.settings import FERTILE, MODELS, Settings
 from torchalign.models.translation.table import TranslationTable
 from torchalign.progress import progress
 from torchalign.training import em
@@ -186,7 +186,7 @@ class WordAligner(PairModel):
         for decoded in self._method().decode(corpus):
             batch, offsets, *_ = decoded.cells
             columns = batch.indices, batch.source_lengths, batch.target_lengths
-            parts = _mean(decoded.posteriors).float().split(offsets.diff().tolist())
+            parts = mean_of(decoded.posteriors).float().split(offsets.diff().tolist())
             for part, index, n, m in zip(parts, *(x.tolist() for x in columns), strict=True):
                 found[index] = part.view(m, n).T.contiguous()
         return [found[index] for index in range(len(corpus))]
@@ -317,33 +317,17 @@ class WordAligner(PairModel):
                 found, left = [], stop - start
                 while left:
                     decoded = next(batches)
-                    indices, links = decoded.cells.indices - start, self._links(decoded)
-                    scores[indices] = _scores(decoded).to(scores.dtype)
+                    indices, links = (
+                        decoded.cells.indices - start,
+                        links_of(decoded, self._settings),
+                    )
+                    scores[indices] = scores_of(decoded).to(scores.dtype)
                     logs[indices] = decoded.logs[self._settings.shown].to(logs.dtype)
                     pairs = indices.cpu().numpy().astype(np.int32)[links.pairs]
                     found.append(links._replace(pairs=pairs))
                     left -= len(indices)
                     bar.update(len(indices))
                 yield Aligned(LinkTable.joined(stop - start, found), scores, logs)
-
-    def _links(self, decoded: Decoded) -> LinkTable:
-        """A batch's links, in any order."""
-        cells, how, mean = decoded.cells, self._settings.symmetrize, _mean(decoded.posteriors)
-        offsets, n = cells.offsets.cpu().numpy(), cells.batch.source_lengths.cpu().numpy()
-
-        def table(chosen: Tensor) -> LinkTable:
-            places = np.flatnonzero(chosen.cpu().numpy())
-            pairs = np.arange(len(n)).repeat(np.diff(np.searchsorted(places, offsets)))
-            j, i = (x.astype(np.int32) for x in np.divmod(places - offsets[pairs], n[pairs]))
-            return LinkTable(len(n), pairs, i, j, mean.cpu().numpy()[places].astype(np.float32))
-
-        def best(direction: str) -> LinkTable:
-            posteriors = decoded.posteriors[direction]
-            return table(self._method().tables.best(posteriors, cells, direction == "reverse"))
-
-        if how == "posterior":
-            return table(mean > self._settings.threshold)
-        return best(how) if how in DIRECTIONS else combine(best("forward"), best("reverse"), how)
 
     def _method(self) -> Method:
         self._require_fit()
@@ -382,15 +366,3 @@ class WordAligner(PairModel):
             TranslationTable(keys, torch.zeros(len(keys))).check(*sizes)
         if (parameters["iterations"][:, 0] >= len(self._settings.stages)).any():
             raise ValueError("its iterations do not fit its schedule")
-
-
-def _scores(decoded: Decoded) -> Tensor:
-    cells = decoded.cells
-    lengths = {x: cells.sides(x == "reverse")[3].clamp(min=1) for x in decoded.gains}
-    gains = _mean({x: gain / lengths[x] for x, gain in decoded.gains.items()})
-    return gains.where(cells.offsets.diff() > 0, -torch.inf)
-
-
-def _mean(values: dict[str, Tensor]) -> Tensor:
-    first, *rest = values.values()
-    return torch.lerp(first, rest[0], 0.5) if rest else first

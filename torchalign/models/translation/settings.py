@@ -5,7 +5,7 @@ import re
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from torchalign.errors import InputError, choose
+from torchalign.errors import InputError, choose, whole_number
 from torchalign.models.translation.symmetrize import METHODS
 
 FERTILE = {"ibm3": 3, "ibm4": 4, "ibm5": 5}
@@ -64,9 +64,8 @@ class Settings:
                 raise InputError(
                     f"{name} must be from 0 to below {limit}, got {getattr(self, name)}"
                 )
-        for name, limit in {"max_fertility": 100, "classes": MOST_CLASSES}.items():
-            if type(value := getattr(self, name)) is not int or not 1 <= value <= limit:
-                raise InputError(f"{name} must be a whole number from 1 to {limit}, got {value!r}")
+        whole_number("max_fertility", self.max_fertility, 1, 100)
+        whole_number("classes", self.classes, 1, MOST_CLASSES)
         names = [name for name, _ in self.stages]
         if self.model != "agreement" and names[-1] != self.model:
             raise InputError(f"the schedule ends in {names[-1]}, but the model is {self.model}")

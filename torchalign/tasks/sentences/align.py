@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from torchalign.errors import InputError, choose
+from torchalign.errors import InputError, choose, whole_number
 from torchalign.tasks.sentences.documents import Document, laid_out
 from torchalign.tasks.sentences.embeddings import embedder, vectors
 from torchalign.tasks.sentences.guides import guides
@@ -61,8 +61,7 @@ def align_sentences(
     ['[0]:[0]', '[1, 2]:[1]']
     """
     choose("method", method, METHODS)
-    if not isinstance(longest, int) or not 1 <= longest <= LONGEST:
-        raise InputError(f"longest must be from 1 to {LONGEST}, got {longest!r}")
+    longest = whole_number("longest", longest, 1, LONGEST)
     if method != "words" and any(x is not None for x in (dictionary, word_model, embeddings)):
         raise InputError(f"the method {method} uses no dictionary, word model or embeddings")
     device, entries = torch.device(device), entries_of(dictionary, word_model)

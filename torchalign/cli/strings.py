@@ -1,20 +1,17 @@
-"""Training the models of strings, and ``decode``."""
+"""Training the models of strings."""
 
-from itertools import islice
 from typing import Any
 
 import click
 
 import torchalign as ta
-from torchalign.cli import markov, options, training
+from torchalign.cli import options, training
 from torchalign.cli.command import TableCommand, writable
 from torchalign.cli.train import fit, model_option, train, trains
-from torchalign.data.lexicons import first_column, read_pronunciations, read_typos, read_word_list
+from torchalign.data.lexicons import read_pronunciations, read_typos, read_word_list
 from torchalign.data.pairs import TAB, read_pairs
 from torchalign.data.tables import read_texts
 from torchalign.errors import InputError
-
-BLOCK_LINES = 1 << 16
 
 
 @trains(iterations=20)
@@ -51,27 +48,26 @@ def _in_one_process(order: int) -> Any:
 
 _aligning = options.together(
     click.option("--iterations", type=click.IntRange(0), default=10, help="The most for aligning."),
+    training.tolerance_option(1e-4),
     training.verbose_option,
 )
 
 
 @_in_one_process(order=9)
 @_aligning
-def g2p(data: str, output: str, order: int, iterations: int, verbose: bool, device: str) -> None:
+def g2p(data: str, output: str, order: int, verbose: bool, device: str, **loop: Any) -> None:
     """Pronunciation, from lines of a word, a tab or spaces, and its phones."""
     with training.reporting(data, verbose):
-        ta.Transducer(order=order).fit(read_pronunciations(data), iterations).save(output)
+        ta.Transducer(order=order).fit(read_pronunciations(data), **loop).save(output)
 
 
 @_in_one_process(order=9)
 @_aligning
-def translit(
-    data: str, output: str, order: int, iterations: int, verbose: bool, device: str
-) -> None:
+def translit(data: str, output: str, order: int, verbose: bool, device: str, **loop: Any) -> None:
     """Transliteration, from lines of input<TAB>output."""
     model = ta.Transducer(order=order, target_units="char")
     with training.reporting(data, verbose):
-        model.fit(read_pairs(data, prefer=TAB), iterations).save(output)
+        model.fit(read_pairs(data, prefer=TAB), **loop).save(output)
 
 
 @_in_one_process(order=3)
@@ -100,6 +96,7 @@ def ngram(
 @click.option("--lexicon", metavar="FILE", help="The right words: word<TAB>count, or words alone.")
 @click.option("--text", is_flag=True, help="DATA is text, even if its first line has a tab.")
 @click.option("--iterations", type=click.IntRange(0), default=4, help="The most, given no pairs.")
+@training.tolerance_option(1e-3)
 @training.verbose_option
 @options.computes
 def speller(
@@ -107,9 +104,9 @@ def speller(
     output: str,
     lexicon: str | None,
     text: bool,
-    iterations: int,
     verbose: bool,
     device: str,
+    **loop: Any,
 ) -> None:
     """A spelling corrector, from lines of typo<TAB>correction, bare typos or raw text.
 
@@ -120,71 +117,5 @@ def speller(
     model = ta.Speller(None if lexicon is None else read_word_list(lexicon))
     if data is not None:
         with training.reporting(data, verbose):
-            model.fit(read_texts(data) if text else read_typos(data), iterations)
+            model.fit(read_texts(data) if text else read_typos(data), **loop)
     model.save(output)
-
-
-@click.command(cls=TableCommand)
-@click.argument("model")
-@click.argument("data", metavar="INPUT")
-@click.option("--nbest", type=click.IntRange(1, 1000), default=1, help="The most for each input.")
-@click.option("--lexicon", metavar="FILE", help="The allowed outputs: word<TAB>count, or words.")
-@click.option(
-    "--language-model",
-    metavar="FILE",
-    help="A model from train ngram: over words for a speller's context, or in place of --lexicon "
-    "for an edit or chunk model.",
-)
-@click.option("--text", is_flag=True, help="INPUT is running text, to correct or to tag.")
-@click.option("--labelled", is_flag=True, help="An HMM reads and writes as a tagger does.")
-@options.output
-@options.computes
-def decode(
-    model: str,
-    data: str,
-    nbest: int,
-    lexicon: str | None,
-    language_model: str | None,
-    text: bool,
-    labelled: bool,
-    output: str | None,
-    device: str,
-) -> None:
-    """Write input<TAB>output<TAB>log-probability for the first column of each line.
-
-    An edit or chunk model runs backward: from what it learned to write, to what it read.
-    An HMM reads whole lines, and its output is their states. A tagger writes word<TAB>tag, and
-    keeps the blank lines.
-    """
-    loaded, priors = options.load(model, device, "decode"), {}
-    if text and loaded.kind not in ("speller", "tagger"):
-        raise InputError(
-            f"{model} is a model of the kind {loaded.kind}, which cannot correct or tag text"
-        )
-    if labelled and loaded.kind != "hmm":
-        raise InputError(f"--labelled is for an HMM, but {model} is of the kind {loaded.kind}")
-    if loaded.kind in ("hmm", "tagger"):
-        if nbest > 1 or lexicon or language_model:
-            raise InputError(
-                f"--nbest, --lexicon and --language-model are not for {model}'s kind, {loaded.kind}"
-            )
-        options.write_lines(markov.decoded(loaded, data, text, labelled), output)
-        return
-    if text and nbest > 1:
-        raise InputError("--text writes one correction, so it does not go with --nbest")
-    if lexicon is not None:
-        priors["lexicon"] = read_word_list(lexicon)
-    if language_model is not None:
-        if loaded.kind == "transducer":
-            raise InputError(f"--language-model is not for a transducer, which {model} is")
-        priors["language_model"] = ta.load(language_model)
-    inputs = read_texts(data) if text else first_column(data)
-    with options.writing(output) as write:
-        while block := [*islice(inputs, BLOCK_LINES)]:
-            if text:
-                write([loaded.correct("\n".join(block), **priors)])
-                continue
-            found = zip(block, loaded.decode(block, nbest, **priors), strict=True)
-            write(
-                f"{x}\t{y}\t{round(log, 4) + 0.0:.4f}" for x, ranked in found for y, log in ranked
-            )

@@ -1,0 +1,39 @@
+"""``torchalign inspect``."""
+
+import click
+
+import torchalign as ta
+from torchalign.cli import options, results
+from torchalign.cli.command import Command, writable
+
+
+@click.command(cls=Command)
+@click.argument("model")
+@click.argument("symbols", nargs=-1, metavar="[SYMBOL]...")
+@click.option("--top", type=click.IntRange(1), default=5, help="Entries to show for each symbol.")
+@click.option("--plot", metavar="FILE", callback=writable, help="Also draw the entries.")
+@results.lexicon_option
+@options.output
+@options.computes
+def inspect(
+    model: str,
+    symbols: tuple[str, ...],
+    top: int,
+    plot: str | None,
+    lexicon: str | None,
+    output: str | None,
+    device: str,
+) -> None:
+    """Show a model's settings and its likeliest table entries.
+
+    Given source symbols, show only theirs. The empty one is <eps>, or <null> in a word model.
+    For an HMM, name states.
+    """
+    from torchalign.tasks import inspection
+
+    loaded = ta.load(model, device)
+    results.only_for_words(loaded, model, **{"save-lexicon": lexicon})
+    results.write_lexicon(loaded, lexicon)
+    if plot is not None:
+        inspection.draw(loaded, symbols, top, plot)
+    options.write_lines(inspection.describe(loaded, symbols, top), output)
