@@ -137,7 +137,7 @@ def main() -> None:
 
 
 def memory() -> None:
-    _, start, whole = (measuring.process(__file__, "long", str(x)) for x in (10, 10, LONG))
+    _, start, whole = (measuring.process(__file__, "long", str(x)) for x in (LONG, 10, LONG))
     seconds, megabytes = whole.seconds - start.seconds, whole.megabytes - start.megabytes
     print(f"A path through {LONG:,}² cells: {seconds:.1f} s and {megabytes:.0f} MB beyond start-up")
 

@@ -34,6 +34,7 @@ COMMANDS = [
     "train tagger tagged -o tagger",
     "decode tagger tagged",
     "sentence-align english french --probabilities",
+    "sentence-align english french --longest 12",
     "distance pairs --show alignment",
     "diff english french",
     "wer english french --sclite",

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import measuring
 
-from torchalign.data.beads import Bead, read_beads
+from torchalign.data.beads import Bead, read_documents
 from torchalign.tasks.metrics import score_beads
 
 MODEL = "sentence-transformers/paraphrase-multilingual-MiniLM-L12-v2"
@@ -20,14 +20,14 @@ def align(*arguments: object) -> measuring.Usage:
 
 
 def report(name: str, usages: list[measuring.Usage], gold: dict[str, list[Bead]]) -> None:
-    strict, lax = score_beads((x, read_beads(f"{stem}.beads")) for stem, x in gold.items())
+    strict, lax = score_beads((x, read_documents(f"{stem}.beads")[0]) for stem, x in gold.items())
     seconds, megabytes = sum(x.cpu_seconds for x in usages), max(x.megabytes for x in usages)
     measuring.row(name, f"{strict.f1:.3f}", f"{lax.f1:.3f}", f"{seconds:.1f}", f"{megabytes:.0f}")
 
 
 def textberg() -> None:
     folder, stems = measuring.data("sentences/textberg"), [f"test{k}" for k in range(7)]
-    gold = {x: [*read_beads(folder / f"{x}.gold")] for x in stems}
+    gold = {x: [*read_documents(folder / f"{x}.gold")[0]] for x in stems}
     pairs = [[folder / f"{x}.de", folder / f"{x}.fr"] for x in stems]
     files = [x for pair in pairs for x in pair]
     align(*files)  # compiles the kernels
@@ -42,7 +42,7 @@ def textberg() -> None:
 def orwell() -> None:
     folder = measuring.data("sentences/orwell")
     hu, en = ((folder / f"book.{x}").read_bytes().splitlines(True) for x in ("hu", "en"))
-    gold = [*read_beads(folder / "book.gold")]
+    gold = [*read_documents(folder / "book.gold")[0]]
     rest = [
         Bead([k - len(CUT) * (k >= CUT.stop) for k in x.source if k not in CUT], x.target)
         for x in gold
