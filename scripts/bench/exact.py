@@ -137,7 +137,8 @@ def main() -> None:
 
 
 def memory() -> None:
-    _, start, whole = (measuring.process(__file__, "long", str(x)) for x in (LONG, 10, LONG))
+    lengths = 10, LONG, 10, LONG  # the first two compile the kernels, if nothing has yet
+    *_, start, whole = (measuring.process(__file__, "long", str(x)) for x in lengths)
     seconds, megabytes = whole.seconds - start.seconds, whole.megabytes - start.megabytes
     print(f"A path through {LONG:,}² cells: {seconds:.1f} s and {megabytes:.0f} MB beyond start-up")
 

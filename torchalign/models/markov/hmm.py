@@ -18,10 +18,9 @@ from torchalign.data.layout import PathLike
 from torchalign.data.sequences import UNITS
 from torchalign.data.store import Shelf
 from torchalign.data.vocabulary import Vocabulary
-from torchalign.errors import DataError, InputError, choose, examples
+from torchalign.errors import DataError, InputError, choose, examples, whole_number
 from torchalign.kernels import kernel
 from torchalign.kernels.chains import Chains
-from torchalign.lattice.arguments import count
 from torchalign.models.base import Model
 from torchalign.models.markov.steps import Tables, Training, drawn
 from torchalign.progress import progress
@@ -53,7 +52,7 @@ class HMM(Model):
 
     def __init__(self, states: int = 2, *, units: str = "word") -> None:
         super().__init__()
-        self._size, self.units = count("states", states, 1), choose("units", units, UNITS)
+        self._size, self.units = whole_number("states", states, 1), choose("units", units, UNITS)
 
     @classmethod
     def from_tables(
@@ -180,7 +179,7 @@ class HMM(Model):
 
         corpus, runs = (
             corpus.in_vocabularies(Vocabulary(), symbols),
-            range(count("restarts", restarts, 1)),
+            range(whole_number("restarts", restarts, 1)),
         )
         stages = [
             em.Stage(partial(begin, k), iterations, f"run {k + 1}" * (restarts > 1)) for k in runs
@@ -254,7 +253,7 @@ class HMM(Model):
         self, n: int, length: int, generator: torch.Generator | None = None
     ) -> list[tuple[list[str], list[str]]]:
         """The symbols and the states of n sequences."""
-        shape = 2, count("n", n, 0), count("length", length, 0)
+        shape = 2, whole_number("n", n, 0), whole_number("length", length, 0)
         device = "cpu" if generator is None else generator.device
         noise = torch.rand(shape, generator=generator, dtype=torch.float64, device=device).cpu()
         symbols, states = self._tables.sampled(noise)
