@@ -6,7 +6,7 @@ import platform
 import statistics
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache
 from pathlib import Path
 from typing import NamedTuple
@@ -64,6 +64,12 @@ def process(*arguments: str) -> Usage:
     return Usage(
         time.perf_counter() - start, usage.ru_maxrss / 1024, usage.ru_utime + usage.ru_stime
     )
+
+
+def race_processes(*commands: Sequence[str], rounds: int = 3) -> list[Usage]:
+    """Each command's median usage. They take turns."""
+    runs = [[process(*command) for command in commands] for _ in range(rounds)]
+    return [Usage(*map(statistics.median, zip(*x, strict=True))) for x in zip(*runs, strict=True)]
 
 
 def data(name: str) -> Path:

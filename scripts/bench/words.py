@@ -61,21 +61,13 @@ def unpacked(name: str) -> tuple[str, Path]:
 
 def against_eflomal(name: str) -> None:
     corpus, gold = unpacked(name)
-    ours = measuring.process(*command(corpus, "links"))
+    ours, theirs = measuring.race_processes(
+        command(corpus, "links"), (__file__, "eflomal", corpus, "forward", "reverse")
+    )
     error, errors = aer(gold, "links"), []
-    theirs = measuring.process(__file__, "eflomal", corpus, "forward", "reverse")
     for method in METHODS:
-        measuring.process(
-            "-m",
-            "torchalign",
-            "symmetrize",
-            "forward",
-            "reverse",
-            "--method",
-            method,
-            "-o",
-            "links",
-        )
+        arguments = "symmetrize", "forward", "reverse", "--method", method, "-o", "links"
+        measuring.process("-m", "torchalign", *arguments)
         errors.append(aer(gold, "links"))
     costs = [f"{x.cpu_seconds:.1f} s, {x.megabytes:.0f} MB" for x in (ours, theirs)]
     measuring.row(name, error, min(errors), *costs, f"{theirs.cpu_seconds / ours.cpu_seconds:.1f}×")
