@@ -48,7 +48,7 @@ def test_evaluate_links(run):
     Path("gold").write_text("0-0 1-1 2p2\n0-0 1?0\n")
     Path("links").write_text("9-9\n0-0 2-2 3-3\n1-0 1-0\n5-5\n")
     # 4 guesses and 3 sure links: 1 guess is sure, and 3 are possible.
-    found = run("evaluate links gold links --skip 1").stdout
+    found = run("evaluate links gold links --offset 1").stdout
     assert found == "AER\t42.86\nprecision\t75.00\nrecall\t33.33\nsentences\t2\n"
 
 
@@ -70,7 +70,10 @@ def test_evaluate_links(run):
         ("inspect model --plot new.xyz", "unknown picture format 'xyz'"),
         ("evaluate links bad bad", "bad, line 1: 'a' is not a link"),
         ("evaluate links blank blank", "no sure link"),
-        ("evaluate links blank blank --skip 1", "blank has 2 lines, but blank covers lines 2 to 3"),
+        (
+            "evaluate links blank blank --offset 1",
+            "blank has 2 lines, but blank covers lines 2 to 3",
+        ),
     ],
 )
 def test_bad_input_ends_with_one_message(run, command, message):

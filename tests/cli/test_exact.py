@@ -67,11 +67,11 @@ def test_diff_of_words(run):
 )
 def test_wer_reads_each_layout(run, layout, reference, hypothesis):
     write(ref=reference, hyp=hypothesis)
-    report = json.loads(run("wer ref hyp --json --align --confusions 1").stdout)
+    report = json.loads(run("wer ref hyp --json --show alignment --confusions 1").stdout)
     assert (report["format"], report["rate"], report["insertions"]) == (layout, 0.6, 1)
     assert [x["errors"] for x in report["utterances"]] == [1, 1, 1]
     assert report["utterances"][0]["alignment"][1] == ["substitute", "b", "x"]
-    text = run("wer ref hyp --align --confusions 1").stdout
+    text = run("wer ref hyp --show alignment --confusions 1").stdout
     assert all(x in text for x in ("a b c\na x c\n= S =", "1\tsubstitute\tb\tx", "WER\t60.00"))
 
 
@@ -123,7 +123,7 @@ def test_pairwise(run):
         ("distance typos.tsv --nearest 2", "need two files"),
         ("distance typos.tsv --insert nan", "nan"),
         ("diff absent typos.tsv", "cannot read absent"),
-        ("wer typos.tsv fasta", "4 lines but fasta has 2"),
+        ("wer fasta typos.tsv", "2 lines but typos.tsv has 4"),
         ("wer typos.tsv typos.tsv --input-format trn", "line 1: a trn line"),
         ("wer ids fasta", "no kaldi id in common"),
         ("pairwise fasta fasta --match 1 --mismatch -1e30", "within"),

@@ -13,11 +13,26 @@ SHEET = "Typos;;\nid;wrong;right\n1;kafé;café\n2;teh;the\n".encode("cp1252")
 def test_each_message_names_the_next_flag(run):
     Path("a b.csv").write_bytes(SHEET)
     command = "distance 'a b.csv'"
-    for flag in "--encoding cp1252", "--skip-lines 1", "--columns 1,2":
+    for flag in "--encoding cp1252", "--skip-lines 1", "--columns 2,3":
         assert flag in run(command, fails=True).stderr
         command += f" {flag}"
-    result = run(command.replace("1,2", "wrong,right"))
+    assert run(command).stdout == "1\n2\n"
+    result = run(command.replace("2,3", "wrong,right"))
     assert (result.stdout, result.stderr) == ("1\n2\n", "")
+
+
+def test_transcripts_are_matched_by_any_column_of_ids(run):
+    Path("ref.csv").write_text("id,text\n1,hello there\n2,good day\n")
+    Path("hyp.csv").write_text("id,text\n2,good day\n1,hello their\n")
+    assert run("wer ref.csv hyp.csv").stdout.startswith("WER\t25.00\n")
+    Path("who.csv").write_text("text,speaker\nhello there,a\ngood day,b\n")
+    assert "Pass --columns 1, or" in run("wer who.csv who.csv", fails=True).stderr
+
+
+def test_the_nearest_words_of_a_list_with_counts(run):
+    Path("words").write_text("tea\t20\ncafe\t16432897\n")
+    Path("query").write_text("cafe\n")
+    assert run("distance query words --nearest 1").stdout == "cafe\tcafe\t0\n"
 
 
 def test_flags_describe_the_data_unless_another_file_is_named(run):
@@ -49,3 +64,9 @@ def test_an_ascii_locale_and_a_closed_pipe(run):
         assert "é".encode() in process.stdout.read(200)
         process.stdout.close()
         assert process.stderr.read() == b""
+
+
+def test_a_symbol_that_the_locale_cannot_decode(run):
+    Path("pairs").write_text("été\tete\n", "utf-8")
+    run("train edit pairs -o model")
+    assert run("inspect model \udcc3\udca9").stdout == run("inspect model é").stdout

@@ -28,12 +28,12 @@ def test_every_way_gives_the_same(run, expected, options):
     assert Path("a").read_text().startswith("-inf\n-inf\n")
 
 
-def test_reports_lexicon_and_picture(run, expected):
-    result = run("word-align text -v --save m --save-lexicon words.tsv --plot p.svg --line 3")
+def test_reports_dictionary_and_picture(run, expected):
+    result = run("word-align text -v --save m --save-dictionary words.tsv --plot p.svg --line 3")
     assert "hmm iteration 4: log-likelihood" in result.stderr and " entries\n" in result.stderr
     assert f"\n3a\t{chr(0x4E03)}\t" in "\n" + Path("words.tsv").read_text("utf-8")
     assert "<svg" in Path("p.svg").read_text("utf-8")
-    assert "\n7\thmm\t" in run("inspect m --save-lexicon again.tsv").stdout
+    assert "\n7\thmm\t" in run("inspect m --save-dictionary again.tsv").stdout
     assert Path("again.tsv").read_bytes() == Path("words.tsv").read_bytes()
 
 

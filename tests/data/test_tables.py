@@ -94,7 +94,7 @@ def test_a_title_and_a_code_page_are_named_with_their_flags(file, read, header, 
 @pytest.mark.parametrize("save", [exported, plain])
 def test_extra_columns_are_named_and_can_be_chosen(file, save):
     path = file(save([["id", "fr", "en"], ["1", "oui", "yes"], ["2", "non", "no"]]))
-    with pytest.raises(ta.InputError, match=r"line 1\b.*--columns 1,2"):
+    with pytest.raises(ta.InputError, match=r"line 1\b.*--columns 2,3"):
         ta.read_corpus(path)
     for columns in ["en", "fr"], [3, 2]:
         found = ta.read_corpus(path, columns=columns, header=True)
@@ -104,9 +104,39 @@ def test_extra_columns_are_named_and_can_be_chosen(file, save):
             ta.read_corpus(path, columns=columns)
 
 
+@pytest.mark.parametrize("save", [exported, plain])
+@pytest.mark.parametrize("name", ["id", "Sentence ID", ""])
+def test_ids_are_not_taken_for_inputs(file, save, name):
+    path = file(
+        save([[name, "typo", "correction"], ["7", "teh", "the"], ["3", "adn", "and"]]), "a.csv"
+    )
+    with pytest.raises(ta.InputError, match=r"line 1 .*ids. Pass --columns 2, or --columns 1 if"):
+        [*lexicons.first_column(path)]
+    with pytest.raises(ta.InputError, match=r"line 1 .*ids. Pass --columns 2,3, or"):
+        [*lexicons.read_dictionary(path)]
+    assert [*lexicons.first_column(Described.of(path, Layout(columns=(2,))))] == ["teh", "adn"]
+
+
+def test_a_hint_fits_its_cause(file):
+    with pytest.raises(ta.InputError, match=r"line 2: .*last column, pass --columns 1,2$"):
+        [*lexicons.read_dictionary(file("source,target,notes\na,b,rare\n"))]
+    with pytest.raises(ta.InputError, match="must name 2, but names 1"):
+        ta.read_corpus(file("a\tb\n"), columns=[2])
+    with pytest.raises(ta.InputError, match="Export the sheet as CSV"):
+        ta.read_corpus(file(b"PK\3\4\x14\0\0\0"))
+
+
+def test_models_take_the_path_of_a_word_list_or_dictionary(file):
+    assert ta.Speller(file("the\t3\nten\n")).lexicon == {"the": 3, "ten": 1}
+    documents, pairs = (["a dog", "a cat"], ["un chien", "un chat"]), [("dog", "chien")]
+    found = [ta.align_sentences(*documents, dictionary=x) for x in (file(plain(pairs)), pairs, [])]
+    assert found[0] == found[1] != found[2]
+
+
 @pytest.mark.parametrize(
     ("content", "warning", "pairs"),
     [
+        ("en\tfr\ncat\tchat\n", "first row of data.*--header", 2),
         ("teh,the\nadn,and\n", "first row of data.*--header", 2),
         ("word,mot\ncat,chat\n", "taken for a header.*--no-header", 1),
         ("source\ttarget\na\tb\n", "taken for a header.*--no-header", 1),

@@ -162,10 +162,10 @@ def test_probabilities_and_the_lexicon(model):
         aligner.posteriors(PAIRS[:1]),
     )
     assert links and all(posteriors[i, j] == p for i, j, p in links)
-    entries = list(aligner.lexicon(0))
+    entries = list(aligner.dictionary(0))
     assert all(aligner.prob(f, given=e) == pytest.approx(p) for e, f, p, _ in entries[:20])
     assert sum(q for _, f, _, q in entries if f == entries[0][1]) == pytest.approx(1)
-    assert 0 < len(list(aligner.lexicon(0.2))) < len(entries)
+    assert 0 < len(list(aligner.dictionary(0.2))) < len(entries)
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,6 @@
 """``torchalign distance``."""
 
+import re
 from collections.abc import Iterator
 from decimal import Decimal
 from typing import Any
@@ -14,6 +15,8 @@ from torchalign.data.cost_tables import read_costs
 from torchalign.data.pairs import TAB, read_pairs
 from torchalign.data.tables import read_texts
 from torchalign.errors import InputError
+
+_COUNTED = re.compile(r"[^\t]+\t *[0-9][0-9.]*")
 
 
 @click.command(cls=TableCommand)
@@ -92,6 +95,8 @@ def _crossed(
     lines = [[x.strip(" \t") for x in read_texts(path)] for path in (data, target)]
     if nearest:
         lines[1] = [*filter(None, lines[1])]
+        if all(map(_COUNTED.fullmatch, lines[1])):
+            lines[1] = [x.partition("\t")[0].rstrip(" ") for x in lines[1]]
     sources, targets = (_split(x, units) for x in lines)
     if nearest is None:
         step = max((1 << 22) // len(targets), 1)

@@ -1,5 +1,7 @@
 """``torchalign inspect``."""
 
+import unicodedata
+
 import click
 
 import torchalign as ta
@@ -12,7 +14,7 @@ from torchalign.cli.command import Command, writable
 @click.argument("symbols", nargs=-1, metavar="[SYMBOL]...")
 @click.option("--top", type=click.IntRange(1), default=5, help="Entries to show for each symbol.")
 @click.option("--plot", metavar="FILE", callback=writable, help="Also draw the entries.")
-@results.lexicon_option
+@results.dictionary_option
 @options.output
 @options.computes
 def inspect(
@@ -20,7 +22,7 @@ def inspect(
     symbols: tuple[str, ...],
     top: int,
     plot: str | None,
-    lexicon: str | None,
+    dictionary: str | None,
     output: str | None,
     device: str,
 ) -> None:
@@ -32,8 +34,15 @@ def inspect(
     from torchalign.tasks import inspection
 
     loaded = ta.load(model, device)
-    results.only_for_words(loaded, model, **{"save-lexicon": lexicon})
-    results.write_lexicon(loaded, lexicon)
+    symbols = tuple(map(_typed, symbols))
+    results.only_for_words(loaded, model, **{"save-dictionary": dictionary})
+    results.write_dictionary(loaded, dictionary)
     if plot is not None:
         inspection.draw(loaded, symbols, top, plot)
     options.write_lines(inspection.describe(loaded, symbols, top), output)
+
+
+def _typed(argument: str) -> str:
+    """As a file would hold it. What the locale could not decode is read as UTF-8."""
+    text = argument.encode(errors="surrogateescape").decode(errors="replace")
+    return unicodedata.normalize("NFC", text) if text != argument else argument

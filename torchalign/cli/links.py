@@ -33,24 +33,26 @@ def symmetrize(forward: str, reverse: str, method: str, output: str | None, devi
 
 @click.command(cls=TextCommand)
 @click.argument("direct")
-@click.argument("via", nargs=-1, required=True, metavar="TO_PIVOT FROM_PIVOT...")
+@click.argument("pivots", nargs=-1, required=True, metavar="TO_PIVOT FROM_PIVOT...")
 @click.option(
     "--level", type=click.IntRange(1, 3), help="Write plain links, of this level and above."
 )
 @options.output
-def triangulate(direct: str, via: tuple[str, ...], level: int | None, output: str | None) -> None:
+def triangulate(
+    direct: str, pivots: tuple[str, ...], level: int | None, output: str | None
+) -> None:
     """Grade links by those through other languages.
 
     DIRECT links source to target. Each pivot language gives two files: from source to pivot, and
     from pivot to target. Links are written as i-j:level. The level is 3 for a direct link that a
     pivot confirms, 2 for one that is only direct or that several pivots give, and 1 for the rest.
     """
-    if len(via) % 2:
+    if len(pivots) % 2:
         raise click.UsageError("each pivot needs two files: TO_PIVOT and FROM_PIVOT")
     from torchalign.data.link_table import LinkTable
     from torchalign.tasks.links import triangulated
 
-    paths = direct, *via
+    paths = direct, *pivots
     table = triangulated([*map(LinkTable.read, paths)], [*map(display_name, paths)])
     lines = table.lines("d") if level is None else table.select(table.values >= level).lines()
     options.write_lines(lines, output)

@@ -1,6 +1,7 @@
 """Reading new text a block at a time, and writing a line for each of its lines."""
 
 import math
+import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
@@ -27,8 +28,8 @@ def symmetrize_option(default: str) -> Callable[[Any], Any]:
     return click.option("--symmetrize", type=click.Choice(choices), metavar="METHOD", help=help)
 
 
-lexicon_option = file_option(
-    "--save-lexicon", "lexicon", help="Also write the word translations, as TSV."
+dictionary_option = file_option(
+    "--save-dictionary", "dictionary", help="Also write the word translations, as TSV."
 )
 word_options = options.together(
     click.option("--probabilities", is_flag=True, help="Write links as i-j:probability."),
@@ -118,9 +119,9 @@ def _a3(corpus: Any, block: Any, first: int, done: int, direction: str) -> Itera
         )
 
 
-def write_lexicon(model: Any, path: str | None) -> None:
+def write_dictionary(model: Any, path: str | None) -> None:
     if path is not None and not launch().rank:
-        entries = (f"{e}\t{f}\t{p:.6g}\t{q:.6g}" for e, f, p, q in model.lexicon())
+        entries = (f"{e}\t{f}\t{p:.6g}\t{q:.6g}" for e, f, p, q in model.dictionary())
         options.write_lines(entries, path)
 
 
@@ -133,6 +134,8 @@ class Picture:
         self._path, self._line, self._seen, self._pair = path, line, 0, None
         if path is not None:
             check_picture(path)
+        elif line > 1:
+            warnings.warn("--line has no effect without --plot", stacklevel=2)
 
     def look_in(self, corpus: Any) -> None:
         from torchalign.training.team import Team

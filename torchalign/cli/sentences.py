@@ -14,7 +14,6 @@ import torchalign as ta
 from torchalign.cli import options
 from torchalign.cli.command import TableCommand
 from torchalign.data.beads import read_documents
-from torchalign.data.lexicons import read_dictionary
 from torchalign.data.output import check_writable
 from torchalign.data.tables import read_texts
 from torchalign.data.text import display_name
@@ -88,7 +87,7 @@ def sentence_align(
     found = ta.align_sentences(
         lines[::2],
         lines[1::2],
-        dictionary=None if dictionary is None else [*read_dictionary(dictionary)],
+        dictionary=dictionary,
         word_model=None if word_model is None else ta.load(word_model),
         fixed=[y for x in fixed for y in read_documents(x)] or None,
         **settings,

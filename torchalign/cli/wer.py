@@ -27,8 +27,12 @@ COUNTS = "hits", "substitutions", "deletions", "insertions"
     help="Lines of text alone, of `id text`, or of `text (id)`.  [default: by their look]",
 )
 @click.option("--sclite", is_flag=True, help="Count as sclite does, with its { a / b } and case.")
-@click.option("--utterances", is_flag=True, help="Also give each utterance's counts.")
-@click.option("--align", is_flag=True, help="Also give each utterance's alignment.")
+@click.option(
+    "--show",
+    type=click.Choice(["total", "utterances", "alignment"]),
+    default="total",
+    help="The total; with it each utterance's counts; or also its alignment.",
+)
 @click.option("--confusions", type=click.IntRange(0), default=0, help="List so many of the errors.")
 @click.option("--json", "as_json", is_flag=True, help="Write JSON, which has each utterance too.")
 @options.output
@@ -39,8 +43,7 @@ def wer(
     units: str,
     layout: str | None,
     sclite: bool,
-    utterances: bool,
-    align: bool,
+    show: str,
     confusions: int,
     as_json: bool,
     output: str | None,
@@ -55,12 +58,13 @@ def wer(
     found = ta.error_rate(
         read.references, read.hypotheses, units=units, sclite=sclite, device=device
     )
+    align = show == "alignment"
     if as_json:
         report = {"units": units, **_report(read, found, align, confusions)}
         options.write_lines([json.dumps(report, ensure_ascii=False)], output)
         return
     with options.writing(output) as write:
-        write(_utterances(read, found, align) if utterances or align else [])
+        write(_utterances(read, found, align) if show != "total" else [])
         write(_confusions(found, confusions) if confusions else [])
         write([f"{'WER' if units == 'word' else 'CER'}\t{100 * found.rate:.2f}"])
         write(f"{name}\t{getattr(found, name)}" for name in ("errors", "length", *COUNTS[1:]))

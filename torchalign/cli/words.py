@@ -74,14 +74,14 @@ def words(**given: Any) -> None:
 @_settings
 @training.loop_options(iterations=None)
 @click.option("--save", metavar="MODEL", callback=writable, help="Also write the model, for align.")
-@results.lexicon_option
+@results.dictionary_option
 @results.word_options
 @options.shared
 def word_align(
     data: str,
     target: str | None,
     save: str | None,
-    lexicon: str | None,
+    dictionary: str | None,
     device: str,
     verbose: bool,
     output: str | None,
@@ -107,7 +107,7 @@ def word_align(
         blocks = model._fit_aligned(corpus, **saving, **given)
         if save is not None and not launch().rank:
             model.save(save)
-        results.write_lexicon(model, lexicon)
+        results.write_dictionary(model, dictionary)
         results.write_words(model, [(corpus, blocks)], picture, output, style, scores)
 
 

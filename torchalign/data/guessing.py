@@ -5,6 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from itertools import pairwise
 
 _NAMES = frozenset(
     """
@@ -21,6 +22,10 @@ _NAMES = frozenset(
 )
 _CODES = re.compile("ar|cs|da|de|el|en|es|fi|fr|he|hi|hu|it|ja|ko|nl|pl|pt|ro|ru|sv|tr|uk|vi|zh")
 _OUTPUTS = re.compile(r"\b(target|tgt|trg|output|correct|phone|pronun|tag|count|freq|cost)")
+_ID = re.compile(
+    r"|#|n[or]\.?|index|row|key|file(name)?|path|audio|wav|utt(erance)?|(.*[ _-]|utt)?id",
+    re.IGNORECASE,
+)
 _NUMBER = re.compile(r"[-+]?[0-9]*[.,]?[0-9]+(e[-+]?[0-9]+)?", re.IGNORECASE)
 _QUOTED = re.compile(r'("([^"\t]|"")*")?(\t("([^"\t]|"")*")?)* *')
 TITLE_LINES = 8
@@ -68,12 +73,26 @@ def is_name(cell: str) -> bool:
     return 0 < len(words) <= 3 and all(known) and not _CODES.fullmatch(" ".join(words))
 
 
+def has_ids(rows: Sequence[Row], header: bool) -> bool:
+    """Whether the first of several columns is named as ids are, or counts the rows."""
+    cells = [row[0].strip() for row in rows]
+    numbers = [int(x) if x.isdecimal() and len(x) < 20 else -1 for x in cells[header:]]
+    counting = len(numbers) > 1 and all(0 <= a == b - 1 for a, b in pairwise(numbers))
+    return filled(rows[0]) > 1 and (counting or (header and bool(_ID.fullmatch(cells[0]))))
+
+
+def are_languages(row: Row) -> bool:
+    """Whether it has only the codes of different languages. They may be words too."""
+    cells = [cell.strip().lower() for cell in row if cell.strip()]
+    return len({*cells}) == len(cells) > 1 and all(map(_CODES.fullmatch, cells))
+
+
 def is_header(rows: Sequence[Row], exported: bool) -> bool:
     """Whether the first row surely names the columns."""
     first = [cell.strip().lower() for cell in rows[0] if cell.strip()]
     if len({*first}) < max(len(first), 1 if exported else 2):
         return False
-    if all(is_name(x) or (exported and _CODES.fullmatch(x)) for x in first):
+    if all(is_name(x) or ((exported or len(first) > 2) and _CODES.fullmatch(x)) for x in first):
         return True
     numbers = (
         [bool(_NUMBER.fullmatch(row[k].strip())) for row in rows if k < len(row)]

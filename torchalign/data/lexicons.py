@@ -11,7 +11,8 @@ from torchalign.data.tables import Width, misfit, read_rows
 from torchalign.data.text import display_name
 from torchalign.errors import InputError
 
-_ONE_OR_TWO, _ONE_TO_THREE = Width(1, 2), Width(1, 3, numeric=True)
+_ONE_OR_TWO = Width(1, 2)
+_WITH_COUNT, _WITH_WEIGHT = Width(1, 2, numeric=True), Width(1, 3, numeric=True)
 _COUNTED = re.compile(r".+[ ,;][0-9]+|[0-9]+ .+")
 _OTHERWISE_PAIRED = re.compile(r'"?\w+"?(,|;| ?-> ?| ?\|\|\| ?)"?\w+"?')
 _CELL, _FIELD = re.compile(r"[^ \t](?:[^\t]*[^ \t])?"), re.compile(r"[^ \t]+")
@@ -21,7 +22,7 @@ _VARIANT = re.compile(r"(?<=.)\(\d+\)$")
 def read_word_list(path: PathLike) -> dict[str, float]:
     """Lines of ``word<TAB>count``, or words alone. The counts of a repeated word add up."""
     counts: dict[str, float] = defaultdict(float)
-    for number, line in read_rows(path, Width(1, 2, numeric=True)):
+    for number, line in read_rows(path, _WITH_COUNT):
         word, _, count = line.rstrip(" \t").partition("\t")
         try:
             value = float(count or 1) if word or not count else 0
@@ -29,7 +30,7 @@ def read_word_list(path: PathLike) -> dict[str, float]:
             value = 0
         if not 0 < value < math.inf:
             expected = "a word, and perhaps a tab and a count above 0"
-            raise misfit(path, number, line, expected, _ONE_OR_TWO)
+            raise misfit(path, number, line, expected, _WITH_COUNT)
         if word:
             counts[word.strip(" ")] += value
     if counts and all(map(_COUNTED.fullmatch, counts)):
@@ -92,7 +93,7 @@ def first_column(path: PathLike) -> Iterator[str]:
 
 def read_dictionary(path: PathLike) -> Iterator[tuple[str, str, float]]:
     """Lines of ``source<TAB>target``, perhaps with a weight; two words; or ``target @ source``."""
-    for number, line in read_rows(path, _ONE_TO_THREE):
+    for number, line in read_rows(path, _WITH_WEIGHT):
         if not (line := line.rstrip()):
             continue
         fields = line.split("\t") if "\t" in line else line.split(" @ ")[::-1]
@@ -103,7 +104,7 @@ def read_dictionary(path: PathLike) -> Iterator[tuple[str, str, float]]:
             weight = -1
         if not 0 <= weight <= 1 or not fields[0].strip():
             expected = "source<TAB>target, and perhaps a tab and a weight from 0 to 1"
-            raise misfit(path, number, line, expected, _ONE_TO_THREE)
+            raise misfit(path, number, line, expected, _WITH_WEIGHT)
         yield fields[0], fields[1], weight
 
 

@@ -32,6 +32,8 @@ class Width(NamedTuple):
     most: int | None
     numeric: bool = False
     """Whether the last is a number, which has a decimal comma where cells end in semicolons."""
+    keyed: bool = False
+    """Whether the first of several is an id."""
 
 
 TEXT, PAIRS = Width(1, 1), Width(2, 2)
@@ -74,6 +76,8 @@ def read_table(path: PathLike, width: Width, screen: Screen) -> Iterator[Rows]:
         for number, cells in _cells(path, iter(sample), done, mark):
             first += [(number, cells)] if cells and filled(cells) else []
     header = _header(path, first, mark is not None, width)
+    if first and (header or mark) and layout.columns is None:
+        _check_columns(path, first, header, width)
     if mark is None and layout.columns is None:
         done = first[0][0] if header else done
         for lines in filter(None, chain([head[done:]], blocks)):
@@ -97,15 +101,19 @@ def misfit(path: PathLike, number: int, line: str, expected: str, width: Width) 
 
 def cure(path: PathLike, number: int, line: str, width: Width) -> str:
     """A sentence with the flag that may settle a line, if there is one."""
-    if width.most is not None and filled(line.split("\t")) > width.most:
-        return f". Choose columns with {_columns_flag(path, width)}"
-    if number <= layout_of(path).skip_lines + guessing.TITLE_LINES:
-        return f". If the data begins below it, pass {flag(path, f'--skip-lines {number}')}"
-    return ""
+    cells, skipped = line.split("\t"), layout_of(path).skip_lines
+    count, hints = filled(cells), ""
+    if width.most is not None and count > width.most:
+        return f". Choose columns with {_columns_flag(path, width.most, cells[0].isdecimal())}"
+    if width.numeric and count == width.most != width.least:
+        hints = f". To leave out the last column, pass {_columns_flag(path, count - 1)}"
+    if number <= skipped + (guessing.TITLE_LINES if count <= 1 else 1):
+        hints += f". If the data begins below it, pass {flag(path, f'--skip-lines {number}')}"
+    return hints
 
 
-def _columns_flag(path: PathLike, width: Width) -> str:
-    return flag(path, "--columns " + ",".join(map(str, range(1, (width.most or 1) + 1))))
+def _columns_flag(path: PathLike, count: int, ids: bool = False) -> str:
+    return flag(path, "--columns " + ",".join(str(k + 1 + ids) for k in range(count)))
 
 
 def _delimiter(path: PathLike, sample: list[str], width: Width) -> str | None:
@@ -167,8 +175,8 @@ def _header(path: PathLike, first: list[tuple[int, Row]], exported: bool, width:
             f"{shown!r} is taken for a header; if it is data, pass {flag(path, '--no-header')}"
         )
         warnings.warn(f"{place}: {message}", stacklevel=2)
-    elif exported and not header:
-        message = f"{shown!r} is taken for a spreadsheet's first row of data; if it is a header"
+    elif not header and (exported or guessing.are_languages(rows[0])):
+        message = f"{shown!r} is taken for the first row of data; if it is a header"
         warnings.warn(f"{place}: {message}, pass {flag(path, '--header')}", stacklevel=2)
     return header
 
@@ -190,23 +198,37 @@ def _check_title(path: PathLike, first: list[tuple[int, Row]], exported: bool) -
         warnings.warn(message, stacklevel=2)
 
 
+def _check_columns(
+    path: PathLike, first: list[tuple[int, Row]], header: bool, width: Width
+) -> None:
+    """Refuse to guess which columns are meant."""
+    (number, top), ids = first[0], guessing.has_ids([x for _, x in first], header)
+    count = filled(top)
+    found = f"{display_name(path)}, line {number} has {count} columns ({' | '.join(top)[:60]})"
+    if width.most is not None and count > width.most:
+        hint = _columns_flag(path, width.most, ids and not width.keyed)
+        raise InputError(f"{found}, which is {count - width.most} too many. Choose with {hint}")
+    if header and count > width.least and ids != width.keyed:
+        wanted = min(count - 1, width.most or width.least)
+        raise InputError(
+            f"{found}, and the first {'seems' if ids else 'does not seem'} to hold ids. Pass "
+            f"{_columns_flag(path, wanted, ids)}, or {_columns_flag(path, wanted + (not ids))} if "
+            "that is wrong"
+        )
+
+
 def _chosen(
     path: PathLike, first: list[tuple[int, Row]], header: bool, width: Width
 ) -> list[int] | None:
     """The columns to keep, from 0, or None for all."""
-    if not first:
+    if not first or (columns := layout_of(path).columns) is None:
         return None
-    (number, top), columns = first[0], layout_of(path).columns
+    number, top = first[0]
     place = f"{display_name(path)}, line {number}"
-    if columns is None:
-        if width.most is not None and filled(top) > width.most:
-            raise InputError(
-                f"{place} has {filled(top)} columns ({' | '.join(top)[:60]}), which is "
-                f"{filled(top) - width.most} too many. Choose with {_columns_flag(path, width)}"
-            )
-        return None
     if not width.least <= len(columns) <= (width.most or len(columns)):
-        raise InputError(f"{place}: name as many columns as {_columns_flag(path, width)} does")
+        needed = f"{width.least} or more" if len(columns) < width.least else f"at most {width.most}"
+        needed = str(width.least) if width.least == width.most else needed
+        raise InputError(f"{place}: --columns must name {needed}, but names {len(columns)}")
     names = [x.strip() for x in top] * header
     found = [
         x - 1 if isinstance(x, int) else names.index(choose("column", x, names)) for x in columns

@@ -16,6 +16,7 @@ _PATTERNS = {
 }
 _LIKE_ID = re.compile(r"[\d_]|.-.")
 _SURELY_ID = re.compile(r"_|[^\W\d]-?\d|\d{5}|\d-\d|^0\d")
+_CELL = re.compile(r"\t[^\t]+\t*")
 _NO_IDS = "If the lines have no ids, pass --input-format plain"
 _Lines = list[tuple[int, str]]
 
@@ -41,14 +42,15 @@ def read_transcripts(
     """Matched by id, after ``fold``. A missing hypothesis is empty, unless it is to be skipped."""
     one_standard_input(reference, hypothesis)
     names = display_name(reference), display_name(hypothesis)
-    numbered = [[*read_rows(x, Width(1, 2))] for x in (reference, hypothesis)]
+    numbered = [[*read_rows(x, Width(1, 2, keyed=True))] for x in (reference, hypothesis)]
     files = [x for _, x in numbered[0]], [x for _, x in numbered[1]]
     layout = layout or _layout(numbered[0])
     if layout == "plain":
         if len(files[0]) != len(files[1]):
             raise InputError(
-                f"{names[0]} has {len(files[0]):,} lines but {names[1]} has {len(files[1]):,}. If "
-                "the lines have ids, pass --input-format kaldi or trn"
+                f"{names[0]} has {len(files[0]):,} lines but {names[1]} has {len(files[1]):,}, "
+                "counting blank ones and any header. If the lines have ids, pass --input-format "
+                "kaldi or trn"
             )
         return Transcripts(layout, [str(k + 1) for k in range(len(files[0]))], *files, [], [])
     wanted, found = (_by_id(*x, layout, fold) for x in zip(numbered, names, strict=True))
@@ -73,7 +75,11 @@ def _layout(references: _Lines) -> str:
     for layout, share in ("trn", 0.6), ("kaldi", 0.9):
         rows = [_PATTERNS[layout].fullmatch(x) for _, x in _rows(references, layout)]
         like_id = _LIKE_ID if len(rows) > 2 else _SURELY_ID
-        ids = [x["id"] for x in rows if x and (layout == "trn" or like_id.search(x["id"]))]
+        ids = [
+            x["id"]
+            for x in rows
+            if x and (layout == "trn" or like_id.search(x["id"]) or _CELL.fullmatch(x["text"]))
+        ]
         if len(ids) >= share * len(rows) and 2 * len({*ids}) > len(ids):
             return layout
     return "plain"

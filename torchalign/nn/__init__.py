@@ -5,3 +5,7 @@ from torchalign.nn.soft_dtw import SoftDTWLoss
 from torchalign.nn.soft_edit import SoftEditDistanceLoss
 
 __all__ = ["NeuralEditLoss", "SoftDTWLoss", "SoftEditDistanceLoss"]
+
+
+def __dir__() -> list[str]:
+    return __all__

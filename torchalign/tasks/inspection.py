@@ -22,7 +22,8 @@ def describe(model: Model, symbols: Sequence[str], top: int) -> Iterator[str]:
     """Lines with the top entries of some source symbols or, given none, an overview."""
     if not symbols:
         yield f"kind: {model.kind}"
-        yield from (f"{name}: {value}" for name, value in model.settings.items())
+        unused = model._settings.unused if isinstance(model, WordAligner) else set()
+        yield from (f"{name}: {x}" for name, x in model.settings.items() if name not in unused)
     if isinstance(model, Speller):
         yield from _mistakes(model, symbols, top)
         return

@@ -31,11 +31,11 @@ def symmetrize(
 
 
 def triangulate(
-    direct: Alignments, via: Iterable[tuple[Alignments, Alignments]]
+    direct: Alignments, pivots: Iterable[tuple[Alignments, Alignments]]
 ) -> list[list[tuple[int, int, int]]]:
     """Links (source, target, level), from direct links and those through other languages.
 
-    ``via`` has, for each pivot language, the links from source to pivot and from pivot to target.
+    ``pivots`` has, for each language, the links from source to pivot and from pivot to target.
     The level is 3 for a direct link that a pivot confirms, 2 for one that is only direct or that
     several pivots give, and 1 for one that a single pivot gives.
 
@@ -43,8 +43,8 @@ def triangulate(
     >>> ta.triangulate([[(0, 0), (1, 1)]], [([[(0, 5), (2, 6)]], [[(5, 0), (6, 2)]])])
     [[(0, 0, 3), (1, 1, 2), (2, 2, 1)]]
     """
-    legs = [leg for first, second in via for leg in (first, second)]
-    names = ["direct", *(f"via[{k // 2}][{k % 2}]" for k in range(len(legs)))]
+    legs = [leg for first, second in pivots for leg in (first, second)]
+    names = ["direct", *(f"pivots[{k // 2}][{k % 2}]" for k in range(len(legs)))]
     return triangulated([*map(LinkTable.of, [direct, *legs], names)], names).lists(values=True)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from torchalign.errors import InputError
+from torchalign.errors import InputError, whole_number
 from torchalign.kernels import load
 from torchalign.kernels.automata import Automaton, Beam
 from torchalign.progress import progress
@@ -40,8 +40,9 @@ class Rules(NamedTuple):
 
 
 def check_request(inputs: object, nbest: int) -> None:
-    if isinstance(inputs, str) or not isinstance(nbest, int) or nbest < 1:
-        raise InputError("decode takes a list of words, and an nbest of at least 1")
+    if isinstance(inputs, str):
+        raise InputError("decode takes a list of words, not one string")
+    whole_number("nbest", nbest, 1)
 
 
 class Channel:

@@ -1,6 +1,7 @@
 """Word lists as priors over what a search may write."""
 
 import math
+import os
 import unicodedata
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
@@ -8,11 +9,13 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 from numpy.typing import NDArray
 
+from torchalign.data.layout import PathLike
+from torchalign.data.lexicons import read_word_list
 from torchalign.data.sequences import Sequences
 from torchalign.errors import InputError
 from torchalign.kernels.automata import Automaton
 
-Lexicon = Mapping[str, float] | Iterable[str]
+Lexicon = Mapping[str, float] | Iterable[str] | PathLike
 LONGEST_WORD = 256
 ROOT = 1
 """Where a search starts in a trie."""
@@ -20,8 +23,8 @@ ROOT = 1
 
 def counted(lexicon: Lexicon) -> dict[str, float]:
     """Each word in NFC, with its count. Words that are given alone count once."""
-    if isinstance(lexicon, str):
-        raise InputError("the lexicon is a list of words, or a mapping from words to counts")
+    if isinstance(lexicon, str | os.PathLike):
+        lexicon = read_word_list(lexicon)
     counts: dict[str, float] = defaultdict(float)
     for word, count in (
         lexicon if isinstance(lexicon, Mapping) else dict.fromkeys(lexicon, 1)

@@ -38,7 +38,8 @@ class Speller(Model):
     With a word list it works at once. `fit` teaches it the mistakes that people make.
 
     Args:
-        lexicon: the right words, perhaps with counts. Without it, `fit` makes a list from its data.
+        lexicon: the right words, perhaps with counts, or a word list's path. Without it, `fit`
+            makes a list from its data.
 
     >>> import torchalign as ta
     >>> speller = ta.Speller({"the": 900, "ten": 30, "cat": 20, "sleeps": 5})

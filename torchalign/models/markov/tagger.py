@@ -93,9 +93,9 @@ class Tagger(Model):
                 bar.update(len(block))
         return found
 
-    def top(self, word: str, k: int = 10) -> list[tuple[str, float]]:
+    def top(self, given: str, k: int = 10) -> list[tuple[str, float]]:
         """The k likeliest tags of any word out of context, with their probabilities."""
-        probs = self._guesser([word or " "])[0]
+        probs = self._guesser([given or " "])[0]
         return [(self.tags[x], float(probs[x])) for x in np.argsort(-probs, kind="stable")[:k]]
 
     def _tags(self, block: list[Any]) -> list[list[str]]:

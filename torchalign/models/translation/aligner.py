@@ -191,13 +191,13 @@ class WordAligner(PairModel):
                 found[index] = part.view(m, n).T.contiguous()
         return [found[index] for index in range(len(corpus))]
 
-    def lexicon(self, least: float = 0.01) -> Iterator[tuple[str, str, float, float]]:
+    def dictionary(self, least: float = 0.01) -> Iterator[tuple[str, str, float, float]]:
         """Entries (source, target, t(target | source), t(source | target)), by source, best first.
 
         They are those in which the first probability is at least ``least``.
 
         >>> import torchalign as ta
-        >>> next(ta.WordAligner("ibm1").fit([("dog", "chien")]).lexicon())
+        >>> next(ta.WordAligner("ibm1").fit([("dog", "chien")]).dictionary())
         ('dog', 'chien', 1.0, 1.0)
         """
         table, back = self._table("forward"), self._table("reverse").probs

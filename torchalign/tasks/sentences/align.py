@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from torchalign.data.layout import PathLike
 from torchalign.errors import InputError, choose, whole_number
 from torchalign.tasks.sentences.documents import Document, laid_out
 from torchalign.tasks.sentences.embeddings import embedder, vectors
@@ -30,7 +31,7 @@ def align_sentences(
     *,
     method: str = "words",
     longest: int = 5,
-    dictionary: Mapping[str, Any] | Iterable[tuple] | None = None,
+    dictionary: Mapping[str, Any] | Iterable[tuple] | PathLike | None = None,
     word_model: Any = None,
     embeddings: Any = None,
     fixed: Iterable[Any] | None = None,
@@ -47,7 +48,8 @@ def align_sentences(
         method: ``"words"`` weighs lengths, spelling and the translations that it learns;
             ``"gale-church"`` is their length model; ``"length"`` pairs as much text as it can.
         longest: the most lines, up to 12, that go with one line. From 2 on, two may go with two.
-        dictionary: (source, target) words or phrases, perhaps with a weight up to 1; or a dict.
+        dictionary: (source, target) words or phrases, perhaps with a weight up to 1; a dict; or a
+            file's path.
         word_model: a trained `WordAligner` or `IBMModel1`, in the same direction.
         embeddings: a multilingual sentence-transformers model, its name or its folder; or a
             function from a list of sentences to their vectors.

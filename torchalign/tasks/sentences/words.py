@@ -1,5 +1,6 @@
 """Which words translate which: by their spelling, by a dictionary, and by the beads so far."""
 
+import os
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
@@ -9,6 +10,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from torchalign.data.lexicons import read_dictionary
 from torchalign.data.sequences import Sequences
 from torchalign.errors import InputError
 from torchalign.kernels import load
@@ -38,6 +40,8 @@ Entry = tuple[str, str, float]
 
 def entries_of(dictionary: Any, model: Any) -> list[Entry]:
     """What the user knows beforehand."""
+    if isinstance(dictionary, str | os.PathLike):
+        dictionary = read_dictionary(dictionary)
     if isinstance(dictionary, Mapping):
         listed = ((x, [y] if isinstance(y, str) else y) for x, y in dictionary.items())
         dictionary = [(x, y) for x, several in listed for y in several]
