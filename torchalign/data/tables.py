@@ -170,7 +170,7 @@ def _header(path: PathLike, first: list[tuple[int, Row]], exported: bool, width:
             f"{flag(path, '--columns 2,1')}, or --columns 1,2 if they are not"
         )
     header = sure or (exported and len(rows) > 1 and any(map(guessing.is_name, rows[0])))
-    if header != (sure and exported):
+    if header != (sure and (exported or filled(rows[0]) > 2)):
         message = (
             f"{shown!r} is taken for a header; if it is data, pass {flag(path, '--no-header')}"
         )
