@@ -114,9 +114,8 @@ def sentence_f1(stems, suffixes, alone=False, **options):
     sides = [[[*read_lines(f"{x}.{y}")] for x in stems] for y in suffixes]
     align = partial(ta.align_sentences, **options)
     found = map(align, *sides) if alone else align(*sides)
-    return score_beads(zip((read_documents(f"{x}.gold")[0] for x in stems), found, strict=True))[
-        0
-    ].f1
+    gold = (read_documents(f"{x}.gold")[0] for x in stems)
+    return score_beads(zip(gold, found, strict=True))[0].f1
 
 
 def test_sentence_alignment(data):

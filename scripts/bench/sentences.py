@@ -27,7 +27,7 @@ def report(name: str, usages: list[measuring.Usage], gold: dict[str, list[Bead]]
 
 def textberg() -> None:
     folder, stems = measuring.data("sentences/textberg"), [f"test{k}" for k in range(7)]
-    gold = {x: [*read_documents(folder / f"{x}.gold")[0]] for x in stems}
+    gold = {x: read_documents(folder / f"{x}.gold")[0] for x in stems}
     pairs = [[folder / f"{x}.de", folder / f"{x}.fr"] for x in stems]
     files = [x for pair in pairs for x in pair]
     align(*files)  # compiles the kernels
@@ -42,7 +42,7 @@ def textberg() -> None:
 def orwell() -> None:
     folder = measuring.data("sentences/orwell")
     hu, en = ((folder / f"book.{x}").read_bytes().splitlines(True) for x in ("hu", "en"))
-    gold = [*read_documents(folder / "book.gold")[0]]
+    gold = read_documents(folder / "book.gold")[0]
     rest = [
         Bead([k - len(CUT) * (k >= CUT.stop) for k in x.source if k not in CUT], x.target)
         for x in gold

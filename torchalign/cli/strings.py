@@ -8,7 +8,7 @@ import torchalign as ta
 from torchalign.cli import options, training
 from torchalign.cli.command import TableCommand, writable
 from torchalign.cli.train import fit, model_option, train, trains
-from torchalign.data.lexicons import read_pronunciations, read_typos, read_word_list
+from torchalign.data.lexicons import read_pronunciations, read_typos
 from torchalign.data.pairs import TAB, read_pairs
 from torchalign.data.tables import read_texts
 from torchalign.errors import InputError
@@ -114,7 +114,7 @@ def speller(
     """
     if data is None and lexicon is None:
         raise InputError("a speller needs DATA, --lexicon FILE, or both")
-    model = ta.Speller(None if lexicon is None else read_word_list(lexicon))
+    model = ta.Speller(lexicon)
     if data is not None:
         with training.reporting(data, verbose):
             model.fit(read_texts(data) if text else read_typos(data), **loop)

@@ -55,8 +55,8 @@ class EditTable:
         encoded, costs = priced(encoded, insert, delete, substitute, transpose)
         self._source, self._target = (encoded.symbols(x.ids) for x in encoded[:2])
         values = solve.table(encoded.pairs(), costs)
-        self._x, self._y = (x.ids.long().numpy() for x in encoded[:2])
-        self._pointers = _pointers(values, self._x, self._y, costs)
+        x, y = (side.ids.long().numpy() for side in encoded[:2])
+        self._pointers = _pointers(values, x, y, costs)
         self.costs = torch.from_numpy(solve.unscaled(values, costs))
         self.pointers = torch.from_numpy(self._pointers)
 
@@ -67,7 +67,7 @@ class EditTable:
 
     def count(self) -> int:
         """The number of optimal alignments, exactly."""
-        n, m = len(self._x), len(self._y)
+        n, m = len(self._source), len(self._target)
         # From the end, by anti-diagonals, only nodes on optimal paths are met.
         ways: list[Counter[int]] = [Counter() for _ in range(n + m + 1)]
         ways[-1][n] = 1
@@ -79,7 +79,7 @@ class EditTable:
 
     def alignments(self) -> Iterator[Alignment]:
         """Every optimal alignment, one at a time. The first is that of `align`."""
-        stack: list[tuple[int, int, Any]] = [(len(self._x), len(self._y), None)]
+        stack: list[tuple[int, int, Any]] = [(len(self._source), len(self._target), None)]
         while stack:
             i, j, later = stack.pop()
             if i == j == 0:

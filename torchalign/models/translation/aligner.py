@@ -15,7 +15,7 @@ from torch import Tensor
 from torchalign.data.corpus import Corpus, Pairs
 from torchalign.data.layout import PathLike
 from torchalign.data.link_table import LinkTable
-from torchalign.errors import DataError, InputError, choose
+from torchalign.errors import DataError, InputError, choose, whole_number
 from torchalign.kernels.fertility import explainable
 from torchalign.models.base import PairModel
 from torchalign.models.translation.agreement import Agreement
@@ -24,7 +24,7 @@ from torchalign.models.translation.choosing import links_of, mean_of, scores_of
 from torchalign.models.translation.classes import Given, listed
 from torchalign.models.translation.directed import Directed
 from torchalign.models.translation.method import OUTPUTS, SIDES, Decoded, Method
-from torchalign.models.translation.settings import FERTILE, MODELS, Settings
+from torchalign.models.translation.settings import FERTILE, MODELS, MOST_CLASSES, Settings
 from torchalign.models.translation.table import TranslationTable
 from torchalign.progress import progress
 from torchalign.training import em
@@ -97,7 +97,8 @@ class WordAligner(PairModel):
             float(tension),
             bool(learn_tension),
             float(prune),
-            *(int(x) if isinstance(x, np.integer) else x for x in (max_fertility, classes)),
+            whole_number("max_fertility", max_fertility, 1, 100),
+            whole_number("classes", classes, 1, MOST_CLASSES),
         )
 
     @property

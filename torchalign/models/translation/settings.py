@@ -5,7 +5,7 @@ import re
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from torchalign.errors import InputError, choose, whole_number
+from torchalign.errors import InputError, choose
 from torchalign.models.translation.symmetrize import METHODS
 
 FERTILE = {"ibm3": 3, "ibm4": 4, "ibm5": 5}
@@ -64,8 +64,6 @@ class Settings:
                 raise InputError(
                     f"{name} must be from 0 to below {limit}, got {getattr(self, name)}"
                 )
-        whole_number("max_fertility", self.max_fertility, 1, 100)
-        whole_number("classes", self.classes, 1, MOST_CLASSES)
         names = [name for name, _ in self.stages]
         if self.model != "agreement" and names[-1] != self.model:
             raise InputError(f"the schedule ends in {names[-1]}, but the model is {self.model}")
