@@ -1,17 +1,23 @@
+import itertools
 import os
 from contextlib import nullcontext
 from pathlib import Path
 
 import pytest
-import torch
 from hypothesis import HealthCheck, settings
 
-import torchalign as ta
-from torchalign.kernels import BACKENDS, interpreting, obstacle
+from tests.gpusim import building
 
-if not torch.cuda.is_available():
-    os.environ.setdefault("TRITON_INTERPRET", "1")
-TRITON_DEVICE = torch.device("cpu" if interpreting() else "cuda")
+building.load_device_guard()
+
+import torch
+
+import torchalign as ta
+from torchalign import kernels
+
+SIMULATED = not torch.cuda.is_available()
+"""With no GPU, the cuda back end takes CPU tensors, and its compiled kernels are simulated."""
+TRITON_DEVICE = torch.device("cpu" if SIMULATED else "cuda")
 
 settings.register_profile(
     "seeded",
@@ -29,23 +35,64 @@ def seed():
     torch.manual_seed(0)
 
 
+@pytest.fixture
+def simulator(monkeypatch):
+    """Triton's launches run on the simulator. Gives the module that records them."""
+    if cause := building.obstacle() if SIMULATED else "the simulator gives way to a real GPU":
+        pytest.skip(cause)
+    from tests.gpusim import launches
+
+    launches.install()
+    launches.records.clear()
+    monkeypatch.setattr(launches.settings, "seeds", itertools.count(1))
+    monkeypatch.setattr(kernels, "interpreting", lambda: True)
+    return launches
+
+
+@pytest.fixture
+def triton_device(request):
+    """Where tensors must be for the cuda back end."""
+    if SIMULATED:
+        request.getfixturevalue("simulator")
+    return TRITON_DEVICE
+
+
+@pytest.fixture
+def gpu(simulator):
+    """Tensors can go to a simulated ``cuda`` device. Gives the log of what it does."""
+    if cause := building.load_device_guard():
+        pytest.skip(cause)
+    from tests.gpusim import device
+
+    with device.gpu() as log:
+        yield log
+
+
 @pytest.fixture(
     params=[
-        pytest.param(name, marks=[pytest.mark.slow] * (name == "cuda" and interpreting()))
-        for name in BACKENDS
+        pytest.param(name, marks=[pytest.mark.slow] * (name == "cuda" and SIMULATED))
+        for name in kernels.BACKENDS
     ]
 )
 def backend(request):
     """Each back end in turn. On a GPU, new tensors are made there."""
-    device = TRITON_DEVICE if request.param == "cuda" else torch.device("cpu")
-    if cause := obstacle(request.param, device):
+    device = torch.device("cpu")
+    if request.param == "cuda":
+        device = request.getfixturevalue("triton_device")
+    if cause := kernels.obstacle(request.param, device):
         pytest.skip(cause)
     if request.param == "cuda" and request.node.get_closest_marker("large"):
-        pytest.skip("too large for the interpreter")
+        pytest.skip("too large for the simulator")
     if device.type == "cuda" and not request.node.get_closest_marker("any_device"):
         pytest.skip("written for CPU tensors")
     with ta.backend(request.param), device if device.type == "cuda" else nullcontext():
         yield request.param
+
+
+@pytest.fixture
+def precision(backend):
+    """Of an E step, which on a GPU computes in float32."""
+    return 1e-6 if backend == "cuda" else 1e-12
 
 
 @pytest.fixture

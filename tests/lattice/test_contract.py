@@ -11,7 +11,6 @@ from torch.autograd import gradcheck, gradgradcheck
 from torch.testing import assert_close
 
 from tests.lattice.enumeration import VARIANTS, listed, random_case
-from torchalign.kernels import interpreting
 
 pytestmark = [
     pytest.mark.any_device,
@@ -40,8 +39,8 @@ def build(variant, drawn):
     return random_case(**drawn[1], **variant)
 
 
-def on_random_cases(check, variant, backend):
-    @settings(max_examples=4 if backend == "cuda" and interpreting() else 12)
+def on_random_cases(check, variant):
+    @settings(max_examples=12)
     @given(cases())
     def run(drawn):
         check(build(variant, drawn))
@@ -49,8 +48,8 @@ def on_random_cases(check, variant, backend):
     run()
 
 
-def test_sums(variant, backend):
-    on_random_cases(check_sums, variant, backend)
+def test_sums(variant):
+    on_random_cases(check_sums, variant)
 
 
 def check_sums(case):
@@ -68,8 +67,8 @@ def check_sums(case):
             assert_close(marginals[step][b], counts[b], **EXACT)
 
 
-def test_best_paths(variant, backend):
-    on_random_cases(check_best_paths, variant, backend)
+def test_best_paths(variant):
+    on_random_cases(check_best_paths, variant)
 
 
 def check_best_paths(case):

@@ -55,7 +55,7 @@ def test_one_hard_iteration_from_uniform():
     assert model.align([("a", "ab")])[0].operations == ()
 
 
-def test_an_iteration_scores_and_alignments_equal_enumeration():
+def test_an_iteration_scores_and_alignments_equal_enumeration(precision):
     pairs = random_pairs(12, longest=3)
     before, after = (ta.EditModel(smoothing=0.5).fit(pairs, iterations=k) for k in (1, 2))
     counts, logs = Counter(), []
@@ -75,7 +75,7 @@ def test_an_iteration_scores_and_alignments_equal_enumeration():
     for x in after.source_symbols:
         row = [counts[x, y] + 0.5 for y in after.target_symbols]
         found = [after.prob(y, given=x) for y in after.target_symbols]
-        assert found == pytest.approx([count / sum(row) for count in row], rel=1e-12)
+        assert found == pytest.approx([count / sum(row) for count in row], rel=precision)
 
 
 @pytest.mark.parametrize("hard", [False, True])

@@ -45,7 +45,7 @@ def test_the_textbook_example():
 
 
 @pytest.mark.parametrize("null", [False, True])
-def test_an_iteration_scores_and_links_equal_enumeration(null):
+def test_an_iteration_scores_and_links_equal_enumeration(null, precision):
     pairs = random_pairs(10)
     before, after = (ta.IBMModel1(null=null).fit(pairs, iterations=k) for k in (2, 3))
     counts, logs = Counter(), []
@@ -64,7 +64,7 @@ def test_an_iteration_scores_and_links_equal_enumeration(null):
     assert after.history[2] == pytest.approx(sum(logs))
     for (e, f), count in counts.items():
         total = sum(x for (other, _), x in counts.items() if other == e)
-        assert after.prob(f, given=e) == pytest.approx(count / total, rel=1e-12)
+        assert after.prob(f, given=e) == pytest.approx(count / total, rel=precision)
 
 
 @pytest.mark.parametrize("null", [False, True])

@@ -9,7 +9,7 @@ import mmap
 import os
 import re
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import IO, Any, Generic, TypeVar
 
@@ -118,11 +118,14 @@ class Shelf(Generic[_Item]):
     """Batches, which are tuples of tensors, for many passes on a device."""
 
     def __init__(self, store: Store, device: torch.device, items: Any = ()) -> None:
-        self._store, self._device, self._items = store.fork(), device, []
-        for item in items:
-            size = sum(x.nbytes for x in tree_leaves(item) if isinstance(x, Tensor))
-            fits = self._store.admits(size, device)
-            self._items.append(item if fits else tree_map_only(Tensor, self._spilled, item))
+        self._store, self._device = store.fork(), device
+        self._items = [self._placed(item) for item in items]
+
+    def transform(self, function: Callable[[_Item], Any]) -> None:
+        """Replace each batch by a function of it."""
+        for index, item in enumerate(self):
+            if (result := function(item)) is not item:
+                self._items[index] = self._placed(result)
 
     def __iter__(self) -> Iterator[_Item]:
         """Changes to a batch's ``own`` tensor are kept."""
@@ -131,6 +134,11 @@ class Shelf(Generic[_Item]):
             yield moved
             if getattr(item, "own", None) is not getattr(moved, "own", None):
                 item.own.copy_(moved.own)
+
+    def _placed(self, item: Any) -> Any:
+        size = sum(x.nbytes for x in tree_leaves(item) if isinstance(x, Tensor))
+        fits = self._store.admits(size, self._device)
+        return item if fits else tree_map_only(Tensor, self._spilled, item)
 
     def _spilled(self, tensor: Tensor) -> Tensor:
         return torch.from_numpy(self._store.spilled(tensor.cpu().numpy()))

@@ -40,11 +40,16 @@ def backend_name(device: torch.device) -> str:
     """The back end that serves tensors on a device."""
     name = _forced.get() or os.environ.get("TORCHALIGN_BACKEND")
     if not name:
-        own = device.type
-        return own if own in BACKENDS and not obstacle(own, device) else "reference"
+        return _own_backend(device)
     if cause := obstacle(_known(name, "TORCHALIGN_BACKEND"), device):
         raise ValueError(f"the {name} back end was forced, but {cause}")
     return name
+
+
+@cache
+def _own_backend(device: torch.device) -> str:
+    own = device.type
+    return own if own in BACKENDS and not obstacle(own, device) else "reference"
 
 
 def obstacle(name: str, device: torch.device) -> str | None:

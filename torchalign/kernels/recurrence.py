@@ -10,7 +10,9 @@ At T = 0 the sum is a maximum, and a tie goes to the move listed first.
 """
 
 from collections.abc import Sequence
+from functools import partial
 from itertools import cycle
+from operator import attrgetter, is_not
 from typing import NamedTuple
 
 import torch
@@ -19,6 +21,7 @@ from torch import Tensor
 Step = tuple[int, int]
 
 _COLDEST = {dtype: torch.finfo(dtype).tiny ** 0.5 for dtype in (torch.float32, torch.float64)}
+_describe, _is_given = attrgetter("shape", "dtype", "device"), partial(is_not, None)
 
 
 class Move(NamedTuple):
@@ -78,7 +81,8 @@ class Problem(NamedTuple):
 
     recurrence: Recurrence
     scores: Sequence[Tensor]
-    """All float32 or all float64."""
+    """All float32 or all float64. For `total` and `vjp`, a number that all pairs share may stay on
+    the CPU, as [B, 1, 1]: a GPU gets it as an argument, where filling a tensor takes a launch."""
     source_lengths: Tensor | None
     """int64 [B], or None if there is no padding. Back ends clamp lengths to the padding."""
     target_lengths: Tensor | None
@@ -91,12 +95,8 @@ class Problem(NamedTuple):
     """The tensors hold costs: they are negated on the way in, and values on the way out."""
 
     def signature(self) -> Signature:
-        lengths = self.source_lengths, self.target_lengths
-        return Signature(
-            self.size,
-            tuple([(x.shape, x.dtype, x.device) for x in self.scores]),
-            tuple([(x.shape, x.dtype, x.device) for x in lengths if x is not None]),
-        )
+        lengths = filter(_is_given, (self.source_lengths, self.target_lengths))
+        return Signature(self.size, (*map(_describe, self.scores),), (*map(_describe, lengths),))
 
     def usable_temperature(self) -> float:
         """The temperature, raised if need be so that scores divided by it stay finite."""
@@ -116,7 +116,7 @@ class Problem(NamedTuple):
         return source, target
 
 
-def check_signature(recurrence: Recurrence, signature: Signature) -> None:
+def check_signature(recurrence: Recurrence, signature: Signature, numbers: bool = False) -> None:
     """Refuse tensors that would send a kernel out of bounds."""
     spans, (size, scores, lengths) = recurrence.spans, signature
     (batch, *_), dtype, device = scores[0]
@@ -124,12 +124,19 @@ def check_signature(recurrence: Recurrence, signature: Signature) -> None:
         raise ValueError(f"expected {len(spans)} float32 or float64 tensors, got {scores}")
     for description, span in zip(scores, cycle(spans)):
         rows, columns = (max(length + 1 - step, 0) for length, step in zip(size, span, strict=True))
-        if description not in [
-            ((batch, h, w), dtype, device) for h in (rows, 1) for w in (columns, 1)
-        ]:
+        allowed = [((batch, h, w), dtype, device) for h in (rows, 1) for w in (columns, 1)]
+        if description not in allowed + [((batch, 1, 1), dtype, torch.device("cpu"))] * numbers:
             raise ValueError(f"scores {description} do not fit {batch} lattices of size {size}")
     if any(description != ((batch,), torch.int64, device) for description in lengths):
         raise ValueError(f"lengths must be int64 [{batch}] on {device}, got {lengths}")
+
+
+def on_device(scores: Sequence[Tensor]) -> list[Tensor]:
+    """With the numbers that stayed on the CPU filled in on the device of the other scores."""
+    like = scores[0]
+    if like.is_cpu:
+        return list(scores)
+    return [like.new_full(x.shape, x[0, 0, 0].item()) if x.is_cpu else x for x in scores]
 
 
 def constant(rows: Sequence[Sequence[int]], like: Tensor) -> Tensor:

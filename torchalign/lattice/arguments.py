@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
 
-from torchalign.kernels.recurrence import Step
+from torchalign.kernels.recurrence import Step, on_device
 from torchalign.lattice.operators import Settings, check_lengths, is_plain, needs_gradient
 
 Scores = Tensor | float
@@ -23,11 +23,11 @@ def grid(name: str, scores: Any, others: Sequence[Any] = ()) -> Tensor:
         raise TypeError(f"{name} must be a tensor of shape [B, N, M], got {type(scores).__name__}")
     if scores.dim() != 3:
         raise ValueError(f"{name} must have the shape [B, N, M], got {list(scores.shape)}")
-    dtype = torch.float32
-    for x in (scores, *others):
+    dtype = torch.float64 if scores.dtype == torch.float64 else torch.float32
+    for x in others:
         if isinstance(x, Tensor) and x.dtype == torch.float64 and x.dim():
             dtype = torch.float64
-    return _convert(name, scores, dtype, scores.device)
+    return _convert(name, scores, dtype)
 
 
 def step_scores(name: str, scores: Any, step: Step, like: Tensor, size: Step) -> Tensor:
@@ -51,10 +51,10 @@ def step_scores(name: str, scores: Any, step: Step, like: Tensor, size: Step) ->
 
 
 def per_pair(name: str, scores: Any, like: Tensor) -> Tensor:
-    """A number, a 0-d tensor or a [B] tensor as [B, 1, 1]."""
+    """A number, a 0-d tensor or a [B] tensor as [B, 1, 1]. A number may stay on the CPU."""
     batch = like.shape[0]
     if not isinstance(scores, Tensor):
-        if is_plain(like) and like.is_cpu:
+        if is_plain(like) and batch:
             return _constant(_number(name, scores), batch, like.dtype)
         return like.new_full((batch, 1, 1), _number(name, scores))
     if scores.dim() == 0:
@@ -133,7 +133,7 @@ def divided(scores: list[Tensor], scale: Tensor | None) -> list[Tensor]:
     """Scores over a tensor temperature. Padding and masks stay out of its gradient."""
     if scale is None:
         return scores
-    return [(x.nan_to_num(0, 0, 0) / scale).where(x.isfinite(), x) for x in scores]
+    return [(x.nan_to_num(0, 0, 0) / scale).where(x.isfinite(), x) for x in on_device(scores)]
 
 
 def multiplied(value: Tensor, scale: Tensor | None, dtype: torch.dtype) -> Tensor:
@@ -183,8 +183,10 @@ def _number(name: str, value: Any) -> float:
     return float(value)
 
 
-def _convert(name: str, scores: Tensor, dtype: torch.dtype, device: torch.device) -> Tensor:
-    if scores.device != device:
+def _convert(
+    name: str, scores: Tensor, dtype: torch.dtype, device: torch.device | None = None
+) -> Tensor:
+    if device is not None and scores.device != device:
         raise ValueError(f"{name} is on {scores.device}, but the other scores are on {device}")
     # Operators with no rule for it would give a tangent of zero.
     if not torch.compiler.is_compiling() and unpack_dual(scores).tangent is not None:

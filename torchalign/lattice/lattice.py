@@ -7,7 +7,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchalign.kernels.recurrence import Step
+from torchalign.kernels.recurrence import Step, on_device
 from torchalign.lattice import arguments, operators, paths
 from torchalign.lattice.arguments import Lengths, Scores
 from torchalign.lattice.recurrences import DELETE, FREE_GAPS, INSERT, PAIR, TRANSPOSE, name_of
@@ -126,18 +126,22 @@ class Lattice:
         self._settings, self._scale = arguments.settings(name, like, size, *options, costs=False)
         self._mode, self._affine, self._steps = mode, gap_start is not None, list(moves)
         self._per_cell = [isinstance(x, Tensor) and x.dim() == 3 for _, x in moves.values()]
-        self._scores = [
+        self._given = [
             arguments.step_scores(label, x, step, like, size) for step, (label, x) in moves.items()
         ]
         if gap_start is not None:
-            self._scores.append(arguments.per_pair("gap_start", gap_start, like))
+            self._given.append(arguments.per_pair("gap_start", gap_start, like))
         for step in FREE_GAPS[mode]:
-            self._scores += paths.edge_masks(step, self._settings, like)
+            self._given += paths.edge_masks(step, self._settings, like)
+
+    @property
+    def _scores(self) -> list[Tensor]:
+        return on_device(self._given)
 
     def log_partition(self) -> Tensor:
         """[B]: ``T log sum(exp(path score / T))``, or ``-inf`` for a pair with no path."""
-        value = operators.value(arguments.divided(self._scores, self._scale), self._settings)
-        return arguments.multiplied(value, self._scale, self._scores[0].dtype)
+        value = operators.value(arguments.divided(self._given, self._scale), self._settings)
+        return arguments.multiplied(value, self._scale, self._given[0].dtype)
 
     def marginals(self) -> Marginals:
         """The probability of each move at each place: the gradient of `log_partition`.
@@ -153,13 +157,13 @@ class Lattice:
             shapes.append(() if self._per_cell[k] or (a and b) else (2 if a else 1,))
         wanted = [k < len(self._steps) for k in range(len(scores))]
         value, found = operators.marginals(spread, self._settings, wanted)
-        dtype = self._scores[0].dtype
+        dtype = self._given[0].dtype
         moves = {step: found[k].squeeze(shapes[k]).to(dtype) for k, step in enumerate(self._steps)}
         return Marginals(moves, arguments.multiplied(value, self._scale, dtype))
 
     def entropy(self) -> Tensor:
         """[B]: the entropy of the distribution over paths, in nats; 0 for a pair with no path."""
-        like, temperature = self._scores[0], self._settings.temperature
+        like, temperature = self._given[0], self._settings.temperature
         scores = arguments.divided([arguments.precise(x) for x in self._scores], self._scale)
         value, found = operators.marginals(scores, self._settings, [True] * len(scores))
         entropy = value.nan_to_num(math.nan, math.inf, 0)
@@ -187,7 +191,7 @@ class Lattice:
 
     def sample(self, n: int, generator: torch.Generator | None = None) -> Paths:
         """n independent paths for each pair, [B, n]."""
-        like, settings = self._scores[0], self._settings
+        like, settings = self._given[0], self._settings
         shape = like.shape[0], arguments.count("n", n, 1), settings.height + settings.width + 2
         dtype = like.dtype if like.is_mps else torch.float64
         noise = like.new_empty(shape, dtype=dtype).uniform_(generator=generator)
@@ -205,7 +209,7 @@ class Lattice:
             raise ValueError("log_prob needs a temperature above 0")
         if not isinstance(paths, Paths):
             raise TypeError(f"log_prob takes Paths, as from best(), got {type(paths).__name__}")
-        steps, start, batch = paths.steps, paths.start, self._scores[0].shape[0]
+        steps, start, batch = paths.steps, paths.start, self._given[0].shape[0]
         fits = steps.dim() in (3, 4) and steps.shape[0] == batch and steps.shape[-1] == 2
         if not fits or start.shape != (*steps.shape[:-2], 2):
             raise ValueError(
@@ -220,16 +224,16 @@ class Lattice:
         possible = (score != -math.inf) & (steps.flatten(2).any(2) | (paths.score != -math.inf))
         difference = (score - operators.value(scores, self._settings)[:, None]).where(possible, 0)
         result = (difference - difference.detach().clamp(min=0)) / self._settings.temperature
-        return result.where(possible, -math.inf).to(self._scores[0].dtype)
+        return result.where(possible, -math.inf).to(self._given[0].dtype)
 
     def _size(self, index: int) -> Step:
         """One pair's lengths."""
-        n, m = paths.lengths(self._settings, self._scores[0])
+        n, m = paths.lengths(self._settings, self._given[0])
         return int(n[index]), int(m[index])
 
     def _paths(self, score: Tensor, steps: Tensor, start: Tensor) -> Paths:
         found = Paths(score, steps, start)
-        if not operators.needs_gradient(self._scores):
+        if not operators.needs_gradient(self._given):
             return found
         again = self._score(found, self._scores).where(score.isfinite(), 0)
         return Paths(score + (again - again.detach()), steps, start)

@@ -1,7 +1,7 @@
 """The engine as operators in ``torch.ops.torchalign``, with their derivatives.
 
-A loss computes its marginals in the forward pass, while the weights are still in cache, so its
-backward pass is one multiplication. Differentiating the marginals calls ``curvature``.
+The operators are for compilers, and for marginals. Eager losses go straight to their back end.
+Differentiating the marginals calls ``curvature``.
 """
 
 from collections.abc import Callable, Sequence
@@ -9,9 +9,12 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch._subclasses.fake_tensor import FakeTensor
+from torch._subclasses.functional_tensor import FunctionalTensor
+from torch.nn import Parameter
 
 from torchalign.kernels import kernel
-from torchalign.kernels.recurrence import Problem, Trace, constant
+from torchalign.kernels.recurrence import Problem, Trace, constant, on_device
 from torchalign.lattice.recurrences import recurrence
 
 
@@ -29,12 +32,12 @@ class Settings(NamedTuple):
 
 
 def value(scores: list[Tensor], settings: Settings) -> Tensor:
-    """The soft best value of each pair, [B]. It keeps no weights unless a gradient needs them."""
+    """The soft best value of each pair, [B]. Numbers among the scores may be on the CPU."""
     if not needs_gradient(scores):
         return torch.ops.torchalign.total(scores, *settings)
     if is_plain(scores[0]):
         return _Value.apply(settings, *scores)
-    return marginals(scores, settings, [False] * len(scores))[0]
+    return marginals(on_device(scores), settings, [False] * len(scores))[0]
 
 
 def marginals(
@@ -58,7 +61,18 @@ def topk(scores: list[Tensor], settings: Settings, k: int) -> list[Tensor]:
 
 def is_plain(tensor: Tensor) -> bool:
     """Whether this is eager code on real data, where a short cut is seen by nobody."""
-    return not torch.compiler.is_compiling() and type(tensor) is Tensor and not tensor.is_meta
+    if torch.compiler.is_compiling():
+        return False
+    if type(tensor) in (Tensor, Parameter):
+        return not tensor.is_meta
+    # Triton needs no more of a subclass than that it owns its memory.
+    traced = isinstance(tensor, FakeTensor | FunctionalTensor)
+    return tensor.is_cuda and not traced and tensor.data_ptr() != 0
+
+
+def has_storage(gradient: Tensor) -> bool:
+    """A batch of gradients, as from a vectorised Jacobian, has none."""
+    return torch._C._has_storage(gradient)
 
 
 def needs_gradient(tensors: Sequence[Tensor]) -> bool:
@@ -78,10 +92,11 @@ def check_lengths(name: str, lengths: Tensor | None, size: int) -> None:
 
 
 def _problem(scores: Sequence[Tensor], settings: Sequence[Any]) -> Problem:
-    source_lengths, target_lengths, name, height, width, *rest = settings
-    check_lengths("source_lengths", source_lengths, height)
-    check_lengths("target_lengths", target_lengths, width)
-    return Problem(recurrence(name), scores, source_lengths, target_lengths, (height, width), *rest)
+    n, m, name, height, width, temperature, band, costs = settings
+    if n is not None or m is not None:
+        check_lengths("source_lengths", n, height)
+        check_lengths("target_lengths", m, width)
+    return Problem(recurrence(name), scores, n, m, (height, width), temperature, band, costs)
 
 
 def _unwind(problem: Problem, trace: Trace) -> tuple[Tensor, Tensor]:
@@ -186,36 +201,36 @@ torch.library.register_autograd("torchalign::curvature", _curvature_backward)
 
 
 class _Value(torch.autograd.Function):
-    """`value` in eager code. Nobody else sees its marginals, so they can become the gradients.
+    """`value` in eager code. It saves the dispatcher's time, and a tensor of the input's size.
 
-    That saves a tensor of the input's size, and the dispatcher's time. A second backward pass, or
-    one that is itself differentiated, computes them again.
+    A second backward pass, or one that is itself differentiated, sweeps again.
     """
 
     @staticmethod
     def forward(ctx: Any, settings: Settings, *scores: Tensor) -> Tensor:
-        lattice = kernel("lattice", scores[0].device)
-        total, ctx.held = lattice.marginals(_problem(scores, settings), ctx.needs_input_grad[1:])
-        ctx.rest = settings[2:]
-        ctx.save_for_backward(settings.source_lengths, settings.target_lengths, *scores)
+        lattice, wanted = kernel("lattice", scores[0].device), ctx.needs_input_grad[1:]
+        total, pullback = lattice.vjp(_problem(scores, settings), wanted)
+        ctx.held = pullback, wanted, settings[2:]
+        ctx.save_for_backward(*settings[:2], *scores)
         return total
 
     @staticmethod
     def backward(ctx: Any, of_value: Tensor) -> Any:
-        wanted, held, ctx.held = ctx.needs_input_grad[1:], ctx.held, None
-        if held is None or torch.is_grad_enabled():
+        pullback, wanted, rest = ctx.held
+        ctx.held = None, wanted, rest
+        direct = not torch.is_grad_enabled() and has_storage(of_value)
+        if not (direct and pullback):
             source_lengths, target_lengths, *scores = ctx.saved_tensors
-            settings = Settings(source_lengths, target_lengths, *ctx.rest)
-            held = [
-                of_value.view(-1, 1, 1) * x for x in marginals(scores, settings, list(wanted))[1]
-            ]
-        else:
-            try:
-                summed = (
-                    of_value.is_cpu and of_value.stride(0) == 0 and of_value.tolist()[:1] == [1]
-                )
-                held = held if summed else [x.mul_(of_value.view(-1, 1, 1)) for x in held]
-            except RuntimeError:  # a batch of gradients, as from a vectorised Jacobian
-                held = [of_value.view(-1, 1, 1) * x for x in held]
-        gradients = iter(held)
+            settings = Settings(source_lengths, target_lengths, *rest)
+        if not direct:
+            found = marginals(on_device(scores), settings, list(wanted))[1]
+            found = [of_value.view(-1, 1, 1) * x for x in found]
+        elif pullback:
+            found = pullback(of_value)
+        else:  # as the first time, so that the result is the same to the last bit
+            lattice = kernel("lattice", of_value.device)
+            found = lattice.vjp(_problem(scores, settings), wanted)[1](of_value)
+        if len(found) == len(wanted):
+            return None, *found
+        gradients = iter(found)
         return None, *[next(gradients) if want else None for want in wanted]

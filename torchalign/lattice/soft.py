@@ -85,9 +85,18 @@ def _distance(
     temperature: Scores,
     band: int | None,
 ) -> Tensor:
-    size = costs[0].shape[1], costs[0].shape[2]
+    _, height, width = costs[0].shape
     settings, scale = arguments.settings(
-        name, costs[0], size, source_lengths, target_lengths, temperature, band, costs=True
+        name,
+        costs[0],
+        (height, width),
+        source_lengths,
+        target_lengths,
+        temperature,
+        band,
+        costs=True,
     )
+    if scale is None:
+        return operators.value(costs, settings)
     value = operators.value(arguments.divided(costs, scale), settings)
     return arguments.multiplied(value, scale, costs[0].dtype)

@@ -1,13 +1,12 @@
 """Soft dynamic time warping between sequences of vectors."""
 
-from contextlib import nullcontext
-
 import torch
 from torch import Tensor
 
-from torchalign.lattice.arguments import Lengths, Scores, precise
+from torchalign.lattice.arguments import Lengths, Scores
+from torchalign.lattice.distances import squared_distances
 from torchalign.lattice.soft import soft_dtw
-from torchalign.nn.loss import Loss, check_shape, full_precision, within
+from torchalign.nn.loss import Loss, check_shape, within
 
 
 class SoftDTWLoss(Loss):
@@ -57,9 +56,9 @@ class SoftDTWLoss(Loss):
                 f"source [B, N, D] and target [B, M, D] must agree in B and D, got "
                 f"{list(source.shape)} and {list(target.shape)}"
             )
-        dtype = torch.promote_types(source.dtype, target.dtype)
-        x = _cleared("source_lengths", source.to(dtype), source_lengths)
-        y = _cleared("target_lengths", target.to(dtype), target_lengths)
+        dtype = torch.float64 if torch.float64 in (source.dtype, target.dtype) else torch.float32
+        x = _cleared("source_lengths", source, dtype, source_lengths)
+        y = _cleared("target_lengths", target, dtype, target_lengths)
         losses = self._distance(x, y, source_lengths, target_lengths)
         if self.divergence:
             own = self._distance(x, x, source_lengths, source_lengths)
@@ -68,25 +67,12 @@ class SoftDTWLoss(Loss):
         return self._reduce(losses)
 
     def _distance(self, x: Tensor, y: Tensor, n: Lengths, m: Lengths) -> Tensor:
-        cost = _squared_distances(x, y)
+        cost = squared_distances(x, y)
         return soft_dtw(
             cost, source_lengths=n, target_lengths=m, temperature=self.temperature, band=self.band
         )
 
 
-def _cleared(name: str, x: Tensor, lengths: Lengths) -> Tensor:
-    x = full_precision(x)
+def _cleared(name: str, x: Tensor, dtype: torch.dtype, lengths: Lengths) -> Tensor:
+    x = x if x.dtype == dtype else x.to(dtype)
     return x if lengths is None else x.where(within(name, lengths, x, x.shape[1])[..., None], 0)
-
-
-def _squared_distances(x: Tensor, y: Tensor) -> Tensor:
-    """|x|² + |y|² - 2 x·y, as one matrix product."""
-    # The three terms cancel each other's digits, the more the further from the origin they are.
-    dtype, x, y = x.dtype, precise(x), precise(y)
-    centre = x.detach()[:, :1].sum(1, keepdim=True)
-    x, y = x - centre, y - centre
-    x_norms, y_norms = x.square().sum(2, keepdim=True), y.square().sum(2, keepdim=True)
-    left = torch.cat([-2 * x, x_norms, torch.ones_like(x_norms)], 2)
-    right = torch.cat([y, torch.ones_like(y_norms), y_norms], 2)
-    with nullcontext() if x.is_meta else torch.autocast(x.device.type, enabled=False):
-        return (left @ right.mT).to(dtype)

@@ -4,6 +4,7 @@ import math
 import struct
 import threading
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 import torch
@@ -13,6 +14,7 @@ from torch import Tensor
 from torchalign.kernels.cpu import threads
 from torchalign.kernels.cpu.layout import CELL, JOB, OPERAND
 from torchalign.kernels.cpu.plan import plan, round_up
+from torchalign.kernels.pullback import Pullback, scaled
 from torchalign.kernels.recurrence import Problem, Trace
 
 KEPT_BYTES = 64 << 20
@@ -20,6 +22,7 @@ KEPT_BYTES = 64 << 20
 
 _CALL = struct.Struct("d11q")  # the first fields of a job
 _TENSOR = struct.Struct("5q")  # the first fields of an operand
+_JOB_BYTES, _OPERAND_BYTES = JOB.itemsize, OPERAND.itemsize
 _kept = threading.local()
 
 
@@ -32,6 +35,12 @@ def marginals(problem: Problem, wanted: Sequence[bool]) -> tuple[Tensor, list[Te
     """Each pair's value, and its gradient with respect to each wanted score tensor."""
     gradients = _allocate(problem, wanted)
     return _launch(problem, gradients), [x for x in gradients if x is not None]
+
+
+def vjp(problem: Problem, wanted: Sequence[bool]) -> tuple[Tensor, Pullback]:
+    """Each pair's value, and what gives the gradients of the wanted score tensors."""
+    values, found = marginals(problem, wanted)
+    return values, partial(scaled, found)
 
 
 def curvature(problem: Problem, tangents: Sequence[Tensor]) -> list[Tensor]:
@@ -60,51 +69,53 @@ def trace(problem: Problem, noise: Tensor | None) -> tuple[Tensor, Trace]:
 
 
 def _allocate(problem: Problem, wanted: Sequence[bool]) -> list[Tensor | None]:
-    pairs = zip(problem.scores, wanted, strict=True)
-    return [x.new_empty(x.shape) if want else None for x, want in pairs]
+    return [_empty_like(x) if wanted[k] else None for k, x in enumerate(problem.scores)]
+
+
+def _empty_like(x: Tensor) -> Tensor:
+    return torch.empty_like(x) if x.is_contiguous() else x.new_empty(x.shape)
 
 
 def _launch(
     problem: Problem, gradients: Sequence[Tensor | None] = (), tracing: tuple[int, ...] = ()
 ) -> Tensor:
-    like = problem.scores[0]
-    driver, header, kinds, lanes, count, size = plan(
-        problem.recurrence,
+    recurrence, scores, n, m, _, temperature, band, costs = problem
+    driver, header, kinds, lanes, count, start, size, like = plan(
+        recurrence,
         problem.signature(),
         torch.get_num_threads(),
-        problem.temperature > 0,
-        problem.band,
+        temperature > 0,
+        band,
         bool(gradients),
         bool(tracing),
     )
     # These names keep alive what the job only points to.
-    values, scores = like.new_empty(like.shape[0]), list(problem.scores)
-    lengths = [
-        x if x is None else x.contiguous() for x in (problem.source_lengths, problem.target_lengths)
-    ]
-    order = _order(lengths, lanes)
-    start = round_up(len(header), 4096)
-    memory, address = _workspace(start + size)
+    values, copies, lengths = torch.empty_like(like), [], (0, 0, 0)
+    if n is not None or m is not None:
+        given = [x if x is None else x.contiguous() for x in (n, m)]
+        order = _order(given, lanes)
+        lengths = _address(given[0]), _address(given[1]), order.ctypes.data
+    memory, address = _workspace(size)
 
     memory[: len(header)] = header
     _CALL.pack_into(
         memory,
         0,
         problem.usable_temperature(),
-        -1 if problem.costs else 1,
-        address + JOB.itemsize,
+        -1 if costs else 1,
+        address + _JOB_BYTES,
         address + start,
         values.data_ptr(),
-        *map(_address, lengths),
-        0 if order is None else order.ctypes.data,
+        *lengths,
         *(tracing or (0, 0, 0, 0)),
     )
     for k, x in enumerate(scores):
-        if kinds[k] == CELL and x.stride(2) != 1:
-            x = scores[k] = x.contiguous()
+        strides = x.stride()
+        if strides[2] != 1 and kinds[k] == CELL:
+            copies.append(x := x.contiguous())
+            strides = x.stride()
         gradient = _address(gradients[k]) if k < len(gradients) else 0
-        at = JOB.itemsize + k * OPERAND.itemsize
-        _TENSOR.pack_into(memory, at, x.data_ptr(), *x.stride(), gradient)
+        _TENSOR.pack_into(memory, _JOB_BYTES + k * _OPERAND_BYTES, x.data_ptr(), *strides, gradient)
     threads.team(driver, address, count)
     return values
 
@@ -121,11 +132,9 @@ def _workspace(size: int) -> tuple[memoryview, int]:
     return workspace
 
 
-def _order(lengths: list[Tensor | None], lanes: int) -> NDArray | None:
+def _order(lengths: list[Tensor | None], lanes: int) -> NDArray:
     """Put pairs of like shape next to each other, and the long ones first."""
     keys = [x.numpy() for x in lengths if x is not None]
-    if not keys:
-        return None
     order = (-keys[0]).argsort()
     if len(keys) == 2 and lanes > 1:
         slab = lanes * max(1, round(math.sqrt(len(order) / lanes)))

@@ -19,9 +19,12 @@ from torchalign.kernels.cpu import tokens
 from torchalign.kernels.cpu.jit import kernel
 from torchalign.kernels.cpu.memory import unsigned
 from torchalign.kernels.cpu.tokens import Index
+from torchalign.kernels.reference import model1 as reference
 
 BATCH_CELLS = 1 << 26
 """Each batch walks most of the table, so it should have many more cells than the table has keys."""
+
+trainer = reference.trainer
 
 
 def cooccurrences(batches: Iterable[Batch], null: bool) -> Tensor:

@@ -4,7 +4,9 @@ from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
+from torch import Tensor
 
 from torchalign.kernels.cpu import cells, layout, sweep
 from torchalign.kernels.cpu.layout import BLOCK_BYTES, CELL, COLUMN, JOB, MAX_LANES, OPERAND, ROW
@@ -25,8 +27,12 @@ class Plan(NamedTuple):
     kinds: list[int]
     lanes: int
     threads: int
+    start: int
+    """Where the threads' memory begins, after the header."""
     memory: int
-    """In bytes, for all threads."""
+    """In bytes, for the header and all threads."""
+    values: Tensor
+    """Like the result. Copying a tensor's description is the quickest way to make one."""
 
 
 @lru_cache(maxsize=1024)
@@ -111,9 +117,9 @@ def plan(
         window=window,
     )
     header = b"".join([job, *operands])
-    return Plan(
-        sweep.compiled(dtype.itemsize), header, kinds, lanes, threads, threads * thread_bytes
-    )
+    start, values = round_up(len(header), 4096), torch.empty(batch, dtype=dtype, device="cpu")
+    driver, memory = sweep.compiled(dtype.itemsize), start + threads * thread_bytes
+    return Plan(driver, header, kinds, lanes, threads, start, memory, values)
 
 
 @cache

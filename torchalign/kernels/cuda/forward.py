@@ -2,207 +2,142 @@
 
     value[state, i, j] = T log sum over the moves into state of exp((origin's value + scores) / T)
 
-On request it keeps each move's softmax weight, as [program, tick, move, lane]: a warp stores 32
-adjacent numbers at a time. `strips` and `tiles` give the layouts of the border and the stage, and
-why their reads are safe. Weights are read only by later launches on the same stream. The tally of
-local paths goes from strip to strip like the border, under the last release.
+`strips` says how it is divided among warps, and why its reads of the border are safe. The tape and
+the weights are read only by later launches on the same stream. The total of local paths goes from
+strip to strip like the border, under the last release.
 """
 
-from typing import NamedTuple
+from functools import cache, reduce
+from typing import Any, NamedTuple
 
-import triton
-import triton.language as tl
-
-from torchalign.kernels.cuda import strips, tiles
-from torchalign.kernels.cuda.launch import kernel
-from torchalign.kernels.cuda.strips import CHUNK, DONE, LANES, NEVER, Strip
-
-
-class Tally(NamedTuple):
-    """The local paths so far. Their value is ``best + T log mass``, whose terms stay apart so that
-    equally good paths share their weight even when ``T log mass`` is lost in rounding."""
-
-    best: tl.tensor
-    mass: tl.tensor
-    node: tl.tensor
-    """``i (M + 1) + j`` where the first best path ends."""
+from torchalign.kernels.cuda.chunks import Node, Sweeper
+from torchalign.kernels.cuda.plan import Plan
+from torchalign.kernels.cuda.semirings import Element
+from torchalign.kernels.cuda.source import Value
+from torchalign.kernels.cuda.strips import DONE
 
 
-@kernel
-def forward(
-    scores: tl.tuple,
-    source_lengths: tl.tensor,
-    target_lengths: tl.tensor,
-    progress: tl.tensor,
-    border: tl.tensor,
-    stage: tl.tensor,
-    weights: tl.tensor,
-    exits: tl.tensor,
-    nodes: tl.tensor,
-    totals: tl.tensor,
-    padded: tl.int32,
-    tall: tl.int32,
-    wide: tl.int32,
-    keep: tl.int32,
-    sign: tl.int32,
-    batch: tl.int64,
-    height: tl.int32,
-    width: tl.int32,
-    band: tl.int64,
-    rows: tl.int32,
-    groups: tl.int64,
-    columns: tl.int64,
-    temperature: tl.float64,
-    wiring: tl.constexpr,
-) -> None:
-    """``exits`` [B, ends + 1] gets each end's weight or, if local, the tally's best and mass."""
-    dtype: tl.constexpr = totals.dtype.element_ty
-    states: tl.constexpr = len(wiring.into)
-    lengths, sizes = (source_lengths, target_lengths, padded), (batch, height, width, band)
-    strip = strips.claim(progress, *lengths, *sizes, rows, groups, False)
-    edge = strips.open_border(border, strip, groups, columns, states, wiring)
-    operands = tiles.open_operands(scores, tall, wide, stage, strip, height, width, wiring)
-    heat, never = tl.full([], temperature, dtype), tl.full([LANES], NEVER, dtype)
-    cold = 1 / tl.where(heat > 0, heat, 1)
-    held = ()
-    for k in tl.static_range(len(operands)):
-        present = ~operands[k].wide & (operands[k].first <= strip.last)
-        held += (tl.where(present, sign * tl.load(operands[k].row, present), never),)
-    weights += strip.place * (width + rows) * (wiring.planes * LANES) + strip.lane
-    outermost = strip.depth >= rows - wiring.rows
+class Total(NamedTuple):
+    """The value of the paths that have ended and, at temperature 0, the first best one's end."""
 
-    history = strips.repeated(strips.repeated(never, states), wiring.reach)
-    last = strips.repeated(never, states)
-    tally = Tally(never, tl.full([LANES], 0, dtype), tl.full([LANES], 0, tl.int64))
-    seen = 0
-    for begin in range(strip.start, strip.stop, CHUNK):
-        end = tl.minimum(begin + CHUNK, strip.stop)
-        _stage(operands, strip, begin, sign)
-        seen = strips.wait(progress, strip, groups, seen, end + rows - 1)
-        for clock in range(begin, end):
-            j = clock - strip.depth
-            inside = (j >= strip.first) & (j <= strip.last)
-            offset, entries = (clock - begin) * LANES + strip.lane, ()
-            for k in tl.static_range(len(operands)):
-                entry = held[k]
-                if wiring.spans[k][1] > 0:  # the first columns have none
-                    entry = tl.where(j >= wiring.spans[k][1], entry, never)
-                entries += (tl.load(operands[k].stage + offset, operands[k].wide, entry),)
-            origins = strips.receive(history, wiring.origins, edge, strip, clock, wiring)
-            kept, values = weights + tl.cast(clock, tl.int64) * (wiring.planes * LANES), ()
-            for state in tl.static_range(states):
-                candidates = _candidates(origins, entries, wiring.into[state], wiring)
-                value, shares = _choose(candidates, heat, cold)
-                for k in tl.static_range(len(shares)):
-                    tl.store(kept + wiring.into[state][k] * LANES, shares[k], keep != 0)
-                if state == 0 and not wiring.local:
-                    value = tl.where((strip.i == 0) & (j == 0), 0, value)
-                values += (tl.where(inside, value, never),)
-            history = strips.send(history, values, states, edge, inside & outermost, clock)
-            if wiring.local:
-                tl.store(kept + (wiring.planes - 1) * LANES, values[0], keep != 0)
-                tally = _merge(tally, Tally(values[0], 1, strip.i * (width + 1) + j), cold)
-            else:
-                last = _where(j == strip.last, values, last)
-        strips.publish(progress, strip, end)
+    value: Element
+    i: Value
+    j: Value
 
-    exits += strip.pair * (len(wiring.ends) + 1)
-    if wiring.local:
-        strips.wait(progress, strip, groups, seen, DONE)
-        top = (strip.depth == 0) & (strip.pair < batch)
-        tally = _pass_on(tally, exits, nodes + strip.pair, strip, top, cold)
-        total, owner = tally.best + heat * tl.log(tally.mass), top & (strip.i + rows > height)
-    else:
-        ends = ()
-        for k in tl.static_range(len(wiring.ends)):
-            ends += (last[wiring.ends[k]],)
-        total, shares = _choose(ends, heat, cold)
-        owner = strip.final
-        for k in tl.static_range(len(shares)):
-            tl.store(exits + k, shares[k], owner)
-    tl.store(totals + strip.pair, tl.where(total == 0, 0, sign * total), owner)  # never -0.0
-    strips.publish(progress, strip, DONE)
+    def words(self) -> list[Value]:
+        return [*self.value.words, self.i, self.j]
 
 
-@triton.jit
-def _stage(operands: tl.tuple, strip: Strip, begin: tl.tensor, sign: tl.tensor) -> None:
-    for k in tl.static_range(len(operands)):
-        if operands[k].wide:
-            entries, present, staged = tiles.tile(operands[k], strip, begin - strip.depth, 1)
-            tl.store(staged, tl.where(present, sign * tl.load(entries, present), NEVER))
+@cache
+def forward(plan: Plan) -> Any:
+    """The kernel. It writes ``values`` [B], the notes and, if local, ``totals`` [B, words]."""
+    return _Forward(plan).source.compile()
 
 
-@triton.jit
-def _candidates(
-    origins: tl.tuple, entries: tl.tuple, moves: tl.constexpr, wiring: tl.constexpr
-) -> tl.tuple:
-    """What each of the moves would make of a node."""
-    candidates = ()
-    for k in tl.static_range(len(moves)):
-        score = strips.added(entries, wiring.scores[moves[k]])
-        if wiring.link[moves[k]] < 0:
-            candidates += (score,)
+class _Forward(Sweeper):
+    def __init__(self, plan: Plan) -> None:
+        super().__init__(plan, backward=False)
+        source, strip, semiring = self.source, self.strip, self.semiring
+        blank = source.never / self.scale  # forbidden, whether these are scores or costs
+        for operand in self.operands:
+            operand.open()
+        scaled = [operand.read(row, blank) * self.scale for operand, row, _ in self.held]
+        self.tape.write(None, scaled)
+        self.take(self.held, scaled)
+
+        window = [source.let(x) for _ in plan.window for x in semiring.zero]
+        totals = [
+            Total(Element([source.let(x) for x in semiring.zero]), source.let(i), i * 0)
+            for i in (strip.rows if plan.recurrence.local else strip.rows[:1])
+        ]
+        self._final = strip.tick_at(strip.n, strip.m)
+        with strip.chunks() as begin:
+            scaled = [x.read(row, blank, begin, tick or 0) for x, row, tick in self.streamed]
+            scaled = [x * self.scale for x in scaled]
+            self.tape.write(begin, window + scaled)
+            self.take(self.streamed, scaled)
+            self.open_window(window)
+            so_far = list(totals)
+            for node in self.nodes(begin):
+                self._end(node, begin + node.tick, so_far)
+                if plan.paths:
+                    self._keep_weights(node, begin + node.tick)
+            sent = {(state, row + plan.rows) for state, row in plan.channels}
+            after = [
+                x if plan.rows > 1 and (place in sent or place[1] < 0) else semiring.normalised(x)
+                for (place, _), x in self.window.items()
+            ]
+            source.assign(
+                window + [word for x in totals for word in x.words()],
+                [word for x in after for word in x.words] + [y for x in so_far for y in x.words()],
+            )
+
+        if plan.recurrence.local:
+            self._report(self._gather(reduce(self._merge, totals)), strip.top & strip.in_batch)
         else:
-            candidates += (origins[wiring.link[moves[k]]] + score,)
-    return candidates
+            found = totals[0].value.words[0].differs(source.never)
+            total = Total(totals[0].value, found.where(strip.n, -1), strip.m)
+            self._report(total, strip.real[0] & (strip.rows[-1] >= strip.n))
+        strip.publish(DONE)
 
+    def send(self, begin: Value, tick: int, channel: int, value: Element) -> None:
+        self.border.write(begin, tick, channel, value.words)
 
-@triton.jit
-def _choose(candidates: tl.tuple, heat: tl.tensor, cold: tl.tensor) -> tl.tuple:
-    """The soft maximum, and each candidate's weight: all 0 if all are forbidden."""
-    best = candidates[0]
-    for k in tl.static_range(1, len(candidates)):
-        best = tl.maximum(best, candidates[k], tl.PropagateNan.ALL)
-    floor = tl.where(best == NEVER, 0, best)
-    if heat > 0:
-        terms = [tl.exp((candidate - floor) * cold) for candidate in candidates]
-        mass = terms[0]
-        for k in tl.static_range(1, len(candidates)):
-            mass += terms[k]
-        mass = tl.where(mass < 1, 1, mass)
-        best, share = best + heat * tl.log(mass), 1 / mass
-        shares = [term * share for term in terms]
-    else:
-        shares, left = (), tl.full([LANES], 1, best.dtype)
-        for k in tl.static_range(len(candidates)):
-            shares += (tl.where(candidates[k] == floor, left, 0),)
-            left -= shares[k]
-    return best, shares
+    def _end(self, node: Node, clock: Value, totals: list[Total]) -> None:
+        if self.plan.recurrence.local:
+            here = Total(node.end, totals[node.row].i, clock - self.strip.depth)
+            totals[node.row] = self._merge(totals[node.row], here)
+        else:
+            final = clock.equals(self._final[node.row])
+            words = zip(node.end.words, totals[0].value.words, strict=True)
+            totals[0] = totals[0]._replace(value=Element([final.where(*x) for x in words]))
 
+    def _merge(self, early: Total, late: Total) -> Total:
+        value = self.semiring.plus([early.value, late.value])
+        if self.plan.soft:
+            return early._replace(value=value)
+        wins = late.value.words[0] > early.value.words[0]
+        return Total(value, wins.where(late.i, early.i), wins.where(late.j, early.j))
 
-@triton.jit
-def _merge(early: Tally, late: Tally, cold: tl.tensor) -> Tally:
-    best = tl.maximum(early.best, late.best, tl.PropagateNan.ALL)
-    floor = tl.where(best == NEVER, 0, best)
-    mass = early.mass * tl.exp((early.best - floor) * cold)
-    mass += late.mass * tl.exp((late.best - floor) * cold)
-    return Tally(best, mass, tl.where(late.best > early.best, late.node, early.node))
+    def _gather(self, total: Total) -> Total:
+        """Add up a pair's rows in its top lane, after the strips before or the empty path."""
+        source, strip, words = self.source, self.strip, self.plan.words
+        variables, gap = [source.let(x) for x in total.words()], strip.lanes * 0 + 1
+        total = Total(Element(variables[:words]), *variables[words:])
+        with source.block(f"while {gap} < {strip.lanes}"):
+            value = Element([source.shuffle(x, gap, False) for x in total.value.words])
+            i, j = (source.shuffle(x, gap, False, "int32") for x in total[1:])
+            merged = self._merge(total, Total(value, i, j))
+            source.assign([*variables, gap], [*merged.words(), gap * 2])
+        strip.wait(DONE)
+        top, at = strip.top & strip.in_batch, source.pointer("totals") + strip.pair * words
+        above = top & (strip.index > 0)
+        i, j = (source.call("load", strip.notes + k, above, -1) for k in (2, 3))
+        before = Total(Element(source.load(at, 0, above, self.semiring.one)), i, j)
+        total = self._merge(before, total)
+        total = total._replace(value=self.semiring.normalised(total.value))
+        source.line("tl.debug_barrier()")  # these loads precede the stores in every thread
+        source.store(at, 0, top, total.value.words)
+        return total
 
+    def _report(self, total: Total, mask: Value) -> None:
+        source, strip = self.source, self.strip
+        value = self.semiring.log(total.value) * source.number("unscale") + source.zero  # not -0.0
+        source.store(source.pointer("values") + strip.pair, 0, mask, [value])
+        for k, x in (2, total.i), (3, total.j):
+            source.line(f"tl.store({strip.notes} + {k}, {x}, {mask})")
 
-@triton.jit
-def _pass_on(
-    tally: Tally, exits: tl.tensor, node: tl.tensor, strip: Strip, top: tl.tensor, cold: tl.tensor
-) -> Tally:
-    """Add up a pair's rows in its top lane, after those of the strips before or the empty path."""
-    gap = 1
-    while gap < strip.rows:
-        lane = strip.lane ^ gap
-        best, mass = tl.gather(tally.best, lane, 0), tl.gather(tally.mass, lane, 0)
-        tally = _merge(tally, Tally(best, mass, tl.gather(tally.node, lane, 0)), cold)
-        gap *= 2
-    above = top & (strip.i > 0)
-    before = Tally(tl.load(exits, above, 0), tl.load(exits + 1, above, 1), tl.load(node, above, 0))
-    tally = _merge(before, tally, cold)
-    tl.debug_barrier()  # these loads precede the stores, whichever threads are given them
-    tl.store(exits, tally.best, top)
-    tl.store(exits + 1, tally.mass, top)
-    tl.store(node, tally.node, top)
-    return tally
-
-
-@triton.jit
-def _where(condition: tl.tensor, these: tl.tuple, those: tl.tuple) -> tl.tuple:
-    result = ()
-    for k in tl.static_range(len(these)):
-        result += (tl.where(condition, these[k], those[k]),)
-    return result
+    def _keep_weights(self, node: Node, clock: Value) -> None:
+        """``weights`` is [B, N + 1, M + 1, moves], and ``exits`` is [B, ends]."""
+        source, strip, recurrence = self.source, self.strip, self.plan.recurrence
+        row = strip.pair * (strip.height + 1) + strip.rows[node.row]
+        place = row * (strip.width + 1) + (clock - strip.depth)
+        at = source.pointer("weights") + place * len(recurrence.moves)
+        for state in range(recurrence.states):
+            shares = node.sums[state].parts(source.one)
+            for move, share in zip(recurrence.into(state), shares, strict=True):
+                source.store(at, move, node.inside, [share])
+        if len(recurrence.ends) > 1:
+            at = source.pointer("exits") + strip.pair * len(recurrence.ends)
+            for k, share in enumerate(node.sums[self.plan.system.end].parts(source.one)):
+                source.store(at, k, clock.equals(self._final[node.row]), [share])

@@ -1,6 +1,8 @@
 """Declares and starts kernels."""
 
+import struct
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any
 
 import numpy as np
@@ -15,14 +17,36 @@ def kernel(function: Callable[..., None]) -> Any:
     Triton would compile another for each size that is 1 or a multiple of 16. This way the binary
     that was checked on its first use is the one that runs ever after.
     """
-    names = [name for name, kind in function.__annotations__.items() if kind is not tl.constexpr]
+    kinds = function.__annotations__.items()
+    names = [name for name, kind in kinds if kind is not tl.constexpr and name != "return"]
     return triton.jit(function, do_not_specialize=names)
 
 
 def start(kernel: Any, programs: int, warps: int, device: torch.device, **arguments: Any) -> None:
-    """Launch on the device's current stream."""
+    """Launch on the device's current stream, with those of the arguments that the kernel takes.
+
+    Products and sums are fused only where a kernel says so: the backward sweep repeats the forward
+    one, and must round as that did.
+    """
     if not programs:
         return
     # The interpreter computes with NumPy, which would warn of what masked lanes hold.
-    with torch.cuda.device(device if device.type == "cuda" else -1), np.errstate(all="ignore"):
-        kernel[programs,](**arguments, num_warps=warps)
+    on_gpu = device.type == "cuda"
+    context: AbstractContextManager[Any]
+    context = torch.cuda.device(device.index) if on_gpu else np.errstate(all="ignore")
+    with context:
+        values = [arguments[name] for name in kernel.arg_names]
+        kernel[programs,](*values, num_warps=warps, enable_fp_fusion=False)
+
+
+def number(value: float, dtype: torch.dtype) -> float | int:
+    """A real argument. Older Tritons round them all to float32, so a float64 goes as its bits."""
+    return value if dtype == torch.float32 else struct.unpack("q", struct.pack("d", value))[0]
+
+
+def capturing(device: torch.device) -> bool:
+    """Whether launches are being recorded in a CUDA graph."""
+    if device.type != "cuda":
+        return False
+    with torch.cuda.device(device.index):
+        return torch.cuda.is_current_stream_capturing()

@@ -1,16 +1,19 @@
-"""IBM Model 1, with a thread for each target token. The reference back end states the model.
+"""IBM Model 1. The reference back end states the model.
 
-A thread finds the run of keys that its word has, and then searches that run for each source word.
-It notes the slots as [source position, token], so that a warp writes adjacent addresses.
+Each cell's slot in the table is found once, by a thread for each target token: it finds the run of
+keys that its word has, and then searches that run for each source word. The same kernel aligns.
 
-Why each read sees the write that it needs: the slots are the only memory that a launch both writes
-and reads, each program its own, with a barrier between the two passes. Counts are added by atomic
-operations, which nothing reads before the launch ends. Their order varies, so with deterministic
-algorithms the reference takes the E step.
+In the E step a warp takes some tokens of one pair, with a lane for each source word. Posteriors are
+in float32, and their sums in the table's dtype. A lane also sums its own word's posteriors, so the
+M step need not pass over the table for the totals.
+
+No launch reads what it writes, so there is no barrier. Counts are added by atomic operations, whose
+order varies, so with deterministic algorithms the reference trains instead.
 """
 
 import math
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import torch
 import triton
@@ -25,55 +28,98 @@ from torchalign.kernels.cuda.trust import trusted
 from torchalign.kernels.reference import model1 as reference
 
 BATCH_CELLS = 1 << 23
+LANES = tl.constexpr(32)
 TOKENS = tl.constexpr(128)
+KEYS = tl.constexpr(512)
 WORD = tl.constexpr(1 << SOURCE_BITS)
 """The keys of one target word begin at a multiple of this."""
 
-cooccurrences = reference.cooccurrences
+cooccurrences, expect = reference.cooccurrences, reference.expect
 
 
-def expect(keys: Tensor, probs: Tensor, batch: Batch, null: bool, counts: Tensor) -> Tensor:
-    """Add the posteriors to ``counts``, and return the log-likelihood.
+class Located(NamedTuple):
+    """What the E step needs of a batch."""
 
-    Target words that the table cannot explain are left out of both.
-    """
-    if torch.are_deterministic_algorithms_enabled() or not _trusted(probs):
-        return reference.expect(keys, probs, batch, null, counts)
-    if counts.shape != keys.shape or not counts.is_contiguous():
-        raise ValueError("a table needs one value for each key")
-    likelihoods, _ = _start(keys, probs, batch, null, counts)
-    return likelihoods.where(likelihoods > 0, 1).log().sum()
+    indices: Tensor
+    source: Tensor
+    source_lengths: Tensor
+    target_lengths: Tensor
+    slots: Tensor
+    """int32 [B, M, NULL + N]; -1 where the table has no such key."""
+
+
+def trainer(keys: Tensor, probs: Tensor, null: bool, words: int) -> reference.Trainer:
+    """The steps of EM on a table with so many source words."""
+    own = len(keys) < 2**31 and not torch.are_deterministic_algorithms_enabled() and _trusted(probs)
+    return (_Trainer if own else reference.Trainer)(keys, probs, null, words)
 
 
 def decode(keys: Tensor, probs: Tensor, batch: Batch, null: bool) -> tuple[Tensor, Tensor]:
     """Each target word's probability [B, M], and its best source position or -1 for none."""
     if not _trusted(probs):
         return reference.decode(keys, probs, batch, null)
-    return _start(keys, probs, batch, null, None)
+    return _start_search(keys, probs, batch, null, keys.new_empty(0, dtype=torch.int32))
+
+
+class _Trainer(reference.Trainer):
+    def __init__(self, keys: Tensor, probs: Tensor, null: bool, words: int) -> None:
+        super().__init__(keys, probs, null, words)
+        self.sources = (keys & WORD.value - 1).clamp(max=words - 1).int()
+
+    @cached_property
+    def rounded(self) -> Tensor:
+        """What the E step reads: half the bytes. It is made late, as a checkpoint may be loaded."""
+        return self.probs.to(torch.float32, copy=True)
+
+    def prepare(self, batch: Batch) -> Located:
+        count, height, width = batch.shape()
+        slots = self.keys.new_empty(count, width, height + self.null, dtype=torch.int32)
+        _start_search(self.keys, self.probs, batch, self.null, slots)
+        parts = batch.indices, batch.source, batch.source_lengths, batch.target_lengths, slots
+        return Located(*(x.contiguous() for x in parts))
+
+    def new_counts(self) -> list[Tensor]:
+        return [*super().new_counts(), self.probs.new_zeros(self.words)]
+
+    def expect(self, batch: Located, counts: list[Tensor]) -> Tensor:
+        count, width, _ = batch.slots.shape
+        blocks = math.ceil(width / LANES.value)
+        logs = self.probs.new_empty(count * blocks, dtype=torch.float32)
+        sizes = {"height": batch.source.shape[1], "width": width, "blocks": blocks}
+        self._start(_expect, len(logs), 1, counts, logs=logs, **sizes, **batch._asdict())
+        return logs.sum(dtype=self.probs.dtype)
+
+    def maximize(self, counts: list[Tensor]) -> None:
+        size = len(self.keys)
+        self._start(_maximize, math.ceil(size / KEYS.value), 4, counts, size=size)
+
+    def _start(self, step: Any, programs: int, warps: int, sums: list[Tensor], **more: Any) -> None:
+        more |= {"counts": sums[0], "totals": sums[1], "null": int(self.null), "words": self.words}
+        more |= {"probs": self.probs, "rounded": self.rounded, "sources": self.sources}
+        launch.start(step, programs, warps, self.keys.device, **more)
 
 
 def _trusted(probs: Tensor) -> bool:
     return trusted(trials.Trial(trials.model1, probs.dtype), probs.device)
 
 
-def _start(
-    keys: Tensor, probs: Tensor, batch: Batch, null: bool, counts: Tensor | None
+def _start_search(
+    keys: Tensor, probs: Tensor, batch: Batch, null: bool, slots: Tensor
 ) -> tuple[Tensor, Tensor]:
+    """Fills the slots, unless they are empty."""
     if probs.shape != keys.shape:
         raise ValueError("a table needs one value for each key")
     count, height, width = batch.shape()
     likelihoods = probs.new_empty(count, width)
     links = probs.new_empty(count, width, dtype=torch.int32)
     inputs: dict[str, Any] = {"keys": keys, "probs": probs, **batch._asdict()}
-    del inputs["indices"]
     launch.start(
-        _posteriors,
+        _look_up,
         math.ceil(count * width / TOKENS.value),
         4,
         keys.device,
         **{name: x.contiguous() for name, x in inputs.items()},
-        counts=likelihoods if counts is None else counts,
-        slots=keys.new_empty(0 if counts is None else (height + null) * count * width),
+        slots=slots,
         likelihoods=likelihoods,
         links=links,
         size=len(keys),
@@ -81,20 +127,100 @@ def _start(
         height=height,
         width=width,
         null=int(null),
-        counting=int(counts is not None),
+        noting=int(slots.numel() > 0),
     )
     return likelihoods, links
 
 
 @kernel
-def _posteriors(
+def _expect(
+    rounded: tl.tensor,
+    slots: tl.tensor,
+    source: tl.tensor,
+    source_lengths: tl.tensor,
+    target_lengths: tl.tensor,
+    counts: tl.tensor,
+    totals: tl.tensor,
+    logs: tl.tensor,
+    height: tl.int32,
+    width: tl.int32,
+    blocks: tl.int32,
+    null: tl.int32,
+    words: tl.int32,
+) -> None:
+    """The first 32 source words stay in registers. Any others are read twice."""
+    program, lane = tl.program_id(0), tl.arange(0, LANES)
+    pair, first = (program // blocks).to(tl.int64), program % blocks * LANES
+    n = tl.minimum(tl.maximum(tl.load(source_lengths + pair), 0), height).to(tl.int32) + null
+    m = tl.minimum(tl.maximum(tl.load(target_lengths + pair), 0), width).to(tl.int32)
+    source += pair * height - null + lane
+    slots += (pair * width + first) * (height + null) + lane
+    own = tl.full([LANES], 0, totals.dtype.element_ty)
+    masses = tl.full([LANES], 0, tl.float32)
+    for j in range(tl.minimum(m - first, LANES)):
+        slot, prob = _read(rounded, slots, lane < n)
+        partial = prob
+        for i in range(LANES, n, LANES):
+            partial += _read(rounded, slots + i, lane + i < n)[1]
+        mass = tl.sum(partial, 0)
+        masses = tl.where(lane == j, mass, masses)
+        own += _count(counts + slot, prob, mass)
+        for i in range(LANES, n, LANES):
+            later, weight = _read(rounded, slots + i, lane + i < n)
+            share = _count(counts + later, weight, mass)
+            _add_total(totals, source + i, share, lane >= 0, words)
+        slots += height + null
+    _add_total(totals, source, own, lane >= null, words)
+    tl.store(logs + program, tl.sum(tl.log(tl.where(masses > 0, masses / n, 1.0)), 0))
+
+
+@triton.jit
+def _read(rounded: tl.tensor, slots: tl.tensor, mask: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
+    slot = tl.load(slots, mask, -1)
+    return slot, tl.load(rounded + slot, slot >= 0, 0)
+
+
+@triton.jit
+def _count(counts: tl.tensor, prob: tl.tensor, mass: tl.tensor) -> tl.tensor:
+    share = tl.where(prob > 0, prob / mass, 0.0).to(counts.dtype.element_ty)
+    tl.atomic_add(counts, share, prob > 0, sem="relaxed")
+    return share
+
+
+@triton.jit
+def _add_total(
+    totals: tl.tensor, source: tl.tensor, share: tl.tensor, is_word: tl.tensor, words: tl.tensor
+) -> None:
+    word = tl.minimum(tl.maximum(tl.load(source, is_word & (share > 0), 0), 0), words - 1)
+    tl.atomic_add(totals + word, share, share > 0, sem="relaxed")
+
+
+@kernel
+def _maximize(
+    probs: tl.tensor,
+    rounded: tl.tensor,
+    sources: tl.tensor,
+    counts: tl.tensor,
+    totals: tl.tensor,
+    size: tl.int64,
+) -> None:
+    slot = tl.program_id(0).to(tl.int64) * KEYS + tl.arange(0, KEYS)
+    count = tl.load(counts + slot, slot < size, 0)
+    total = tl.load(totals + tl.load(sources + slot, slot < size, 0), count > 0, 1)
+    # The two were summed in different orders, so a word's only count may pass its total.
+    prob = count / tl.maximum(total, count)
+    tl.store(probs + slot, prob, slot < size)
+    tl.store(rounded + slot, prob, slot < size)
+
+
+@kernel
+def _look_up(
     keys: tl.tensor,
     probs: tl.tensor,
     source: tl.tensor,
     target: tl.tensor,
     source_lengths: tl.tensor,
     target_lengths: tl.tensor,
-    counts: tl.tensor,
     slots: tl.tensor,
     likelihoods: tl.tensor,
     links: tl.tensor,
@@ -103,7 +229,7 @@ def _posteriors(
     height: tl.int32,
     width: tl.int32,
     null: tl.int32,
-    counting: tl.int32,
+    noting: tl.int32,
 ) -> None:
     token = tl.program_id(0).to(tl.int64) * TOKENS + tl.arange(0, TOKENS)
     pair, j = token // width, token % width
@@ -125,8 +251,8 @@ def _posteriors(
         found = present & (slot < stop)
         found &= tl.load(keys + slot, found, 0) == key
         prob = tl.load(probs + slot, found, 0)
-        noted = slots + (null + i).to(tl.int64) * tokens + token
-        tl.store(noted, tl.where(found, slot, -1), present & (counting != 0))
+        noted = slots + token * (height + null) + (null + i)
+        tl.store(noted, tl.where(found, slot, -1), present & (noting != 0))
         distance = tl.abs((2 * (zero + i) + 1) * m - (2 * j + 1) * n)
         tied = (prob == best) & (prob > 0) & ((link < 0) | (distance < nearest))
         wins = (prob > best) | tied
@@ -134,13 +260,6 @@ def _posteriors(
         best, total = tl.maximum(best, prob), total + prob
     tl.store(likelihoods + token, total / tl.maximum(n + null, 1), token < tokens)
     tl.store(links + token, link, token < tokens)
-
-    tl.debug_barrier()
-    for row in range(counting * (longest + null)):
-        noted = slots + tl.cast(row, tl.int64) * tokens + token
-        slot = tl.load(noted, (total > 0) & (row < n + null), -1)
-        share = tl.load(probs + slot, slot >= 0, 0) / total
-        tl.atomic_add(counts + slot, share, slot >= 0, sem="relaxed")
 
 
 @triton.jit

@@ -1,22 +1,18 @@
-"""How a sweep is divided among programs, and how they hand values on.
+"""How a sweep is divided among programs, and how they wait for each other.
 
-A program is one warp. It takes a strip of ``rows`` rows from each of ``LANES / rows`` pairs, with a
-lane for each row. At each tick of its clock, the lane at some depth in the strip is at column
-``clock - depth``, so the lanes form a piece of an anti-diagonal. The last few diagonals stay in
-registers, and a lane gets the values of the rows above it by a shuffle. The backward sweep is the
-mirror image: depths count from the strip's last row, and columns from the padding's last.
+A program is one warp. It takes a strip of rows from each of a group of pairs. A pair has some of
+the lanes, and a lane has a few adjacent rows. At each tick, the lane at some depth in the strip is
+at column ``tick - depth``, so the lanes form a piece of an anti-diagonal. A chunk is the few ticks
+of one pass through the loop. The backward sweep takes the same chunks, from the last to the first.
 
-The strips of a pair run at once, as a pipeline. The last rows of each go to the next through a
-border in global memory, laid out as [program, column, channel, pair, row] and filled beforehand
-with what a node outside the lattice holds.
-
-Why each read of the border sees the write that it needs:
+The strips of a pair run at once, as a pipeline, and hand values on through a border in memory. Why
+each read of the border sees the write that it needs:
 
 * The writer's stores are followed by a barrier, and then by a release of its progress. The barrier
   is needed because one thread executes a scalar atomic, which orders only what precedes it.
-* The reader polls until the progress covers its next chunk of ticks. Progress only grows, so the
-  acquire that follows reads that release or a later one. A barrier then extends the acquiring
-  thread's view to the others.
+* The reader polls until the progress covers its next ticks. Progress only grows, so the acquire
+  that follows reads that release or a later one. A barrier then extends the acquiring thread's
+  view to the others.
 * No entry of the border is written twice.
 
 Why waiting ends: a program takes its strip from a ticket that it draws when it starts, and waits
@@ -24,182 +20,143 @@ only for an earlier ticket. That program is thus running or done, in whatever or
 starts them.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 
-import triton
-import triton.language as tl
+from torchalign.kernels.cuda.plan import Plan
+from torchalign.kernels.cuda.source import LANES, Source, Value
 
-LANES = tl.constexpr(32)
-CHUNK = tl.constexpr(16)
-"""The ticks between two waits, and the width of a tile of scores or gradients."""
-DONE = tl.constexpr(2**31 - 1)
-NEVER = tl.constexpr(float("-inf"))
-
-
-class Strip(NamedTuple):
-    """A program's share of the batch. Positions are 32-bit, and all that makes an offset 64-bit."""
-
-    ticket: tl.tensor
-    place: tl.tensor
-    """The ticket that has these rows in the forward sweep."""
-    rows: tl.tensor
-    pairs: tl.tensor
-    start: tl.tensor
-    """The ticks from start to before stop are those at which some lane has a node."""
-    stop: tl.tensor
-    lane: tl.tensor
-    """This and what follows is [LANES]."""
-    depth: tl.tensor
-    pair: tl.tensor
-    i: tl.tensor
-    first: tl.tensor
-    """The row's first and last column within the lengths and the band; none if first > last."""
-    last: tl.tensor
-    final: tl.tensor
-    """Whether this is the pair's last row."""
+PERIOD = 16
+"""The ticks between two waits."""
+DONE = 2**31 - 1
+NOTES = 4
+"""The forward sweep notes each pair's two lengths, and the node where its paths end or -1."""
 
 
-class Border(NamedTuple):
-    """Each lane's pointers at tick 0, for channel 0."""
+class Span(NamedTuple):
+    """For each lane, the ticks from ``start`` to before ``start + count``."""
 
-    incoming: tl.tensor
-    outgoing: tl.tensor
-    channel: tl.tensor
-    """The offset from one channel to the next."""
-    column: tl.tensor
+    start: Value
+    count: Value
 
-
-@triton.jit
-def claim(
-    progress: tl.tensor,
-    source_lengths: tl.tensor,
-    target_lengths: tl.tensor,
-    padded: tl.tensor,
-    batch: tl.tensor,
-    height: tl.tensor,
-    width: tl.tensor,
-    band: tl.tensor,
-    rows: tl.tensor,
-    groups: tl.tensor,
-    backward: tl.constexpr,
-) -> Strip:
-    """Draw a ticket. The first strips of all groups of pairs come first, so that few wait."""
-    ticket = tl.atomic_add(progress, 1, sem="relaxed").to(tl.int64)
-    lane = tl.arange(0, LANES)
-    depth = lane % rows
-    strip, group, row = ticket // groups, ticket % groups, depth
-    if backward:
-        strip, row = height // rows - strip, rows - 1 - depth
-    pairs = tl.full([], LANES, tl.int64) // rows
-    pair, i = group * pairs + lane // rows, strip * rows + row
-    n = tl.load(source_lengths + pair, (pair < batch) & ((padded & 1) != 0), height)
-    m = tl.load(target_lengths + pair, (pair < batch) & ((padded & 2) != 0), width)
-    n, m = tl.minimum(tl.maximum(n, 0), height), tl.minimum(tl.maximum(m, 0), width)
-
-    slack, divisor = (2 * band + 1) * tl.maximum(n, m) // 2, tl.maximum(n, 1)
-    real = (pair < batch) & (i <= n)
-    first = tl.where(real, (tl.maximum(i * m - slack, 0) + divisor - 1) // divisor, 1).to(tl.int32)
-    last = tl.where(n > 0, tl.minimum((i * m + slack) // divisor, m), m)
-    last = tl.where(real, last, -1).to(tl.int32)
-    enter, leave = first + depth, last + depth
-    if backward:
-        enter, leave = width - last + depth, width - first + depth
-    start = tl.min(tl.where(real, enter, width + rows), 0)
-    stop = tl.max(tl.where(real, leave + 1, 0), 0)
-    place, final = strip * groups + group, real & (i == n)
-    return Strip(ticket, place, rows, pairs, start, stop, lane, depth, pair, i, first, last, final)
+    def holds(self, tick: Value) -> Value:
+        return (tick - self.start).to("uint32") < self.count
 
 
-@triton.jit
-def wait(
-    progress: tl.tensor, strip: Strip, groups: tl.tensor, seen: tl.tensor, ticks: tl.tensor
-) -> tl.tensor:
-    """Wait until the strip before has finished so many ticks, and return how many it has."""
-    flag = progress + 1 + strip.ticket - groups
-    if (strip.ticket >= groups) & (seen < ticks):
-        # An acquire empties the cache that working warps share, so the polling does without.
-        while seen < ticks:
-            seen = tl.atomic_add(flag, 0, sem="relaxed", scope="gpu")
-        seen = tl.atomic_add(flag, 0, sem="acquire", scope="gpu")
-    tl.debug_barrier()
-    return seen
+class Strip:
+    """A program's share of the batch. Positions are 32-bit, and all that makes an offset 64-bit.
 
+    ``control`` holds the notes, and then for each direction a ticket and each program's progress.
+    """
 
-@triton.jit
-def publish(progress: tl.tensor, strip: Strip, ticks: tl.tensor) -> None:
-    tl.debug_barrier()
-    tl.atomic_xchg(progress + 1 + strip.ticket, ticks, sem="release", scope="gpu")
+    def __init__(self, source: Source, plan: Plan, backward: bool) -> None:
+        self.source, self.plan, self.backward = source, plan, backward
+        names = "height", "width", "groups", "strips", "shift", "ticks"
+        self.height, self.width, self.groups, strips, shift, self.ticks = map(source.integer, names)
+        batch, control = source.integer("batch", "int64"), source.pointer("control")
+        counter = control + batch * NOTES
+        if backward:
+            counter += self.groups * strips + 1
+        ticket = source.call("atomic_add", counter, 1, sem="'relaxed'")
+        self._flag, self._follows, self._seen = (
+            counter + 1 + ticket,
+            ticket >= self.groups,
+            ticket * 0,
+        )
+        self.index, group = ticket // self.groups, ticket % self.groups
+        if backward:
+            self.index = strips - 1 - self.index
+        self.program = (self.index * self.groups + group).to("int64")
+        """The ticket that has these rows in the forward sweep."""
 
+        self.lanes, self.pairs = source.let(f"1 << {shift}"), source.let(f"{LANES} >> {shift}")
+        self.depth, self.member = source.lane & self.lanes - 1, source.lane >> shift
+        self.top, self.bottom = self.depth.equals(0), self.depth.equals(self.lanes - 1)
+        self.pair = group.to("int64") * self.pairs + self.member
+        self.in_batch = self.pair < batch
+        self.position = self.index * self.lanes + self.depth
+        """Among all the lanes that its pair has."""
+        self.rows = [self.position * plan.rows + k for k in range(plan.rows)]
+        self.notes = control + self.pair * NOTES
+        self.n, self.m = self._lengths()
+        self.real = [i <= self.n for i in self.rows]
+        self._columns = self._bounds()
 
-@triton.jit
-def open_border(
-    memory: tl.tensor,
-    strip: Strip,
-    groups: tl.tensor,
-    columns: tl.tensor,
-    channels: tl.constexpr,
-    wiring: tl.constexpr,
-) -> Border:
-    """Margins around the columns take the reads of lanes that are yet to start, or are done."""
-    channel = strip.pairs * wiring.rows
-    column = channel * channels
-    margin = strip.rows + wiring.columns
-    own = memory + (strip.ticket * columns + margin - strip.depth) * column
-    incoming = own + (strip.lane // strip.rows + 1) * wiring.rows + strip.depth
-    return Border(incoming, incoming + column * columns * groups - strip.rows, channel, column)
+        first, last = self.columns(0)[0], self.columns(plan.rows - 1)[1]
+        self.stretch = self.span(first, last, self.real[0])
+        """The ticks at which some row of a lane has a node."""
+        self.reach = max(term.step[1] for term in plan.system.terms())
+        enter = (first - self.reach).maximum(0) + self.depth
+        self._start = source.call("min", self.real[0].where(enter, self.ticks), 0) & -plan.ticks
+        stop = source.call("max", self.real[0].where(last + self.depth + 1, 0), 0)
+        self._stop = stop + (plan.ticks - 1) & -plan.ticks
 
+    def columns(self, row: int) -> tuple[Value, Value]:
+        """The first and last column in the band of a lane's row, from -1 to one past its last."""
+        return self._columns[row + 1]
 
-@triton.jit
-def receive(
-    history: tl.tuple,
-    channels: tl.constexpr,
-    border: Border,
-    strip: Strip,
-    clock: tl.tensor,
-    wiring: tl.constexpr,
-) -> tl.tuple:
-    """What arrives along each link. ``history[t][c]`` is channel c as it was t + 1 ticks ago."""
-    found = ()
-    for k in tl.static_range(len(wiring.links)):
-        value = history[wiring.links[k][0] + wiring.links[k][1] - 1][channels[k]]
-        if wiring.links[k][0] > 0:
-            value = tl.gather(value, (strip.lane - wiring.links[k][0]) & (LANES - 1), 0)
-            offset = (clock - wiring.links[k][1]) * border.column + channels[k] * border.channel
-            above = strip.depth < wiring.links[k][0]
-            value = tl.load(border.incoming + (offset - wiring.links[k][0]), above, value)
-        found += (value,)
-    return found
+    def span(self, first: Value, last: Value, mask: Value) -> Span:
+        """The ticks at which the lanes of the mask are between two columns."""
+        count = mask.where((last - first + 1).maximum(0), 0)
+        return Span(first + self.depth, count.to("uint32"))
 
+    def tick_at(self, i: Value, j: Value) -> list[Value]:
+        """For each row, the tick at which it is at the node (i, j), or -1."""
+        return [row.equals(i).where(j + self.depth, -1) for row in self.rows]
 
-@triton.jit
-def send(
-    history: tl.tuple,
-    values: tl.tuple,
-    channels: tl.constexpr,
-    border: Border,
-    mask: tl.tensor,
-    clock: tl.tensor,
-) -> tl.tuple:
-    """Put the first channels of the masked lanes on the border, and return the new history."""
-    for k in tl.static_range(channels):
-        tl.store(border.outgoing + (clock * border.column + k * border.channel), values[k], mask)
-    newer = (values,)
-    for k in tl.static_range(len(history) - 1):
-        newer += (history[k],)
-    return newer
+    @contextmanager
+    def chunks(self) -> Iterator[Value]:
+        """The loop over this strip's chunks. It gives the first tick of each."""
+        source, length = self.source, self._stop - self._start
+        # Progress counts ticks from the end at which the sweep starts.
+        before = self.ticks - self._stop if self.backward else self._start
+        with source.loop(0, length, PERIOD) as begun:
+            done = (begun + PERIOD).minimum(length)
+            self.wait(before + done + self.lanes - 1)
+            with source.loop(begun, done, self.plan.ticks) as passed:
+                first = self._stop - self.plan.ticks - passed if self.backward else before + passed
+                yield first.maximum(0)  # or else LLVM counts in 64 bits, and converts at each use
+            self.publish(before + done)
 
+    def wait(self, progress: Value | int) -> None:
+        """Wait until the strip before has come so far."""
+        source, seen = self.source, self._seen
+        poll = f"{seen} = tl.atomic_add({self._flag} - {self.groups}, 0, scope='gpu', sem="
+        with source.block(f"if {self._follows & (seen < progress)}"):
+            # An acquire empties the cache that working warps share, so the polling does without.
+            with source.block(f"while {seen} < {progress}"):
+                source.line(f"{poll}'relaxed')")
+            source.line(f"{poll}'acquire')")
+        source.line("tl.debug_barrier()")
 
-@triton.jit
-def repeated(value: tl.tensor, count: tl.constexpr) -> tl.tuple:
-    result = ()
-    for _ in tl.static_range(count):
-        result += (value,)
-    return result
+    def publish(self, progress: Value | int) -> None:
+        self.source.line("tl.debug_barrier()")
+        self.source.line(f"tl.atomic_xchg({self._flag}, {progress}, sem='release', scope='gpu')")
 
+    def _lengths(self) -> tuple[Value, Value]:
+        """A lane with no pair has a source length of -1, and so no rows."""
+        source, found = self.source, []
+        for k, (side, size) in enumerate([("source", self.height), ("target", self.width)]):
+            if self.backward:
+                found.append(source.call("load", self.notes + k, self.in_batch, 0))
+                continue
+            given = self.in_batch & (source.integer("padded") >> k & 1).equals(1)
+            length = source.call("load", source.pointer(f"{side}_lengths") + self.pair, given, 0)
+            found.append(given.where(length.clamp(0, size).to("int32"), size))
+            writes = self.in_batch & self.position.equals(0)
+            source.line(f"tl.store({self.notes} + {k}, {found[k]}, {writes})")
+        return self.in_batch.where(found[0], -1), found[1]
 
-@triton.jit
-def added(terms: tl.tuple, indices: tl.constexpr) -> tl.tensor:
-    total = terms[indices[0]]
-    for k in tl.static_range(1, len(indices)):
-        total += terms[indices[k]]
-    return total
+    def _bounds(self) -> list[tuple[Value, Value]]:
+        source, band, rows = self.source, self.source.integer("band"), range(-1, self.plan.rows + 1)
+        bounds = [(self.m * 0, source.let(self.m)) for _ in rows]
+        with source.block(f"if {band} >= 0"):
+            n, m = self.n.maximum(1), self.m.to("int64")
+            slack = (band.to("int64") * 2 + 1) * m.maximum(n) >> 1
+            for k, variables in zip(rows, bounds, strict=True):
+                middle = (self.rows[0] + k).clamp(0, self.n) * m
+                first, last = ((middle - slack).maximum(0) + n - 1) // n, (middle + slack) // n
+                last = (self.n > 0).where(last.minimum(m), m)
+                source.assign(variables, [first.to("int32"), last.to("int32")])
+        return bounds

@@ -2,13 +2,20 @@
 
 import threading
 import warnings
+from typing import Protocol
 
 import torch
 
-from torchalign.kernels.trials import Trial
+from torchalign.kernels.cuda import launch
 
 CHECKED = ("cuda",)
-"""The interpreter's results on the CPU are left to the tests."""
+"""Results on CPU tensors are left to the tests."""
+
+
+class Trial(Protocol):
+    def compare(self, name: str, device: torch.device) -> None:
+        """Raise an AssertionError unless a back end gives what the reference gives."""
+
 
 _verdicts: dict[tuple[Trial, torch.device, bool], bool] = {}
 _lock = threading.RLock()
@@ -22,7 +29,7 @@ def trusted(trial: Trial, device: torch.device) -> bool:
     with _lock:
         if key in _verdicts:
             return _verdicts[key]
-        if _capturing(device):
+        if launch.capturing(device):
             _warn(device, "cannot be checked while a CUDA graph is captured; call it once before")
             return False
         _verdicts[key] = True  # for the trial itself, which comes this way
@@ -53,13 +60,6 @@ def _settle(device: torch.device) -> None:
     """Raises if the device is past use, in which case the reference could not run either."""
     if device.type == "cuda":
         torch.ones(1, device=device).item()
-
-
-def _capturing(device: torch.device) -> bool:
-    if device.type != "cuda":
-        return False
-    with torch.cuda.device(device):
-        return torch.cuda.is_current_stream_capturing()
 
 
 def _warn(device: torch.device, reason: str) -> None:

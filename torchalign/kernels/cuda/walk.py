@@ -4,73 +4,57 @@ No thread reads what another writes: the weights come from a launch that the str
 and each path has its own row of the result. So there is no barrier.
 """
 
-import triton
-import triton.language as tl
+from collections.abc import Sequence
+from functools import cache
+from itertools import accumulate
+from typing import Any
 
-from torchalign.kernels.cuda.launch import kernel
-from torchalign.kernels.cuda.strips import LANES
+import torch
 
-PATHS = tl.constexpr(256)
+from torchalign.kernels.cuda.source import LANES, Source, Value
+from torchalign.kernels.recurrence import Recurrence
 
 
-@kernel
-def walk(
-    weights: tl.tensor,
-    exits: tl.tensor,
-    noise: tl.tensor,
-    ends: tl.tensor,
-    paths: tl.tensor,
-    noisy: tl.int32,
-    draws: tl.int64,
-    count: tl.int64,
-    height: tl.int32,
-    width: tl.int32,
-    rows: tl.int32,
-    groups: tl.int64,
-    wiring: tl.constexpr,
-) -> None:
-    """From ``ends`` [B, 2], fill ``paths`` [B, K, N + M]. With no noise every draw is one half."""
-    path = tl.program_id(0).to(tl.int64) * PATHS + tl.arange(0, PATHS)
-    real, pair = path < count, path // draws
-    i, j = tl.load(ends + 2 * pair, real, 0), tl.load(ends + 2 * pair + 1, real, 0)
-    i, j = i.to(tl.int32), j.to(tl.int32)
-    noise += path * (height + width + 2)
-    paths += path * (height + width)
-    group, lane = pair * rows // LANES, pair * rows % LANES
+@cache
+def walk(recurrence: Recurrence, dtype: torch.dtype) -> Any:
+    """The kernel. From ``ends`` [B, 2] it fills ``paths`` [B, K, N + M]."""
+    source, moves = Source("walk", dtype), recurrence.moves
+    height, width = source.integer("height"), source.integer("width")
+    path = source.call("program_id", 0).to("int64") * LANES + source.lane
+    real, pair = path < source.integer("count", "int64"), path // source.integer("draws", "int64")
+    ends = source.pointer("ends") + pair * 2
+    i, j = (source.call("load", ends + k, real, 0).to("int32") for k in (0, 1))
+    noise = source.pointer("noise") + path * (height + width + 2)
+    paths = source.pointer("paths") + path * (height + width)
+    noisy = real & source.integer("noisy").equals(1)
 
-    state = tl.full([PATHS], wiring.ends[0], tl.int32)
-    if len(wiring.ends) > 1:
-        endings = ()
-        for k in tl.static_range(len(wiring.ends)):
-            endings += (tl.load(exits + pair * (len(wiring.ends) + 1) + k, real, 0),)
-        end = _draw(endings, tl.load(noise, real & (noisy != 0), 0.5))
-        for k in tl.static_range(1, len(wiring.ends)):
-            state = tl.where(end == k, wiring.ends[k], state)
+    def draw(at: Value, masks: Sequence[Value], place: Value | int) -> Value:
+        """The first index at which the running sum of weights passes a fraction of it, or -1."""
+        shares = [source.load(at, k, mask, [source.zero])[0] for k, mask in enumerate(masks)]
+        sums = list(accumulate(shares))
+        # The last share must stay within reach of a fraction that rounds to 1.
+        fraction = source.call("load", noise + place, noisy, 0.5).to(source.real)
+        threshold = fraction.minimum(source.full(1 - torch.finfo(dtype).eps)) * sums[-1]
+        index = source.full(-1, "int32")
+        for k in reversed(range(len(sums))):
+            index = (sums[k] > threshold).where(k, index)
+        return index
 
-    for step in range(height + width):
+    state = source.full(recurrence.ends[0], "int32")
+    if len(recurrence.ends) > 1:
+        exits = source.pointer("exits") + pair * len(recurrence.ends)
+        end = draw(exits, [real] * len(recurrence.ends), 0)
+        for k, ending in enumerate(recurrence.ends):
+            state = end.equals(k).where(ending, state)
+
+    with source.loop(0, height + width, 1) as step:
         going = (state >= 0) & (i >= 0) & (j >= 0) & (i + j > 0)
-        tick = (i // rows * groups + group) * (width + rows) + j + i % rows
-        kept, shares = weights + tick * (wiring.planes * LANES) + lane + i % rows, ()
-        for k in tl.static_range(len(wiring.state)):
-            shares += (tl.load(kept + k * LANES, going & (state == wiring.state[k]), 0),)
-        move = _draw(shares, tl.load(noise + step + 2, going & (noisy != 0), 0.5))
-        move = tl.where(going, move, -1)
-        tl.store(paths + step, move, real)
-        state = tl.full([PATHS], -1, tl.int32)
-        for k in tl.static_range(len(wiring.state)):
-            i = tl.where(move == k, i - wiring.steps[k][0], i)
-            j = tl.where(move == k, j - wiring.steps[k][1], j)
-            if wiring.link[k] >= 0:
-                state = tl.where(move == k, wiring.origins[wiring.link[k]], state)
-
-
-@triton.jit
-def _draw(shares: tl.tuple, uniform: tl.tensor) -> tl.tensor:
-    """The first index at which the running sum passes a fraction of the total, or -1."""
-    sums = (shares[0].to(tl.float64),)
-    for k in tl.static_range(1, len(shares)):
-        sums += (sums[k - 1] + shares[k],)
-    index, threshold = tl.full([PATHS], -1, tl.int32), uniform * sums[len(shares) - 1]
-    for k in tl.static_range(len(shares) - 1, -1, -1):
-        index = tl.where(sums[k] > threshold, k, index)
-    return index
+        at = source.pointer("weights") + ((pair * (height + 1) + i) * (width + 1) + j) * len(moves)
+        chosen = draw(at, [going & state.equals(move.state) for move in moves], step + 2)
+        source.line(f"tl.store({paths + step}, {chosen}, {real})")
+        after = [i, j, source.full(-1, "int32")]
+        for k, move in enumerate(moves):
+            origin = i - move.step[0], j - move.step[1], -1 if move.origin is None else move.origin
+            after = [chosen.equals(k).where(*x) for x in zip(origin, after, strict=True)]
+        source.assign([i, j, state], after)
+    return source.compile()

@@ -8,12 +8,13 @@ derivatives, its tangent.
 
 import math
 from collections.abc import Sequence
-from functools import reduce
+from functools import partial, reduce
 
 import torch
 from torch import Tensor
 
-from torchalign.kernels.recurrence import Problem, Trace, constant
+from torchalign.kernels.pullback import Pullback, scaled
+from torchalign.kernels.recurrence import Problem, Trace, constant, on_device
 from torchalign.kernels.reference.diagonals import Diagonal, Grid
 
 
@@ -26,6 +27,12 @@ def marginals(problem: Problem, wanted: Sequence[bool]) -> tuple[Tensor, list[Te
     """Each pair's value, and its gradient with respect to each wanted score tensor."""
     sweep = _Sweep(problem, keep=True)
     return sweep.value, sweep.gradients([k for k, want in enumerate(wanted) if want])
+
+
+def vjp(problem: Problem, wanted: Sequence[bool]) -> tuple[Tensor, Pullback]:
+    """Each pair's value, and what gives the gradients of the wanted score tensors."""
+    values, found = marginals(problem, wanted)
+    return values, partial(scaled, found)
 
 
 def curvature(problem: Problem, tangents: Sequence[Tensor]) -> list[Tensor]:
@@ -49,6 +56,7 @@ class _Sweep:
     """The forward sweep, and what can be had from the weights that it keeps."""
 
     def __init__(self, problem: Problem, keep: bool) -> None:
+        problem = problem._replace(scores=on_device(problem.scores))
         self.problem, self.recurrence, self.grid = problem, problem.recurrence, Grid(problem)
         self.temperature = problem.usable_temperature()
         self.channels = len(problem.scores) // len(self.recurrence.spans)

@@ -8,13 +8,42 @@ NULL is source word 0, and comes before the first word.
 """
 
 from collections.abc import Iterable
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchalign.kernels import kernel
 from torchalign.kernels.batch import SOURCE_BITS, Batch
 
 BATCH_CELLS = 1 << 21
+
+
+class Trainer:
+    """The steps of EM on a table with so many source words. They change ``probs`` in place."""
+
+    def __init__(self, keys: Tensor, probs: Tensor, null: bool, words: int) -> None:
+        self.keys, self.probs, self.null, self.words = keys, probs, null, words
+        self._tables = kernel("tables", keys.device)
+        self._counts = self._tables.zeros(probs.shape, probs.dtype, probs.device)
+
+    def prepare(self, batch: Batch) -> Any:
+        """What `expect` takes in place of a batch, in all iterations."""
+        return batch
+
+    def new_counts(self) -> list[Tensor]:
+        return [self._counts.zero_()]
+
+    def expect(self, batch: Any, counts: list[Tensor]) -> Tensor:
+        model1 = kernel("model1", self.keys.device)
+        return model1.expect(self.keys, self.probs, batch, self.null, counts[0])
+
+    def maximize(self, counts: list[Tensor]) -> None:
+        totals = self._tables.totals(self.keys, False, counts[0], self.words)
+        self._tables.divide(self.keys, False, counts[0], totals.where(totals > 0, 1), self.probs)
+
+
+trainer = Trainer
 
 
 def cooccurrences(batches: Iterable[Batch], null: bool) -> Tensor:

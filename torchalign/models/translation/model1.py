@@ -77,14 +77,12 @@ class IBMModel1(PairModel):
             self._kernels.cooccurrences(data, self.null).to(self.device)
         )
         probs = torch.full_like(keys, 1 / (len(corpus.target.vocabulary) - 1), dtype=self._dtype)
-        counts = kernel("tables", self.device).zeros(probs.shape, probs.dtype, probs.device)
         self._start(corpus, {"keys": keys, "probs": probs})
         self._events = events
+        trainer = self._kernels.trainer(keys, probs, self.null, len(self.source_symbols))
+        data.transform(trainer.prepare)
         steps = em.Steps(
-            lambda: [counts.zero_()],
-            lambda batch, counts: self._kernels.expect(keys, probs, batch, self.null, counts[0]),
-            lambda counts: self._table.normalise(counts[0], len(self.source_symbols)),
-            lambda: {"probs": probs},
+            trainer.new_counts, trainer.expect, trainer.maximize, lambda: {"probs": probs}
         )
         stages = [em.Stage(lambda: steps, iterations)]
         self._train(corpus, stages, data, checkpoint, resume, tolerance=tolerance)
