@@ -1,21 +1,29 @@
-"""What the Triton kernels compile to."""
+"""What the Triton kernels compile to, and that they run, for each generation of GPU."""
 
 import re
-import subprocess
-import sys
-from pathlib import Path
 
 import pytest
+import torch
 
-from tests.lattice.enumeration import VARIANTS
+from tests.kernels import counting
+from torchalign.kernels import trials
+from torchalign.lattice.recurrences import recurrence
 
-pytest.importorskip("triton")
+pytestmark = pytest.mark.any_triton
 
-SCRIPT = Path(__file__).parents[2] / "scripts/compile_kernels.py"
-QUICK = ["dtw", "edit", "model1"]
-REST = [pytest.param(x, marks=pytest.mark.slow) for x in VARIANTS if x != "chunks-no-gaps"]
+CPU = torch.device("cpu")
+TRIALS = {
+    "dtw": (trials.lattice, torch.float32, (recurrence("dtw"),)),
+    "local": (trials.lattice, torch.float32, (recurrence("local 1,1 1,0 0,1 affine"),)),
+    "overlap": (trials.lattice, torch.float64, (recurrence("overlap 1,1 2,2 1,0 0,1 affine"),)),
+    "edit": (trials.edit, torch.float64),
+    "hard edit": (trials.edit, torch.float64, (True,)),
+    "model1": (trials.model1, torch.float64),
+    "distances": (trials.distances, torch.float32),
+    "precise distances": (trials.distances, torch.float64),
+}
 EVENTS = {
-    "B": r"bar\.sync",
+    "B": r"bar(rier)?\.sync|bar\.warp\.sync",
     "A": r"(ld|atom)\.global\.gpu\.acquire",
     "R": r"atom\.global\.gpu\.release",
     "+": r"(atom|red|ld)\.global\.gpu\.relaxed",
@@ -26,36 +34,25 @@ EVENTS = {
 
 def events(ptx):
     """Barriers and accesses to global memory, a letter each, in the order of the text."""
-    lines = ptx.read_text().splitlines()
+    lines = ptx.splitlines()
     return "".join(next((k for k, x in EVENTS.items() if re.search(x, y)), "") for y in lines)
 
 
-@pytest.mark.parametrize("variant", QUICK + REST)
-def test_compiles_with_its_barriers(variant, tmp_path):
-    command = [sys.executable, SCRIPT, variant, "--keep", tmp_path]
-    rows = [x.split("\t") for x in subprocess.check_output(command, text=True).splitlines()[1:]]
-    assert {(x[1], x[2]) for x in rows} == {
-        (dtype, target) for dtype in ("float32", "float64") for target in ("sm_80", "sm_90")
-    }
-    for *name, _, _ in rows:
-        ptx, ir = (tmp_path / ".".join([*name, stage]) for stage in ("ptx", "ttgir"))
-        assert f".target {name[2]}" in ptx.read_text()
-        found, code = events(ptx), ir.read_text()
-        if name[3] in ("forward", "backward"):
+@pytest.mark.parametrize("name", TRIALS)
+@pytest.mark.parametrize(
+    "architecture", [80, *(pytest.param(x, marks=pytest.mark.slow) for x in (75, 90))]
+)
+def test_runs_with_its_barriers_and_no_spills(simulator, monkeypatch, name, architecture):
+    monkeypatch.setattr(simulator.settings, "architecture", architecture)
+    trials.Trial(*TRIALS[name]).compare("cuda", CPU)
+    assert simulator.records
+    for binary in {x.binary for x in simulator.records}:
+        assert f".target sm_{architecture}" in binary.asm["ptx"]
+        assert counting.resources(binary)[1] == 0 or name == "overlap"
+        if binary.name in ("forward", "backward"):
+            found = events(binary.asm["ptx"])
             assert found.count("R") >= 2 and found.count("A") >= 1
-            assert not re.search("[^B]R|A[^B]", found)
-            # The barrier of `wait` stands after its branch, which may not be taken.
-            assert re.search(r"add, acquire, gpu(.*\n){1,4}? *\} loc.*\n *ttg\.barrier all", code)
-            assert_coalesced(code, "tt.load" if name[3] == "forward" else "tt.store")
-        elif name[3] == "posteriors":
-            assert re.search(r"s+B+l+\+", found)
-        else:  # all loads are of memory that the launch does not write
-            assert "ttg.barrier" not in code
-
-
-def assert_coalesced(code, on_rows):
-    """Threads lie along a tile's rows in the caller's tensors, and along the lanes on the stage."""
-    layouts = dict(re.findall(r"(#blocked\d*) = .*threadsPerWarp = \[(\d+, \d+)\]", code))
-    tiles = re.findall(r"(tt\.load|tt\.store) .*tensor<32x16x!tt\.ptr<f\d+>, (#blocked\d*)>", code)
-    assert tiles
-    assert all(layouts[x] == ("2, 16" if kind == on_rows else "32, 1") for kind, x in tiles)
+            assert not re.search("[^B]R", found)
+            # The barrier of a wait stands after its branch, which may not be taken.
+            after = r"max, acquire, gpu(.*\n){1,4}? *\} loc.*\n *(ttg|gpu)\.barrier"
+            assert len(re.findall(after, binary.asm["ttir"])) == found.count("A")

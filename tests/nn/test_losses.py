@@ -147,3 +147,20 @@ def test_soft_dtw_keeps_small_distances_in_a_wide_range():
     series = torch.linspace(0, 1000, 300).view(1, -1, 1)
     loss = ta.nn.SoftDTWLoss(temperature=0)(series + 0.01, series)
     assert_close(loss, (series + 0.01 - series).square().sum())
+
+
+@pytest.mark.parametrize("temperature", [0.5, torch.tensor([0.5, 0.5])])
+def test_soft_dtw_loss_lets_its_inputs_change_before_the_backward_pass(temperature):
+    leaf, y = torch.randn(2, 5, 3, requires_grad=True), torch.randn(2, 4, 3)
+    loss = ta.nn.SoftDTWLoss(temperature=temperature)
+    expected, x = torch.autograd.grad(loss(leaf, y), leaf), leaf * 1
+    value = loss(x, y)
+    x.detach().zero_(), y.zero_()
+    assert_close(torch.autograd.grad(value, leaf), expected)
+
+
+def test_soft_dtw_loss_has_second_derivatives_where_both_sides_are_one_tensor():
+    x, y = (torch.randn(2, n, 2, dtype=torch.float64, requires_grad=True) for n in (3, 4))
+    loss = ta.nn.SoftDTWLoss(divergence=True, reduction="none")
+    assert torch.autograd.gradcheck(loss, (x, y), check_batched_grad=True)
+    assert torch.autograd.gradgradcheck(loss, (x, y))

@@ -8,9 +8,15 @@ from torchalign.cli.command import Command
 
 
 @click.command(cls=Command)
+@click.option(
+    "--full",
+    is_flag=True,
+    help="Check every kernel, and time each job against the reference and plain torch. This "
+    "takes some minutes.",
+)
 @options.output
 @options.computes
-def doctor(output: str | None, device: str) -> None:
+def doctor(full: bool, output: str | None, device: str) -> None:
     """Show versions and devices, then check and time each back end.
 
     It examines the CPU and every CUDA device, or only the one that --device names.
@@ -21,5 +27,6 @@ def doctor(output: str | None, device: str) -> None:
 
     chosen = click.get_current_context().get_parameter_source("device") != ParameterSource.DEFAULT
     with options.writing(output) as write:
-        for line in examine([torch.empty(0, device=device).device] if chosen else all_devices()):
+        devices = [torch.empty(0, device=device).device] if chosen else all_devices()
+        for line in examine(devices, full):
             write([line])

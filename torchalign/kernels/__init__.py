@@ -40,16 +40,11 @@ def backend_name(device: torch.device) -> str:
     """The back end that serves tensors on a device."""
     name = _forced.get() or os.environ.get("TORCHALIGN_BACKEND")
     if not name:
-        return _own_backend(device)
+        own = _type(device)
+        return own if own == "cpu" or (own == "cuda" and not _triton_missing()) else "reference"
     if cause := obstacle(_known(name, "TORCHALIGN_BACKEND"), device):
         raise ValueError(f"the {name} back end was forced, but {cause}")
     return name
-
-
-@cache
-def _own_backend(device: torch.device) -> str:
-    own = device.type
-    return own if own in BACKENDS and not obstacle(own, device) else "reference"
 
 
 def obstacle(name: str, device: torch.device) -> str | None:
@@ -78,6 +73,12 @@ def load(module: str, backend: str) -> ModuleType:
     if importlib.util.find_spec(f"torchalign.kernels.{backend}.{module}") is None:
         backend = "reference"
     return importlib.import_module(f"torchalign.kernels.{backend}.{module}")
+
+
+@cache
+def _type(device: torch.device) -> str:
+    """Torch builds the string anew each time, which is slower than this cache."""
+    return device.type
 
 
 @cache

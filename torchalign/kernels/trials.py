@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_leaves
 
-from torchalign.kernels import backend, kernel
+from torchalign.kernels import backend, backend_name, kernel
 from torchalign.kernels.batch import Batch
 from torchalign.kernels.recurrence import Problem, Recurrence, Step
 
@@ -34,10 +34,10 @@ class Trial(NamedTuple):
 
 
 def assert_agree(found: Any, expected: Any) -> None:
-    """Within the precision of each tensor's dtype."""
+    """Within the precision of the dtype of each tensor that was found."""
     for x, y in zip(tree_leaves(found), tree_leaves(expected), strict=True):
-        tolerance = _TOLERANCES.get(y.dtype, 0)
-        torch.testing.assert_close(x.cpu(), y, rtol=tolerance, atol=tolerance)
+        tolerance = _TOLERANCES.get(x.dtype, 0)
+        torch.testing.assert_close(x.cpu(), y.to(x.dtype), rtol=tolerance, atol=tolerance)
 
 
 def problem(
@@ -77,7 +77,7 @@ def edit(device: torch.device, dtype: torch.dtype, hard: bool = False) -> list[T
     likelihood = kernel("edit", device).expect(table, _batch(9, 11, device), hard, counts)
     # Rounding may settle a tie between paths, but all of them use the same symbols.
     sums = [counts[1:].sum(1), counts[:, 1:].sum(0)] if hard else [counts]
-    return [x.float() for x in (likelihood, *sums)]
+    return _as_computed([likelihood, *sums])
 
 
 def model1(device: torch.device, dtype: torch.dtype) -> list[Any]:
@@ -91,7 +91,7 @@ def model1(device: torch.device, dtype: torch.dtype) -> list[Any]:
         counts = trainer.new_counts()
         likelihood = trainer.expect(trainer.prepare(batch), counts)
         trainer.maximize(counts)
-        results += [x.float() for x in (likelihood, counts[0], probs)]
+        results += _as_computed([likelihood, counts[0], probs])
     return results
 
 
@@ -101,6 +101,11 @@ def distances(device: torch.device, dtype: torch.dtype) -> list[Tensor]:
     shapes = (3, 37, 19), (3, 70, 19), (3, 37, 70)
     x, y, upstream = (_tensor(random.normal(size=shape), device).to(dtype) for shape in shapes)
     return [module.squared(x, y), *module.gradients(x, y, upstream, [True, True])]
+
+
+def _as_computed(sums: list[Tensor]) -> list[Tensor]:
+    """The cuda back end's E steps compute in float32, whatever they sum in."""
+    return [x.float() if backend_name(x.device) == "cuda" else x for x in sums]
 
 
 def _batch(

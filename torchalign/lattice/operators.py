@@ -79,6 +79,14 @@ def needs_gradient(tensors: Sequence[Tensor]) -> bool:
     return torch.is_grad_enabled() and any([x.requires_grad for x in tensors])  # noqa: C419
 
 
+def placed(gradients: list[Tensor], wanted: Sequence[bool]) -> Sequence[Tensor | None]:
+    """With None for each input whose gradient is not wanted."""
+    if len(gradients) == len(wanted):
+        return gradients
+    found = iter(gradients)
+    return [next(found) if want else None for want in wanted]
+
+
 def check_lengths(name: str, lengths: Tensor | None, size: int) -> None:
     """On a GPU this would wait for the device, so there the kernels clamp lengths instead."""
     if lengths is not None and lengths.is_cpu and len(lengths):
@@ -91,7 +99,7 @@ def check_lengths(name: str, lengths: Tensor | None, size: int) -> None:
             )
 
 
-def _problem(scores: Sequence[Tensor], settings: Sequence[Any]) -> Problem:
+def problem(scores: Sequence[Tensor], settings: Sequence[Any]) -> Problem:
     n, m, name, height, width, temperature, band, costs = settings
     if n is not None or m is not None:
         check_lengths("source_lengths", n, height)
@@ -115,9 +123,9 @@ def _define(name: str, extra: str, returns: str, module: str, fake: Callable[...
 
     def run(scores: list[Tensor], *arguments: Any) -> Any:
         function = getattr(kernel(module, scores[0].device), name)
-        problem = _problem(scores, arguments[:count])
-        result = function(problem, *arguments[count:])
-        return (result[0], *_unwind(problem, result[1])) if name in ("trace", "topk") else result
+        given = problem(scores, arguments[:count])
+        result = function(given, *arguments[count:])
+        return (result[0], *_unwind(given, result[1])) if name in ("trace", "topk") else result
 
     def describe(scores: list[Tensor], *arguments: Any) -> Any:
         return fake(scores, Settings(*arguments[:count]), *arguments[count:])
@@ -209,7 +217,7 @@ class _Value(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, settings: Settings, *scores: Tensor) -> Tensor:
         lattice, wanted = kernel("lattice", scores[0].device), ctx.needs_input_grad[1:]
-        total, pullback = lattice.vjp(_problem(scores, settings), wanted)
+        total, pullback = lattice.vjp(problem(scores, settings), wanted)
         ctx.held = pullback, wanted, settings[2:]
         ctx.save_for_backward(*settings[:2], *scores)
         return total
@@ -229,8 +237,5 @@ class _Value(torch.autograd.Function):
             found = pullback(of_value)
         else:  # as the first time, so that the result is the same to the last bit
             lattice = kernel("lattice", of_value.device)
-            found = lattice.vjp(_problem(scores, settings), wanted)[1](of_value)
-        if len(found) == len(wanted):
-            return None, *found
-        gradients = iter(found)
-        return None, *[next(gradients) if want else None for want in wanted]
+            found = lattice.vjp(problem(scores, settings), wanted)[1](of_value)
+        return None, *placed(found, wanted)

@@ -1,11 +1,9 @@
 """Soft dynamic time warping between sequences of vectors."""
 
-import torch
 from torch import Tensor
 
-from torchalign.lattice.arguments import Lengths, Scores
-from torchalign.lattice.distances import squared_distances
-from torchalign.lattice.soft import soft_dtw
+from torchalign.lattice.arguments import Lengths, Scores, grid
+from torchalign.lattice.distances import warped
 from torchalign.nn.loss import Loss, check_shape, within
 
 
@@ -56,9 +54,8 @@ class SoftDTWLoss(Loss):
                 f"source [B, N, D] and target [B, M, D] must agree in B and D, got "
                 f"{list(source.shape)} and {list(target.shape)}"
             )
-        dtype = torch.float64 if torch.float64 in (source.dtype, target.dtype) else torch.float32
-        x = _cleared("source_lengths", source, dtype, source_lengths)
-        y = _cleared("target_lengths", target, dtype, target_lengths)
+        x = _cleared("source_lengths", grid("source", source, [target]), source_lengths)
+        y = _cleared("target_lengths", grid("target", target, [source]), target_lengths)
         losses = self._distance(x, y, source_lengths, target_lengths)
         if self.divergence:
             own = self._distance(x, x, source_lengths, source_lengths)
@@ -67,12 +64,8 @@ class SoftDTWLoss(Loss):
         return self._reduce(losses)
 
     def _distance(self, x: Tensor, y: Tensor, n: Lengths, m: Lengths) -> Tensor:
-        cost = squared_distances(x, y)
-        return soft_dtw(
-            cost, source_lengths=n, target_lengths=m, temperature=self.temperature, band=self.band
-        )
+        return warped(x, y, n, m, self.temperature, self.band)
 
 
-def _cleared(name: str, x: Tensor, dtype: torch.dtype, lengths: Lengths) -> Tensor:
-    x = x if x.dtype == dtype else x.to(dtype)
+def _cleared(name: str, x: Tensor, lengths: Lengths) -> Tensor:
     return x if lengths is None else x.where(within(name, lengths, x, x.shape[1])[..., None], 0)

@@ -1,10 +1,12 @@
 """What this machine has, and whether each back end works on it."""
 
 import platform
-import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from importlib import metadata
+from itertools import chain
+from typing import Any
 
 import torch
 
@@ -12,8 +14,9 @@ from torchalign import __version__, kernels
 from torchalign.errors import InputError
 from torchalign.kernels import trials
 from torchalign.kernels.trials import Trial
-from torchalign.lattice.recurrences import DELETE, INSERT, PAIR, name_of, recurrence
+from torchalign.lattice.recurrences import DELETE, INSERT, PAIR, TRANSPOSE, name_of, recurrence
 from torchalign.lattice.soft import soft_edit_distance
+from torchalign.tasks import timings
 
 _EDITS = PAIR, DELETE, INSERT
 _LATTICES = {
@@ -21,36 +24,46 @@ _LATTICES = {
     "local affine lattice": name_of("local", _EDITS, affine=True),
     "DTW lattice": "dtw",
 }
+_RARE_LATTICES = {
+    "affine lattice": name_of("global", _EDITS, affine=True),
+    "local lattice": name_of("local", _EDITS),
+    "overlap lattice": name_of("overlap", _EDITS),
+    "infix lattice": name_of("infix", _EDITS),
+    "lattice with transpositions": name_of("global", (PAIR, TRANSPOSE, DELETE, INSERT)),
+    "lattice of chunks": name_of("global", (PAIR, (2, 1), (1, 3), (2, 0), INSERT)),
+}
 TRIALS = {
     **{x: Trial(trials.lattice, torch.float32, (recurrence(y),)) for x, y in _LATTICES.items()},
     "edit model's E step": Trial(trials.edit, torch.float64),
     "Model 1's E step": Trial(trials.model1, torch.float64),
+    "squared distances": Trial(trials.distances, torch.float32),
 }
+MORE_TRIALS = {
+    **{
+        x: Trial(trials.lattice, torch.float32, (recurrence(y),)) for x, y in _RARE_LATTICES.items()
+    },
+    **{
+        f"{x} in float64": Trial(trials.lattice, torch.float64, (recurrence(y),))
+        for x, y in _LATTICES.items()
+    },
+    "edit model's hard E step": Trial(trials.edit, torch.float64, (True,)),
+    "squared distances in float64": Trial(trials.distances, torch.float64),
+}
+DIFFERENCE = 0.01
+"""A timed result may differ by this much. The reference's own float32 is off by 0.001 or so."""
 
 
-def examine(devices: list[torch.device]) -> Iterator[str]:
+def examine(devices: list[torch.device], full: bool = False) -> Iterator[str]:
     """A report, line by line. It ends in an error if a back end fails."""
     yield f"torchalign {__version__}, Python {platform.python_version()}, {platform.platform()}"
     yield ", ".join(map(_version, ("torch", "numpy", "numba", "triton")))
     failures = 0
     for device in devices:
         yield f"\n{device}: {_describe(device)}"
-        for name in kernels.BACKENDS:
-            if cause := kernels.obstacle(name, device):
-                yield f"  {name}: not available, as {cause}"
-                continue
-            interpreted = name == "cuda" and kernels.interpreting()
-            yield f"  {name}:" + " (interpreted)" * interpreted
-            verdicts = []
-            for label, trial in TRIALS.items():
-                if (name, device.type) != ("reference", "cpu") and (
-                    device.type != "mps" or trial.dtype != torch.float64
-                ):
-                    verdicts.append(_failure(trial, name, device))
-                    yield f"    {label}: {verdicts[-1] or 'agrees with the reference'}"
-            failures += sum(map(bool, verdicts))
-            if not any(verdicts):
-                yield f"    {_speed(name, device, (4, 7, 7) if interpreted else (64, 128, 128))}"
+        lines = [_checks(name, device, full) for name in kernels.BACKENDS]
+        for line in chain(*lines, _comparison(device) if full else ()):
+            failures += "FAILED" in line
+            yield line
     if failures:
         raise InputError(f"{failures} of the checks failed")
 
@@ -76,24 +89,54 @@ def _describe(device: torch.device) -> str:
     return device.type
 
 
-def _failure(trial: Trial, name: str, device: torch.device) -> str | None:
+def _checks(name: str, device: torch.device, full: bool) -> Iterator[str]:
+    if cause := kernels.obstacle(name, device):
+        yield f"  {name}: not available, as {cause}"
+        return
+    interpreted = name == "cuda" and kernels.interpreting()
+    yield f"  {name}:" + " (interpreted)" * interpreted
+    verdicts = []
+    for label, trial in (TRIALS | MORE_TRIALS if full else TRIALS).items():
+        if (name, device.type) != ("reference", "cpu") and (
+            device.type != "mps" or trial.dtype != torch.float64
+        ):
+            verdicts.append(_attempt(partial(trial.compare, name, device))[1])
+            yield f"    {label}: {verdicts[-1] or 'agrees with the reference'}"
+    if not any(verdicts):
+        shape = (4, 7, 7) if interpreted else (64, 128, 128)
+        speed, failure = _attempt(partial(_speed, name, device, shape))
+        yield f"    soft edit distance and its gradient at {shape}: {failure or speed}"
+
+
+def _comparison(device: torch.device) -> Iterator[str]:
+    """Losses are timed with their gradients."""
+    columns = kernels.backend_name(device), "reference", "torch", "difference"
+    yield f"\n  {'milliseconds':<38}" + "".join(f"{x:>12}" for x in columns)
+    for work in timings.works(device):
+        found, failure = _attempt(partial(timings.compare, work))
+        yield f"  {work.name:<38}{failure or _cells(found)}"
+
+
+def _cells(timing: timings.Timing) -> str:
+    cells = [f"{1000 * x:.3f}" if x else "-" for x in timing.seconds] + [f"{timing.difference:.0e}"]
+    return "".join(f"{x:>12}" for x in cells) + (
+        "" if timing.difference <= DIFFERENCE else " FAILED"
+    )
+
+
+def _attempt(task: Callable[[], Any]) -> tuple[Any, str | None]:
+    """A task's result, or why it failed."""
     with warnings.catch_warnings():
         # A kernel that fell back would agree with the reference for the wrong reason.
         warnings.filterwarnings("error", "a Triton kernel")
         try:
-            trial.compare(name, device)
+            return task(), None
         except Exception as error:
-            return f"FAILED. {type(error).__name__}: {' '.join(str(error).split())}"
-    return None
+            return None, f"FAILED. {type(error).__name__}: {' '.join(str(error).split())}"
 
 
 def _speed(name: str, device: torch.device, shape: tuple[int, int, int]) -> str:
-    cost = torch.rand(shape, generator=torch.Generator().manual_seed(0)).to(device).requires_grad_()
-    times = []
+    cost = timings.random(shape, device)
     with kernels.backend(name):
-        for _ in range(5):
-            start = time.perf_counter()
-            torch.autograd.grad(soft_edit_distance(cost).sum(), cost)[0][0, 0, 0].item()
-            times.append(time.perf_counter() - start)
-    speed = f"{cost.numel() / min(times) / 1e6:.3g} million cells a second"
-    return f"soft edit distance and its gradient at {shape}: {1000 * min(times):.1f} ms, {speed}"
+        seconds, _ = timings.fastest(partial(timings.gradient, soft_edit_distance, cost))
+    return f"{1000 * seconds:.1f} ms, {cost.numel() / seconds / 1e6:.3g} million cells a second"

@@ -39,8 +39,8 @@ class _Backward(Sweeper):
                 operand.open()
         self.take(self.held, self.tape.read(None, [source.never] * len(self.held)))
         summed = [x for x in self.held if wanted[x.operand.index]]
-        sums = [source.let(source.zero) for _ in summed]
-        flows = [source.let(source.zero) for _ in plan.window]
+        sums = [source.variable(source.zero) for _ in summed]
+        flows = [source.variable(source.zero) for _ in plan.window]
         ending = self._ending()
 
         with strip.chunks() as begin:

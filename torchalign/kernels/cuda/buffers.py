@@ -18,7 +18,7 @@ class Border:
         self.source, self.blank, self.down = strip.source, blank, down
         self.width = len(strip.plan.channels) * len(blank)
         self.edge = strip.top if down else strip.bottom
-        above = strip.top & (strip.index > 0) & strip.real[0]
+        above = strip.top & strip.continues & strip.real[0]
         below = strip.bottom & (strip.rows[-1] < strip.n)
         self._writes = below if down else above
         row = 0 if down else strip.plan.rows
@@ -62,7 +62,7 @@ class Tape:
         self._memory += self.source.lane * plan.vector
         kept = strip.real[0]
         if not strip.backward:
-            kept &= self.source.integer("keep").equals(1)
+            kept &= self.source.flag("keep")
         self._kept = kept
         # One column past the last, a lane still has a value to send.
         self._busy = strip.span(strip.m * 0 + (1 - plan.ticks), strip.m + 1, kept)

@@ -92,7 +92,7 @@ def _kernel(dtype: torch.dtype, gradient: bool) -> Any:
         return at, c * apart, real_rows[r] & real_columns[c]
 
     own = {x: source.load(*place("own", *x), [source.zero])[0] for x in cells if gradient}
-    totals = [source.let(source.zero) for _ in cells]
+    totals = [source.variable(source.zero) for _ in cells]
     with source.loop(0, depth, 1):
         a = [source.load(*x, [source.zero])[0] for x in zip(lefts, repeat(0), real_rows)]
         b = [source.load(right, c * apart, x, [source.zero])[0] for c, x in enumerate(real_columns)]

@@ -45,9 +45,9 @@ class _Forward(Sweeper):
         self.tape.write(None, scaled)
         self.take(self.held, scaled)
 
-        window = [source.let(x) for _ in plan.window for x in semiring.zero]
+        window = [source.variable(x) for _ in plan.window for x in semiring.zero]
         totals = [
-            Total(Element([source.let(x) for x in semiring.zero]), source.let(i), i * 0)
+            Total(Element([source.variable(x) for x in semiring.zero]), source.variable(i), i * 0)
             for i in (strip.rows if plan.recurrence.local else strip.rows[:1])
         ]
         self._final = strip.tick_at(strip.n, strip.m)
@@ -102,7 +102,7 @@ class _Forward(Sweeper):
     def _gather(self, total: Total) -> Total:
         """Add up a pair's rows in its top lane, after the strips before or the empty path."""
         source, strip, words = self.source, self.strip, self.plan.words
-        variables, gap = [source.let(x) for x in total.words()], strip.lanes * 0 + 1
+        variables, gap = [source.variable(x) for x in total.words()], strip.lanes * 0 + 1
         total = Total(Element(variables[:words]), *variables[words:])
         with source.block(f"while {gap} < {strip.lanes}"):
             value = Element([source.shuffle(x, gap, False) for x in total.value.words])
@@ -111,7 +111,7 @@ class _Forward(Sweeper):
             source.assign([*variables, gap], [*merged.words(), gap * 2])
         strip.wait(DONE)
         top, at = strip.top & strip.in_batch, source.pointer("totals") + strip.pair * words
-        above = top & (strip.index > 0)
+        above = top & strip.continues
         i, j = (source.call("load", strip.notes + k, above, -1) for k in (2, 3))
         before = Total(Element(source.load(at, 0, above, self.semiring.one)), i, j)
         total = self._merge(before, total)

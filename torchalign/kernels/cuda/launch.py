@@ -10,6 +10,10 @@ import torch
 import triton
 import triton.language as tl
 
+# Products and sums are fused only where a kernel says so: the backward sweep repeats the forward
+# one, and must round as that did. With no limit on registers given, ptxas spills to save a few.
+_OPTIONS = {"enable_fp_fusion": False} | ({} if torch.version.hip else {"maxnreg": 255})
+
 
 def kernel(function: Callable[..., None]) -> Any:
     """A kernel whose binary does not depend on the values of its arguments.
@@ -23,11 +27,7 @@ def kernel(function: Callable[..., None]) -> Any:
 
 
 def start(kernel: Any, programs: int, warps: int, device: torch.device, **arguments: Any) -> None:
-    """Launch on the device's current stream, with those of the arguments that the kernel takes.
-
-    Products and sums are fused only where a kernel says so: the backward sweep repeats the forward
-    one, and must round as that did.
-    """
+    """Launch on the device's current stream, with those of the arguments that the kernel takes."""
     if not programs:
         return
     # The interpreter computes with NumPy, which would warn of what masked lanes hold.
@@ -36,7 +36,7 @@ def start(kernel: Any, programs: int, warps: int, device: torch.device, **argume
     context = torch.cuda.device(device.index) if on_gpu else np.errstate(all="ignore")
     with context:
         values = [arguments[name] for name in kernel.arg_names]
-        kernel[programs,](*values, num_warps=warps, enable_fp_fusion=False)
+        kernel[programs,](*values, num_warps=warps, **_OPTIONS)
 
 
 def number(value: float, dtype: torch.dtype) -> float | int:

@@ -246,13 +246,13 @@ def _look_up(
     longest = tl.max(n, 0).to(tl.int32)
     for i in range(-null, longest):  # NULL is at -1
         present = real & (i < n)
-        key = word + tl.load(source + pair * height + i, present & (tl.cast(i, tl.int32) >= 0), 0)
+        key = word + tl.load(source + pair * height + i, present & (zero + i >= 0), 0)
         slot = _search(keys, key, first, tl.where(present, stop, first))
         found = present & (slot < stop)
         found &= tl.load(keys + slot, found, 0) == key
         prob = tl.load(probs + slot, found, 0)
         noted = slots + token * (height + null) + (null + i)
-        tl.store(noted, tl.where(found, slot, -1), present & (noting != 0))
+        tl.store(noted, tl.where(found, slot, -1), present & (zero + noting != 0))
         distance = tl.abs((2 * (zero + i) + 1) * m - (2 * j + 1) * n)
         tied = (prob == best) & (prob > 0) & ((link < 0) | (distance < nearest))
         wins = (prob > best) | tied

@@ -95,12 +95,21 @@ class Source:
         self._parameters[name] = f"tl.{kind}"
         return Value(self, name).to(kind)  # the interpreter takes the type from the value
 
+    def flag(self, name: str, bit: int = 0) -> Value:
+        """One bit of a parameter, in every lane. The interpreter cannot spread a truth value."""
+        return (self.full(1 << bit, "int32") & self.integer(name)).differs(0)
+
     def number(self, name: str) -> Value:
         """A real parameter, in every lane. Its argument comes from `launch.number`."""
         if self.dtype == torch.float64:
             return self.integer(name, "int64").bits(self.real) + self.zero
         self._parameters[name] = "tl.float32"
         return self.zero + Value(self, name)
+
+    def variable(self, initial: Value) -> Value:
+        """A name to `assign` to. It must start as a value of its own: Triton takes a name that a
+        loop's first pass leaves with the same value for one that never changes."""
+        return initial + 0
 
     def assign(self, variables: Iterable[Value], values: Iterable[Value]) -> None:
         """Give new values to names from outside this block, all at once."""
@@ -181,10 +190,11 @@ class Source:
         """Each output is a constraint and a type, and each input a constraint and a value."""
         constraints = ",".join([*(f"={x}" for x, _ in outputs), *(x for x, _ in inputs)])
         values = ", ".join(str(x) for _, x in inputs)
-        kinds = "".join(f"tl.{kind}, " for _, kind in outputs)
-        arguments = repr(text), repr(constraints), f"[{values}]", f"({kinds})"
-        results = self.call("inline_asm_elementwise", *arguments, is_pure=False, pack=1)
-        return [self.let(f"{results}[{k}]") for k in range(len(outputs))]
+        kinds = ", ".join(f"tl.{kind}" for _, kind in outputs)
+        results = [self.fresh() for _ in outputs]
+        call = f"{text!r}, {constraints!r}, [{values}], ({kinds}), is_pure=False, pack=1"
+        self.line(f"{', '.join(map(str, results))} = tl.inline_asm_elementwise({call})")
+        return results
 
 
 @cache

@@ -35,13 +35,13 @@ NOTES = 4
 
 
 class Span(NamedTuple):
-    """For each lane, the ticks from ``start`` to before ``start + count``."""
+    """For each lane, the ticks from ``start`` to before ``start + length``."""
 
     start: Value
-    count: Value
+    length: Value
 
     def holds(self, tick: Value) -> Value:
-        return (tick - self.start).to("uint32") < self.count
+        return (tick - self.start).to("uint32") < self.length
 
 
 class Strip:
@@ -64,10 +64,10 @@ class Strip:
             ticket >= self.groups,
             ticket * 0,
         )
-        self.index, group = ticket // self.groups, ticket % self.groups
+        index, group = ticket // self.groups, ticket % self.groups
         if backward:
-            self.index = strips - 1 - self.index
-        self.program = (self.index * self.groups + group).to("int64")
+            index = strips - 1 - index
+        self.program = (index * self.groups + group).to("int64")
         """The ticket that has these rows in the forward sweep."""
 
         self.lanes, self.pairs = source.let(f"1 << {shift}"), source.let(f"{LANES} >> {shift}")
@@ -75,8 +75,10 @@ class Strip:
         self.top, self.bottom = self.depth.equals(0), self.depth.equals(self.lanes - 1)
         self.pair = group.to("int64") * self.pairs + self.member
         self.in_batch = self.pair < batch
-        self.position = self.index * self.lanes + self.depth
+        self.position = index * self.lanes + self.depth
         """Among all the lanes that its pair has."""
+        self.continues = self.position >= self.lanes
+        """Whether there is a strip above."""
         self.rows = [self.position * plan.rows + k for k in range(plan.rows)]
         self.notes = control + self.pair * NOTES
         self.n, self.m = self._lengths()
@@ -122,12 +124,13 @@ class Strip:
     def wait(self, progress: Value | int) -> None:
         """Wait until the strip before has come so far."""
         source, seen = self.source, self._seen
-        poll = f"{seen} = tl.atomic_add({self._flag} - {self.groups}, 0, scope='gpu', sem="
         with source.block(f"if {self._follows & (seen < progress)}"):
+            flag = self._flag - self.groups
             # An acquire empties the cache that working warps share, so the polling does without.
             with source.block(f"while {seen} < {progress}"):
-                source.line(f"{poll}'relaxed')")
-            source.line(f"{poll}'acquire')")
+                source.line(f"{seen} = tl.atomic_add({flag}, 0, sem='relaxed', scope='gpu')")
+            # Adding 0 would become a load, which Triton drops if nothing reads its result.
+            source.line(f"{seen} = tl.atomic_max({flag}, 0, sem='acquire', scope='gpu')")
         source.line("tl.debug_barrier()")
 
     def publish(self, progress: Value | int) -> None:
@@ -141,7 +144,7 @@ class Strip:
             if self.backward:
                 found.append(source.call("load", self.notes + k, self.in_batch, 0))
                 continue
-            given = self.in_batch & (source.integer("padded") >> k & 1).equals(1)
+            given = self.in_batch & source.flag("padded", k)
             length = source.call("load", source.pointer(f"{side}_lengths") + self.pair, given, 0)
             found.append(given.where(length.clamp(0, size).to("int32"), size))
             writes = self.in_batch & self.position.equals(0)
@@ -150,7 +153,7 @@ class Strip:
 
     def _bounds(self) -> list[tuple[Value, Value]]:
         source, band, rows = self.source, self.source.integer("band"), range(-1, self.plan.rows + 1)
-        bounds = [(self.m * 0, source.let(self.m)) for _ in rows]
+        bounds = [(self.m * 0, source.variable(self.m)) for _ in rows]
         with source.block(f"if {band} >= 0"):
             n, m = self.n.maximum(1), self.m.to("int64")
             slack = (band.to("int64") * 2 + 1) * m.maximum(n) >> 1

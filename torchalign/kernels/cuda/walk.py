@@ -26,7 +26,7 @@ def walk(recurrence: Recurrence, dtype: torch.dtype) -> Any:
     i, j = (source.call("load", ends + k, real, 0).to("int32") for k in (0, 1))
     noise = source.pointer("noise") + path * (height + width + 2)
     paths = source.pointer("paths") + path * (height + width)
-    noisy = real & source.integer("noisy").equals(1)
+    noisy = real & source.flag("noisy")
 
     def draw(at: Value, masks: Sequence[Value], place: Value | int) -> Value:
         """The first index at which the running sum of weights passes a fraction of it, or -1."""

@@ -5,6 +5,7 @@ vectors are moved near it, and taken in float64, which autocast also leaves alon
 """
 
 from collections.abc import Sequence
+from itertools import compress
 
 import torch
 from torch import Tensor
@@ -13,22 +14,24 @@ from torch import Tensor
 def squared(x: Tensor, y: Tensor) -> Tensor:
     """[B, N, M]."""
     dtype, (x, y) = x.dtype, _centred(x, y)
-    norms = (x * x).sum(2, keepdim=True) + (y * y).sum(2).unsqueeze(1)
-    return norms.baddbmm_(x, y.mT, alpha=-2).to(dtype)
+    left = torch.cat([-2 * x, (x * x).sum(2, keepdim=True), _ones(x)], 2)
+    right = torch.cat([y, _ones(y), (y * y).sum(2, keepdim=True)], 2)
+    return (left @ right.mT).to(dtype)
 
 
 def gradients(x: Tensor, y: Tensor, upstream: Tensor, wanted: Sequence[bool]) -> list[Tensor]:
     """Of ``squared(x, y) · upstream``, for those of x and y that are wanted. Differentiable."""
     dtype, (x, y) = x.dtype, _centred(x, y)
-    upstream = upstream.to(x.dtype)
-    sides = (x, y, upstream), (y, x, upstream.mT)
-    return [
-        torch.baddbmm(own * weights.sum(2, keepdim=True), weights, other, beta=2, alpha=-2).to(
-            dtype
-        )
-        for (own, other, weights), want in zip(sides, wanted, strict=True)
-        if want
-    ]
+    upstream, found = upstream.to(x.dtype), []
+    for own, other, weights in compress([(x, y, upstream), (y, x, upstream.mT)], wanted):
+        # The product is taken transposed, which is faster for short vectors.
+        sums = (torch.cat([other, _ones(other)], 2).mT @ weights.mT).mT
+        found.append((own * sums[..., -1:]).sub_(sums[..., :-1]).to(dtype).mul_(2))
+    return found
+
+
+def _ones(x: Tensor) -> Tensor:
+    return x.new_ones(*x.shape[:2], 1)
 
 
 def _centred(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
