@@ -12,16 +12,16 @@ from hypothesis import strategies as st
 
 import torchalign as ta
 from tests.cli.test_markov import CONLLU
-from tests.data.test_tables import READERS, exported, plain
+from tests.data.formats.test_tables import READERS, exported, plain
 from torchalign.cli.recipes import read_recipe
 from torchalign.cli.train import train
-from torchalign.data.beads import read_documents
-from torchalign.data.biology import read_fasta, read_matrix
-from torchalign.data.layout import Described, Layout
-from torchalign.data.link_table import LinkTable
-from torchalign.data.links import read_links
-from torchalign.data.tagged import read_tagged
-from torchalign.data.transcripts import read_transcripts
+from torchalign.data.corpus.link_table import LinkTable
+from torchalign.data.formats.beads import read_documents
+from torchalign.data.formats.biology import read_fasta, read_matrix
+from torchalign.data.formats.layout import Described, Layout
+from torchalign.data.formats.links import read_links
+from torchalign.data.formats.tagged import read_tagged
+from torchalign.data.formats.transcripts import read_transcripts
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 

@@ -6,12 +6,12 @@ from itertools import islice, pairwise
 import pytest
 
 import torchalign as ta
-from torchalign.data.beads import read_documents
-from torchalign.data.lexicons import read_word_list
-from torchalign.data.links import read_links
-from torchalign.data.pairs import read_pairs
-from torchalign.data.tagged import read_tagged
-from torchalign.data.text import read_lines
+from torchalign.data.formats.beads import read_documents
+from torchalign.data.formats.lexicons import read_word_list
+from torchalign.data.formats.links import read_links
+from torchalign.data.formats.pairs import read_pairs
+from torchalign.data.formats.tagged import read_tagged
+from torchalign.data.io.text import read_lines
 from torchalign.tasks.metrics import score_beads, score_links
 
 

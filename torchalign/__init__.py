@@ -7,17 +7,26 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from torchalign import nn as nn
-    from torchalign.data.reading import read_corpus as read_corpus
+    from torchalign.data.corpus.encoded import Corpus as Corpus
+    from torchalign.data.corpus.reading import read_corpus as read_corpus
+    from torchalign.data.formats.beads import Bead as Bead
     from torchalign.errors import InputError as InputError
+    from torchalign.errors import TorchalignWarning as TorchalignWarning
     from torchalign.kernels import backend as backend
+    from torchalign.lattice.alignment import Alignment as Alignment
+    from torchalign.lattice.alignment import Operation as Operation
     from torchalign.lattice.chain import Chain as Chain
+    from torchalign.lattice.chain import States as States
+    from torchalign.lattice.exact.distance import Nearest as Nearest
     from torchalign.lattice.exact.distance import edit_distance as edit_distance
     from torchalign.lattice.exact.distance import nearest as nearest
+    from torchalign.lattice.exact.paths import Subsequence as Subsequence
     from torchalign.lattice.exact.paths import align as align
     from torchalign.lattice.exact.paths import lcs as lcs
     from torchalign.lattice.exact.table import EditTable as EditTable
     from torchalign.lattice.lattice import Lattice as Lattice
     from torchalign.lattice.plot import plot_alignment as plot_alignment
+    from torchalign.lattice.results import Marginals as Marginals
     from torchalign.lattice.results import Paths as Paths
     from torchalign.lattice.soft import soft_dtw as soft_dtw
     from torchalign.lattice.soft import soft_edit_distance as soft_edit_distance
@@ -31,9 +40,13 @@ if TYPE_CHECKING:
     from torchalign.models.ngram.model import NGramModel as NGramModel
     from torchalign.models.translation.aligner import WordAligner as WordAligner
     from torchalign.models.translation.model1 import IBMModel1 as IBMModel1
+    from torchalign.tasks.error_rates import ErrorRate as ErrorRate
     from torchalign.tasks.error_rates import error_rate as error_rate
     from torchalign.tasks.links import symmetrize as symmetrize
     from torchalign.tasks.links import triangulate as triangulate
+    from torchalign.tasks.metrics import LinkScores as LinkScores
+    from torchalign.tasks.metrics import alignment_error_rate as alignment_error_rate
+    from torchalign.tasks.pairwise import Hit as Hit
     from torchalign.tasks.pairwise import pairwise as pairwise
     from torchalign.tasks.pairwise import pairwise_scores as pairwise_scores
     from torchalign.tasks.pictures import plot_links as plot_links
@@ -41,22 +54,35 @@ if TYPE_CHECKING:
 
 # Names are imported on first use, so that the command line can answer --help without torch.
 _HOMES = {
+    "Alignment": "lattice.alignment",
+    "Bead": "data.formats.beads",
     "Chain": "lattice.chain",
     "ChunkModel": "models.chunks",
+    "Corpus": "data.corpus.encoded",
     "EditModel": "models.edit",
     "EditTable": "lattice.exact.table",
+    "ErrorRate": "tasks.error_rates",
     "HMM": "models.markov.hmm",
+    "Hit": "tasks.pairwise",
     "IBMModel1": "models.translation.model1",
     "InputError": "errors",
     "Lattice": "lattice.lattice",
+    "LinkScores": "tasks.metrics",
+    "Marginals": "lattice.results",
     "NGramModel": "models.ngram.model",
+    "Nearest": "lattice.exact.distance",
+    "Operation": "lattice.alignment",
     "Paths": "lattice.results",
     "Speller": "models.decoding.speller",
+    "States": "lattice.chain",
+    "Subsequence": "lattice.exact.paths",
     "Tagger": "models.markov.tagger",
+    "TorchalignWarning": "errors",
     "Transducer": "models.decoding.transducer",
     "WordAligner": "models.translation.aligner",
     "align": "lattice.exact.paths",
     "align_sentences": "tasks.sentences.align",
+    "alignment_error_rate": "tasks.metrics",
     "backend": "kernels",
     "edit_distance": "lattice.exact.distance",
     "error_rate": "tasks.error_rates",
@@ -68,7 +94,7 @@ _HOMES = {
     "pairwise_scores": "tasks.pairwise",
     "plot_alignment": "lattice.plot",
     "plot_links": "tasks.pictures",
-    "read_corpus": "data.reading",
+    "read_corpus": "data.corpus.reading",
     "soft_dtw": "lattice.soft",
     "soft_edit_distance": "lattice.soft",
     "symmetrize": "tasks.links",

@@ -2,6 +2,7 @@
 
 import difflib
 import numbers
+import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -10,12 +11,26 @@ class InputError(ValueError):
     """A file or an argument that cannot be used. The message names the cause."""
 
 
+class TorchalignWarning(UserWarning):
+    """The category of all of this library's warnings.
+
+    >>> import warnings, torchalign as ta
+    >>> with warnings.catch_warnings(action="ignore", category=ta.TorchalignWarning):
+    ...     scores = ta.IBMModel1().fit([("a", "b")]).score([("unseen", "b")])
+    """
+
+
 class DataError(InputError):
     """A corpus that cannot be trained on. The command line adds the file's name."""
 
 
 class RankError(RuntimeError):
     """Another process of a distributed run has died, or does not answer."""
+
+
+def warn(message: str, stacklevel: int = 2) -> None:
+    """``stacklevel`` counts from the caller, as that of `warnings.warn` does."""
+    warnings.warn(message, TorchalignWarning, stacklevel=stacklevel + 1)
 
 
 def examples(items: Iterable[object]) -> str:

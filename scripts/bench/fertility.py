@@ -50,34 +50,34 @@ def costs(usage: measuring.Usage) -> tuple[str, str]:
 
 
 def after_agreement(default, corpus, model: str, own_table: bool):
-    """A cascade of one stage, whose guide is the default aligner. It knows only this corpus."""
+    """A cascade of one stage, seeded by the default aligner. It knows only this corpus."""
     import torch
 
     import torchalign as ta
-    from torchalign.kernels.reference import tables as reference
+    from torchalign.kernels.reference.word_align import tables as reference
     from torchalign.models.translation.cascade import Cascade
 
     batches = {int(x.cells.indices[0]): x for x in default._method().decode(corpus)}
 
-    class Guided(Cascade):
+    class Seeded(Cascade):
         def _infer(self, direction, chooser, cells, counts, prefix=""):
             decoded = batches[int(cells.indices[0])]
             links, reverse = decoded.posteriors[direction].double(), direction == "reverse"
             _, outputs, _, m = cells.sides(reverse)
             linked = reference.padded(links, cells, reverse)[0].sum(2)
             unlinked = (1 - linked).clamp(min=0) * (torch.arange(outputs.shape[1]) < m[:, None])
-            self.guide = links.clamp(min=1e-6), unlinked.clamp(min=1e-6)
+            self.seed_model = links.clamp(min=1e-6), unlinked.clamp(min=1e-6)
             return links, unlinked, decoded.logs[direction].double()
 
         def _sentences(self, direction, cells, start):
             sentences = super()._sentences(direction, cells, start)
             if own_table:
                 return sentences
-            return sentences._replace(weights=self.guide[0], null=self.guide[1])
+            return sentences._replace(weights=self.seed_model[0], null=self.seed_model[1])
 
     class Aligner(ta.WordAligner):
         def _method(self):
-            return Guided(self._settings, self._parameters, self._vocabularies, self._dtype)
+            return Seeded(self._settings, self._parameters, self._vocabularies, self._dtype)
 
     return Aligner(model, schedule=f"{model}:3", symmetrize="posterior").fit(corpus)
 
@@ -85,7 +85,7 @@ def after_agreement(default, corpus, model: str, own_table: bool):
 def on_dev(name: str) -> list[float]:
     """The AER of the default aligner and of each stage after it."""
     import torchalign as ta
-    from torchalign.data.links import format_links
+    from torchalign.data.formats.links import format_links
 
     path, gold = unpacked(name)
     corpus, skip = ta.read_corpus(path), len(gold.read_text().splitlines())

@@ -15,7 +15,7 @@ import measuring
 
 import torchalign as ta
 from tests.gpusim import device, launches
-from tests.kernels import counting
+from tests.kernels.cuda import counting
 
 
 def row(name: str, size: str, counts: counting.Counts) -> None:

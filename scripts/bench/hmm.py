@@ -9,7 +9,7 @@ measuring.one_thread()
 import numpy as np
 
 import torchalign as ta
-from torchalign.data.tagged import read_tagged
+from torchalign.data.formats.tagged import read_tagged
 
 SEQUENCES, LENGTH, SYMBOLS, ITERATIONS = 10_000, 25, 1000, 5
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import measuring
 
-from torchalign.data.beads import Bead, read_documents
+from torchalign.data.formats.beads import Bead, read_documents
 from torchalign.tasks.metrics import score_beads
 
 MODEL = "sentence-transformers/paraphrase-multilingual-MiniLM-L12-v2"

@@ -12,8 +12,8 @@ import measuring
 measuring.one_thread()
 
 import torchalign as ta
-from torchalign.data.lexicons import read_word_list
-from torchalign.data.pairs import read_pairs
+from torchalign.data.formats.lexicons import read_word_list
+from torchalign.data.formats.pairs import read_pairs
 
 SETS = "codespell", "wikipedia", "norvig"
 Corrector = Callable[[list[str]], list[str]]

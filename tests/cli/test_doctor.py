@@ -2,13 +2,13 @@ import pytest
 import torch
 
 import torchalign as ta
-from torchalign.kernels.cpu import model1
+from torchalign.kernels.cpu.word_align import model1
 from torchalign.tasks import doctor, timings
 
 
 @pytest.fixture(autouse=True)
-def one_trial(monkeypatch):
-    monkeypatch.setattr(doctor, "TRIALS", {"Model 1": doctor.TRIALS["Model 1's E step"]})
+def one_check(monkeypatch):
+    monkeypatch.setattr(doctor, "CHECKS", {"Model 1": doctor.CHECKS["Model 1's E step"]})
     monkeypatch.setattr(timings, "SECONDS", 0)
 
 
@@ -38,11 +38,11 @@ def small(monkeypatch):
 @pytest.mark.slow
 def test_the_full_report_of_a_gpu(gpu, small, monkeypatch):
     name = "edit model's hard E step"
-    monkeypatch.setattr(doctor, "MORE_TRIALS", {name: doctor.MORE_TRIALS[name]})
+    monkeypatch.setattr(doctor, "MORE_CHECKS", {name: doctor.MORE_CHECKS[name]})
     report = list(doctor.examine([torch.device("cuda", 0)], full=True))
     assert "simulated GPU, sm_80" in report[2]
     agreed = [line for line in report if line.endswith("agrees with the reference")]
-    assert len(agreed) == 2 * len(doctor.TRIALS | doctor.MORE_TRIALS)
+    assert len(agreed) == 2 * len(doctor.CHECKS | doctor.MORE_CHECKS)
     (row,) = [line.split()[-4:] for line in report if "soft-DTW, 3 x 4 x 6" in line]
     assert all(float(x) > 0 for x in row[:3]) and float(row[3]) < 1e-5
     names = {"forward", "backward", "walk", "distances", "distance_gradient"}
@@ -50,7 +50,7 @@ def test_the_full_report_of_a_gpu(gpu, small, monkeypatch):
 
 
 def test_a_timed_result_that_is_wrong_fails(run, monkeypatch, small):
-    monkeypatch.setattr(doctor, "MORE_TRIALS", {})
+    monkeypatch.setattr(doctor, "MORE_CHECKS", {})
     monkeypatch.setattr(timings, "soft_dtw", lambda x: ta.soft_dtw(x, temperature=2))
     result = run("doctor --full --device cpu", fails=True)
     assert [line.split()[0] for line in result.stdout.splitlines() if "FAILED" in line] == [

@@ -3,8 +3,8 @@ from pathlib import Path
 import pytest
 
 import torchalign as ta
-from tests.models.test_aligner import LINKS, PAIRS
-from torchalign.data.links import format_a3, format_links
+from tests.models.translation.test_aligner import LINKS, PAIRS
+from torchalign.data.formats.links import format_a3, format_links
 
 
 @pytest.fixture

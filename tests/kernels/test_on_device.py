@@ -7,7 +7,7 @@ from torch.utils._pytree import tree_leaves
 
 import torchalign as ta
 from torchalign import kernels
-from torchalign.kernels.recurrence import Problem
+from torchalign.kernels.specs.recurrence import Problem
 from torchalign.lattice import operators
 from torchalign.lattice.recurrences import recurrence
 from torchalign.training import em
@@ -38,7 +38,7 @@ def launches(request, monkeypatch):
         assert all(x.is_meta for x in tree_leaves(arguments) if isinstance(x, torch.Tensor))
         names.append(kernel.__name__)
 
-    monkeypatch.setattr("torchalign.kernels.cuda.launch.start", start)
+    monkeypatch.setattr("torchalign.kernels.cuda.runtime.launch.start", start)
     return names
 
 
@@ -75,7 +75,7 @@ def test_what_the_operators_call(launches, name):
         lattice = kernels.kernel("lattice", META)
         assert lattice.total(problem).shape == (2,)
         assert lattice.marginals(problem, [True] * len(scores))[1][0].shape == (2, 3, 4)
-        assert lattice.curvature(problem, scores)[0].shape == (2, 3, 4)
+        assert lattice.hessian_product(problem, scores)[0].shape == (2, 3, 4)
         best = lattice.trace(problem._replace(temperature=0.0), None)[1]
         assert operators._unwind(problem, best)[0].shape == (2, 1, 7, 2)
         assert kernels.kernel("topk", META).topk(problem, 2)[0].shape == (2, 2)

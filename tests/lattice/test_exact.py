@@ -14,7 +14,8 @@ from rapidfuzz.distance import OSA, LCSseq, Levenshtein
 from wcwidth import wcswidth
 
 import torchalign as ta
-from torchalign.kernels.cpu import exact, tiles
+from torchalign.kernels.cpu.exact import engine as exact
+from torchalign.kernels.cpu.exact import tiles
 from torchalign.lattice.exact import distance, solve
 
 TEXTS = st.text("ab é\0漢\U0001f600", max_size=24)

@@ -18,7 +18,7 @@ def with_gradient(function, x, *arguments):
     return value, torch.autograd.grad((value * torch.arange(1, len(value) + 1)).sum(), x)[0]
 
 
-@pytest.mark.parametrize("name", ["total", "marginals", "curvature", "trace", "topk"])
+@pytest.mark.parametrize("name", ["total", "marginals", "hessian_product", "trace", "topk"])
 def test_opcheck(backend, name):
     shapes = (2, 3, 4), (2, 3, 1), (2, 1, 1)
     scores = [torch.randn(shape, requires_grad=name == "marginals") for shape in shapes]
@@ -26,7 +26,7 @@ def test_opcheck(backend, name):
     extra = {
         "total": [],
         "marginals": [[True] * 3],
-        "curvature": [[torch.randn(shape) for shape in shapes]],
+        "hessian_product": [[torch.randn(shape) for shape in shapes]],
         "trace": [torch.rand(2, 5, 9, dtype=torch.float64)],
         "topk": [3],
     }

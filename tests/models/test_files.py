@@ -9,7 +9,7 @@ import torch
 from safetensors import safe_open
 
 import torchalign as ta
-from torchalign.models.loading import KINDS
+from torchalign.models.loading import KINDS, class_of
 from torchalign.training.files import FORMAT_VERSION
 
 SAVED = Path(__file__).parent / "saved"
@@ -22,7 +22,7 @@ PAIRS = [("a b", "x é"), ("bb", 'é "\\')]
 def trained(kind):
     if kind == "tagger":
         return ta.Tagger().fit([PAIRS])
-    return KINDS[kind]().fit([x for x, _ in PAIRS] if kind in ("ngram", "hmm") else PAIRS)
+    return class_of(kind)().fit([x for x, _ in PAIRS] if kind in ("ngram", "hmm") else PAIRS)
 
 
 def behaviour(model):

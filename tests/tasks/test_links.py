@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 import torchalign as ta
 from torchalign.cli.links import METHODS
 from torchalign.cli.words import MODELS
-from torchalign.data.link_table import LinkTable
+from torchalign.data.corpus.link_table import LinkTable
 from torchalign.models.translation import settings as aligner_settings
 from torchalign.models.translation import symmetrize
 

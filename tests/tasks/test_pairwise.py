@@ -11,8 +11,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torchalign as ta
-from torchalign.data.biology import read_fasta
-from torchalign.kernels.cpu import exact, tiles
+from torchalign.data.formats.biology import read_fasta
+from torchalign.kernels.cpu.exact import engine as exact
+from torchalign.kernels.cpu.exact import tiles
 
 MODES = "global", "local", "overlap", "infix"
 BLOSUM = substitution_matrices.load("BLOSUM62")

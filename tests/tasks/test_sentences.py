@@ -10,12 +10,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torchalign as ta
-from torchalign.data.beads import Bead
-from torchalign.kernels.cpu import bags
+from torchalign.data.formats.beads import Bead
+from torchalign.kernels.cpu.word_align import bead_scores
 from torchalign.tasks.metrics import score_beads
-from torchalign.tasks.sentences import windows
+from torchalign.tasks.sentences import search
 from torchalign.tasks.sentences.align import METHODS
-from torchalign.tasks.sentences.text import unnumbered
+from torchalign.tasks.sentences.features import unnumbered
 
 RNG = random.Random(0)
 LATIN = ["".join(RNG.choices("abcdefghijklmnop", k=RNG.randint(2, 8))) for _ in range(300)]
@@ -78,7 +78,7 @@ def test_every_line_is_in_one_bead(method, source, target):
 
 @pytest.mark.filterwarnings("ignore:only .* paired")
 def test_unrelated_documents_are_covered_even_if_windows_never_meet(monkeypatch):
-    monkeypatch.setattr(windows, "MOST_CELLS", 0)
+    monkeypatch.setattr(search, "MOST_CELLS", 0)
     source, target = book(500)[0], book(200, 1)[1]
     for method in METHODS:
         assert_covers(ta.align_sentences(source, target, method=method), source, target)
@@ -106,10 +106,10 @@ class Given:
 
 def test_windows_widen_until_they_agree_with_the_whole_lattice():
     pair = torch.randn(1, 300, 300) - 7
-    pair[0, range(40, 240), range(100, 300)] += 9  # far from the guide
+    pair[0, range(40, 240), range(100, 300)] += 9  # far from the coarse path
     pair[0, range(40), range(40)] += 9
     moves = {(1, 1): pair, (1, 0): pair, (0, 1): pair}
-    (path,) = windows.search(Given(moves), [np.arange(301)[:, None].repeat(2, 1)])
+    (path,) = search.search(Given(moves), [np.arange(301)[:, None].repeat(2, 1)])
     whole = ta.Lattice(pair, -3, -3).marginals().pair[0]
     i, j = path.nodes[:-1][path.steps.all(1)].T
     assert {*zip(i, j, strict=True)} >= {*map(tuple, (whole > 0.6).nonzero().tolist())}
@@ -120,10 +120,10 @@ def test_gains_equal_the_formula():
     rng = np.random.default_rng(0)
     ratios, rests = rng.random((6, 5)) * (rng.random((6, 5)) < 0.4), rng.uniform(0.1, 1, 6)
     e, f = np.nonzero(ratios)
-    table = bags.Ratios(e.searchsorted(range(7)), f.copy(), ratios[e, f], rests)
-    inputs = bags.Bags(rng.integers(0, 6, 9, np.int32), np.array([0, 2, 3, 7, 9]))
-    outputs = bags.Bags(rng.integers(0, 5, 80, np.int32), np.array([0, 3, 75, 80]))
-    found = bags.gains(table, inputs, outputs, np.array([[1, 1, 4, 3]]), 2)
+    table = bead_scores.Ratios(e.searchsorted(range(7)), f.copy(), ratios[e, f], rests)
+    inputs = bead_scores.Bags(rng.integers(0, 6, 9, np.int32), np.array([0, 2, 3, 7, 9]))
+    outputs = bead_scores.Bags(rng.integers(0, 5, 80, np.int32), np.array([0, 3, 75, 80]))
+    found = bead_scores.gains(table, inputs, outputs, np.array([[1, 1, 4, 3]]), 2)
     for size, i, j in np.ndindex(2, 2, 2):
         group = inputs.ids[inputs.offsets[1 + i] : inputs.offsets[2 + i + size]]
         words = outputs.ids[outputs.offsets[1 + j] : outputs.offsets[2 + j]]

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from tests.cli.conftest import run as run
-from tests.models.test_aligner import translated
+from tests.models.translation.test_aligner import translated
 
 ROOT = Path(__file__).parents[2]
 

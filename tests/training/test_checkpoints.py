@@ -110,7 +110,7 @@ def test_changes_are_named(run, stopped, change, options, message):
 
 
 def test_memory_threads_and_batches_may_change(run, stopped, monkeypatch):
-    monkeypatch.setattr("torchalign.kernels.cpu.tables.BATCH_CELLS", 500)
+    monkeypatch.setattr("torchalign.kernels.cpu.word_align.tables.BATCH_CELLS", 500)
     run("word-align text -o links --resume --probabilities --memory 1K --threads 2")
     assert Path("links").read_text() == run("word-align text --probabilities").stdout
 

@@ -9,7 +9,7 @@ import torch
 from torch.testing import assert_close
 
 import torchalign as ta
-from torchalign.training.team import _merged
+from torchalign.training.process_group import _merged
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="names Linux's loopback interface")
 

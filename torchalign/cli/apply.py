@@ -1,28 +1,16 @@
 """``torchalign align`` and ``torchalign score``."""
 
-import math
-import warnings
-from collections.abc import Iterator
 from typing import Any
 
 import click
 
 from torchalign.cli import options, results
 from torchalign.cli.command import TableCommand
-from torchalign.data.blocks import in_blocks
-from torchalign.data.links import format_links
-from torchalign.data.tables import read_texts
-from torchalign.data.tagged import warn_if_tagged
-from torchalign.errors import InputError
+from torchalign.data.formats.tables import read_texts
+from torchalign.data.formats.tagged import warn_if_tagged
+from torchalign.data.io.blocks import in_blocks
+from torchalign.errors import InputError, warn
 from torchalign.ranks import launch
-
-_SMOOTH = ". Train with --smoothing above 0 to allow every edit"
-_FORMATS = {
-    "edit": ("columns", "rows", "links"),
-    "chunks": ("columns",),
-    "ibm1": ("links",),
-    "words": ("links", "a3"),
-}
 
 
 @click.command(cls=TableCommand)
@@ -67,13 +55,13 @@ def align(
     for the models of word-align and train words.
     """
     loaded = options.load(model, device, "align")
-    results.only_for_words(loaded, model, probabilities=probabilities, scores=scores, plot=plot)
-    results.only_for_words(loaded, model, symmetrize=symmetrize, threshold=threshold is not None)
-    if style is not None and style not in _FORMATS[loaded.kind]:
-        offered = " or ".join(_FORMATS[loaded.kind])
+    flags = {"probabilities": probabilities, "scores": scores, "plot": plot}
+    options.suited(loaded, model, **flags, symmetrize=symmetrize, threshold=threshold)
+    if style is not None and style not in loaded._formats:
+        offered = " or ".join(loaded._formats)
         raise InputError(f"--format {style} does not suit {model}, whose kind has {offered}")
     corpora = results.stream(loaded, data, target, limits)
-    if loaded.kind == "words":
+    if "symmetrize" in loaded._flags:  # a word aligner, which writes as word-align does
         loaded = loaded._choosing(symmetrize, threshold)
         parts, picture = ((x, loaded._aligned(x)) for x in corpora), results.Picture(plot, line)
         style = results.link_style(style, probabilities)
@@ -82,49 +70,22 @@ def align(
     with results.in_order(output) as write:
         done = 0
         for corpus in corpora:
-            found = loaded.align(corpus)
-            if loaded.kind == "edit":
-                _warn_of_impossible([x.cost == math.inf for x in found], done, _SMOOTH)
-                write(_edit_lines(found, style))
-            elif loaded.kind == "chunks":
-                _warn_of_impossible(
-                    [any(y) and not x for x, y in zip(found, corpus, strict=True)], done
-                )
-                write(map(_chunk_line, found))
-            else:
-                write(map(format_links, found))
+            found = loaded._aligned_lines(corpus, style)
+            _warn_of_impossible([x for _, x in found], done, loaded._impossible_advice)
+            write(line for line, _ in found)
             done += corpus.whole.pairs
 
 
-def _warn_of_impossible(impossible: list[bool], done: int, cure: str = "") -> None:
-    from torchalign.training.team import Team
+def _warn_of_impossible(impossible: list[bool], done: int, advice: str) -> None:
+    from torchalign.training.process_group import ProcessGroup
 
-    team = Team(*launch())
-    own = [k * team.ranks + team.rank for k, x in enumerate(impossible) if x]
-    if found := [k for share in team.collect(own) for k in share]:
-        warnings.warn(
+    process_group = ProcessGroup(*launch())
+    own = [k * process_group.ranks + process_group.rank for k, x in enumerate(impossible) if x]
+    if found := [k for share in process_group.collect(own) for k in share]:
+        warn(
             f"pairs that this model cannot produce are left empty ({len(found):,}, the first on "
-            f"line {done + min(found) + 1}){cure}",
-            stacklevel=2,
+            f"line {done + min(found) + 1}){advice}"
         )
-
-
-def _chunk_line(chunks: list[tuple[str, str]]) -> str:
-    from torchalign.lattice.alignment import visible
-
-    return "\t".join(
-        " ".join(visible(x) or "-" for x in side) for side in zip(*chunks, strict=True)
-    )
-
-
-def _edit_lines(alignments: list[Any], style: str | None) -> Iterator[str]:
-    for alignment in alignments:
-        if style == "links":
-            yield format_links(alignment.links)
-        elif style == "rows":
-            yield f"{alignment}\n"
-        else:
-            yield "\t".join(map(" ".join, alignment.rows())) if alignment.operations else ""
 
 
 @click.command(cls=TableCommand)
@@ -143,8 +104,10 @@ def score(
     A word aligner gives its own score instead, which is higher for translations. An HMM or an
     n-gram model gives log P(line).
     """
+    from torchalign.models.pair_model import PairModel
+
     loaded = options.load(model, device, "score")
-    if loaded.kind in ("ngram", "hmm"):
+    if not isinstance(loaded, PairModel):
         if target is not None:
             raise InputError(f"a model of the kind {loaded.kind} scores the lines of one file")
         warn_if_tagged(data, "each line is scored as a sequence")

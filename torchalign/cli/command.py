@@ -7,9 +7,9 @@ from typing import Any
 
 import click
 
-from torchalign.data.layout import Described, Layout
-from torchalign.data.output import check_writable
-from torchalign.data.text import one_standard_input
+from torchalign.data.formats.layout import Described, Layout
+from torchalign.data.io.output import check_writable
+from torchalign.data.io.text import one_standard_input
 from torchalign.errors import InputError
 from torchalign.ranks import launch
 

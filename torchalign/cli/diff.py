@@ -6,7 +6,7 @@ import click
 
 from torchalign.cli import options
 from torchalign.cli.command import TextCommand
-from torchalign.data.text import display_name, read_bytes, read_lines
+from torchalign.data.io.text import display_name, read_bytes, read_lines
 
 
 @click.command(cls=TextCommand)

@@ -10,10 +10,10 @@ import click
 import torchalign as ta
 from torchalign.cli import options
 from torchalign.cli.command import TableCommand
-from torchalign.data.blocks import in_blocks
-from torchalign.data.cost_tables import read_costs
-from torchalign.data.pairs import TAB, read_pairs
-from torchalign.data.tables import read_texts
+from torchalign.data.formats.cost_tables import read_costs
+from torchalign.data.formats.pairs import TAB, read_pairs
+from torchalign.data.formats.tables import read_texts
+from torchalign.data.io.blocks import in_blocks
 from torchalign.errors import InputError
 
 _COUNTED = re.compile(r"[^\t]+\t *[0-9][0-9.]*")
@@ -48,36 +48,36 @@ def distance(
     nearest: int | None,
     output: str | None,
     device: str,
-    **prices: Any,
+    **scheme: Any,
 ) -> None:
     """The edit distance of each line of source<TAB>target, or of the lines of two files."""
     if all_pairs + bool(nearest) + (show != "cost") > 1:
         raise InputError("give only one of --show, --all-pairs and --nearest")
     for name, listed in (read_costs(costs, units) if costs else {}).items():
-        prices[name] = listed | {None: prices[name]}
+        scheme[name] = listed | {None: scheme[name]}
     with options.writing(output) as write:
         if all_pairs or nearest:
-            write(_crossed(data, target, units, nearest, prices, device))
+            write(_crossed(data, target, units, nearest, scheme, device))
             return
         for block in in_blocks(read_pairs(data, target, TAB)):
             sides = [_split(x, units) for x in zip(*block, strict=True)]
-            write(_paired(sides[0], sides[1], show, prices, device))
+            write(_paired(sides[0], sides[1], show, scheme, device))
 
 
 def _split(texts: Any, units: str) -> list[Any]:
     return [x.split() for x in texts] if units == "word" else [*texts]
 
 
-def _paired(sources: list, targets: list, show: str, prices: Any, device: str) -> Iterator[str]:
+def _paired(sources: list, targets: list, show: str, scheme: Any, device: str) -> Iterator[str]:
     if show == "cost":
-        yield from map(str, ta.edit_distance(sources, targets, device=device, **prices).tolist())
+        yield from map(str, ta.edit_distance(sources, targets, device=device, **scheme).tolist())
         return
     for pair in zip(sources, targets, strict=True):
         if show == "alignment":
-            found = ta.align(*pair, device=device, **prices)
+            found = ta.align(*pair, device=device, **scheme)
             yield from [str(found.cost), *found.lines(100), ""]
             continue
-        table = ta.EditTable(*pair, **prices)
+        table = ta.EditTable(*pair, **scheme)
         if show == "count":
             yield f"{table.cost}\t{Decimal(table.count())}"  # str() refuses very long integers
         elif show == "table":
@@ -88,7 +88,7 @@ def _paired(sources: list, targets: list, show: str, prices: Any, device: str) -
 
 
 def _crossed(
-    data: str, target: str | None, units: str, nearest: int | None, prices: Any, device: str
+    data: str, target: str | None, units: str, nearest: int | None, scheme: Any, device: str
 ) -> Iterator[str]:
     if target is None:
         raise InputError("--all-pairs and --nearest need two files, each with a sequence a line")
@@ -101,10 +101,10 @@ def _crossed(
     if nearest is None:
         step = max((1 << 22) // len(targets), 1)
         for block in (sources[k : k + step] for k in range(0, len(sources), step)):
-            rows = ta.edit_distance(block, targets, all_pairs=True, device=device, **prices)
+            rows = ta.edit_distance(block, targets, all_pairs=True, device=device, **scheme)
             yield from ("\t".join(map(str, row)) for row in rows.tolist())
         return
-    costs, indices = ta.nearest(sources, targets, nearest, device=device, **prices)
+    costs, indices = ta.nearest(sources, targets, nearest, device=device, **scheme)
     queries, words = ([x.replace("\t", " ") for x in side] for side in lines)
     for query, *found in zip(queries, indices.tolist(), costs.tolist(), strict=True):
         yield from (f"{query}\t{words[k]}\t{cost}" for k, cost in zip(*found, strict=True))

@@ -4,7 +4,7 @@ import click
 
 from torchalign.cli import options
 from torchalign.cli.command import TableCommand, TextCommand
-from torchalign.data.beads import read_documents
+from torchalign.data.formats.beads import read_documents
 from torchalign.errors import InputError
 from torchalign.tasks.metrics import evaluate_links, score_beads
 from torchalign.tasks.tags import evaluate_segments, evaluate_tags

@@ -31,15 +31,16 @@ def inspect(
     Given source symbols, show only theirs. The empty one is <eps>, or <null> in a word model.
     For an HMM, name states.
     """
-    from torchalign.tasks import inspection
+    from torchalign.tasks.pictures import draw_table
 
     loaded = ta.load(model, device)
     symbols = tuple(map(_typed, symbols))
-    results.only_for_words(loaded, model, **{"save-dictionary": dictionary})
+    options.suited(loaded, model, save_dictionary=dictionary)
     results.write_dictionary(loaded, dictionary)
     if plot is not None:
-        inspection.draw(loaded, symbols, top, plot)
-    options.write_lines(inspection.describe(loaded, symbols, top), output)
+        draw_table(loaded, symbols, top, plot)
+    overview = () if symbols else loaded._overview()
+    options.write_lines([*overview, *loaded._table_lines(symbols, top)], output)
 
 
 def _typed(argument: str) -> str:

@@ -4,7 +4,7 @@ import click
 
 from torchalign.cli import options
 from torchalign.cli.command import TextCommand
-from torchalign.data.text import display_name
+from torchalign.data.io.text import display_name
 
 METHODS = ("intersect", "union", "grow-diag", "grow-diag-final", "grow-diag-final-and")
 
@@ -21,7 +21,7 @@ def symmetrize(forward: str, reverse: str, method: str, output: str | None, devi
     Both files have a line of links i-j for each pair, with the source position first. This runs on
     the CPU, whatever the device.
     """
-    from torchalign.data.link_table import LinkTable
+    from torchalign.data.corpus.link_table import LinkTable
     from torchalign.tasks.links import symmetrized
 
     tables, names = (
@@ -49,7 +49,7 @@ def triangulate(
     """
     if len(pivots) % 2:
         raise click.UsageError("each pivot needs two files: TO_PIVOT and FROM_PIVOT")
-    from torchalign.data.link_table import LinkTable
+    from torchalign.data.corpus.link_table import LinkTable
     from torchalign.tasks.links import triangulated
 
     paths = direct, *pivots

@@ -8,12 +8,10 @@ import torchalign as ta
 from torchalign.cli import options, training
 from torchalign.cli.command import TableCommand
 from torchalign.cli.train import model_option, train
-from torchalign.data.tables import read_texts
-from torchalign.data.tagged import read_tagged, warn_if_tagged
+from torchalign.data.formats.tables import read_texts
+from torchalign.data.formats.tagged import UNLABELLED, read_tagged, warn_if_tagged
 from torchalign.errors import InputError
 from torchalign.ranks import launch
-
-UNLABELLED = "without --labelled each line is a sequence"
 
 
 @train.command(cls=TableCommand)
@@ -55,12 +53,12 @@ def hmm(
 
     Give one of --states, --labelled and --init.
     """
-    from torchalign.data.reading import read_sequences
+    from torchalign.data.corpus.reading import read_sequences
 
     if (states is not None) + labelled + (init is not None) != 1:
         raise InputError("give one of --states N, --labelled and --init MODEL")
     model = ta.HMM(states or 1, units=units or "word") if init is None else ta.load(init)
-    if model.kind != "hmm" or units not in (None, model.units):
+    if not isinstance(model, ta.HMM) or units not in (None, model.units):
         raise InputError(f"--init needs an HMM with the same units, but {init} is {model!r}")
     saving, reading = training.checkpointing(rest, output), training.reading(rest)
     if labelled:

@@ -11,9 +11,9 @@ import click
 
 import torchalign as ta
 from torchalign.cli.command import writable
-from torchalign.data.cost_tables import number
-from torchalign.data.output import open_lines
-from torchalign.data.screen import MAX_CELLS, MAX_LINE
+from torchalign.data.formats.cost_tables import number
+from torchalign.data.formats.limits import MAX_CELLS, MAX_LINE
+from torchalign.data.io.output import open_lines
 from torchalign.errors import InputError
 from torchalign.ranks import launch
 
@@ -61,7 +61,7 @@ def shared(command: Callable[..., None]) -> Callable[..., None]:
 
     @wraps(command)
     def run(device: str, **options: Any) -> None:
-        from torchalign.training.team import joined
+        from torchalign.training.process_group import joined
 
         with joined(device) if launch().ranks > 1 else nullcontext():
             command(device=device, **options)
@@ -76,6 +76,21 @@ def load(path: str, device: str, verb: str) -> Any:
     if not hasattr(model, verb):
         raise InputError(f"{path} is a model of the kind {model.kind}, which cannot {verb}")
     return model
+
+
+def suited(model: Any, path: str, **flags: Any) -> dict[str, Any]:
+    """The flags that were given. One that does not suit the model is an error."""
+    from torchalign.models.loading import KINDS, class_of
+
+    given = {name: x for name, x in flags.items() if x is not None and x is not False}
+    for name in given:
+        if name not in model._flags:
+            kinds = ", ".join(x for x in KINDS if name in class_of(x)._flags)
+            flag = name.replace("_", "-")
+            raise InputError(
+                f"--{flag} is for models of the kind {kinds}, but {path} is {model.kind}"
+            )
+    return given
 
 
 output = click.option(

@@ -7,7 +7,7 @@ import click
 
 from torchalign.cli import options
 from torchalign.cli.command import TextCommand
-from torchalign.data.text import display_name
+from torchalign.data.io.text import display_name
 from torchalign.errors import InputError
 
 COLUMNS = "a", "b", "score", "a_start", "a_end", "b_start", "b_end", "identity", "cigar"
@@ -64,7 +64,7 @@ def pairwise(
 
     The gap scores are penalties, with either sign. In a CIGAR, A is the query.
     """
-    from torchalign.data.biology import read_fasta
+    from torchalign.data.formats.biology import read_fasta
     from torchalign.lattice.exact.distance import crossed
     from torchalign.tasks.pairwise import prepare
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import click
 
-from torchalign.data.text import read_lines
+from torchalign.data.io.text import read_lines
 from torchalign.errors import InputError, suggestion
 
 _TYPES: dict[type, tuple[str, tuple[type, ...]]] = {

@@ -1,7 +1,6 @@
 """Reading new text a block at a time, and writing a line for each of its lines."""
 
 import math
-import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
@@ -12,9 +11,9 @@ import torchalign as ta
 from torchalign.cli import options
 from torchalign.cli.command import writable
 from torchalign.cli.links import METHODS
-from torchalign.data.links import format_a3
-from torchalign.data.screen import Screen
-from torchalign.errors import InputError
+from torchalign.data.formats.limits import Limits
+from torchalign.data.formats.links import format_a3
+from torchalign.errors import InputError, warn
 from torchalign.ranks import launch
 
 
@@ -41,32 +40,24 @@ word_options = options.together(
 
 def stream(model: Any, data: str, target: str | None, given: dict[str, Any]) -> Iterator[Any]:
     """Takes the limits out of the options given."""
-    from torchalign.data.reading import stream_corpus
+    from torchalign.data.corpus.reading import stream_corpus
 
-    screen = Screen(*(given.pop(name) for name in ("max_line", "max_cells", "skip_bad_lines")))
+    limits = Limits(*(given.pop(name) for name in ("max_line", "max_cells", "skip_bad_lines")))
     units = model.source_units, model.target_units
-    return stream_corpus(data, target, units, screen, launch().ranks > 1)
+    return stream_corpus(data, target, units, limits, launch().ranks > 1)
 
 
 @contextmanager
 def in_order(path: str | None) -> Iterator[Callable[..., None]]:
     """A function that takes this rank's lines of a block, and the number of its first pair."""
-    from torchalign.training.team import Team
+    from torchalign.training.process_group import ProcessGroup
 
     with options.writing(path) as write:
-        yield lambda lines, first=0: write(Team(*launch()).lines(lines, first))
+        yield lambda lines, first=0: write(ProcessGroup(*launch()).lines(lines, first))
 
 
 def scores(values: Any) -> Iterator[str]:
     return (f"{value:.6f}" for value in values.tolist())
-
-
-def only_for_words(loaded: Any, path: str, **given: Any) -> None:
-    for name, value in given.items():
-        if value and loaded.kind != "words":
-            raise InputError(
-                f"--{name} is for models of the kind words, but {path} is {loaded.kind}"
-            )
 
 
 def link_style(style: str | None, probabilities: bool) -> str:
@@ -84,7 +75,7 @@ def write_words(
     scores_path: str | None,
 ) -> None:
     """``parts`` are the file's consecutive corpora, each with the results of its blocks."""
-    from torchalign.training.team import Team
+    from torchalign.training.process_group import ProcessGroup
 
     done = unexplained = 0
     with ExitStack() as stack:
@@ -100,7 +91,7 @@ def write_words(
                 if write_scores:
                     write_scores(scores(block.scores), first)
             done, unexplained = done + corpus.whole.pairs, unexplained + model._unexplained(corpus)
-        model._warn_of_unexplained(sum(Team(*launch()).collect(unexplained)))
+        model._warn_of_unexplained(sum(ProcessGroup(*launch()).collect(unexplained)))
         picture.draw(model)
 
 
@@ -135,17 +126,17 @@ class Picture:
         if path is not None:
             check_picture(path)
         elif line > 1:
-            warnings.warn("--line has no effect without --plot", stacklevel=2)
+            warn("--line has no effect without --plot")
 
     def look_in(self, corpus: Any) -> None:
-        from torchalign.training.team import Team
+        from torchalign.training.process_group import ProcessGroup
 
         number, (rank, ranks) = self._line - 1 - self._seen, corpus.shard
         self._seen += corpus.whole.pairs
         if self._path is not None and 0 <= number < corpus.whole.pairs:
             sides = (corpus.source, corpus.target) if number % ranks == rank else ()
             own = [side.symbols(number // ranks) for side in sides]
-            self._pair = Team(rank, ranks).collect(own)[number % ranks]
+            self._pair = ProcessGroup(rank, ranks).collect(own)[number % ranks]
             if not all(self._pair):
                 raise InputError(f"line {self._line:,} has an empty side: draw another --line")
 

@@ -3,7 +3,6 @@
 import math
 import os
 import re
-import warnings
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -13,11 +12,11 @@ import click
 import torchalign as ta
 from torchalign.cli import options
 from torchalign.cli.command import TableCommand
-from torchalign.data.beads import read_documents
-from torchalign.data.output import check_writable
-from torchalign.data.tables import read_texts
-from torchalign.data.text import display_name
-from torchalign.errors import InputError
+from torchalign.data.formats.beads import read_documents
+from torchalign.data.formats.tables import read_texts
+from torchalign.data.io.output import check_writable
+from torchalign.data.io.text import display_name
+from torchalign.errors import InputError, warn
 
 SUFFIXES = {"beads": ".beads", "tsv": ".tsv", "corpus": ".corpus", "tmx": ".tmx", "html": ".html"}
 
@@ -98,9 +97,9 @@ def sentence_align(
     parts = (zip(x[::2], x[1::2], strict=True) for x in (names, lines, codes))
     documents = [*map(Aligned, *parts, sure)]
     if dropped := sum(map(len, found)) - sum(len(x.beads) for x in documents):
-        warnings.warn(f"beads below the threshold are left out ({dropped:,})", stacklevel=1)
+        warn(f"beads below the threshold are left out ({dropped:,})", stacklevel=1)
     if style == "tmx" and "und" in codes:
-        warnings.warn("the languages are written as und; give --languages", stacklevel=1)
+        warn("the languages are written as und; give --languages", stacklevel=1)
     for k, path in enumerate(outputs):
         own = documents if output_dir is None else documents[k : k + 1]
         options.write_lines(_formatted(own, style, confidence), path)
@@ -129,10 +128,10 @@ def _language(path: str) -> str:
 
 
 def _formatted(documents: list[Any], style: str, confidence: bool) -> Iterable[str]:
-    from torchalign.tasks.sentences import formats, page
+    from torchalign.tasks.sentences import formats, html_page
 
     if style in ("beads", "tsv"):
         return (formats.as_beads if style == "beads" else formats.as_table)(documents, confidence)
     if style == "corpus":
         return formats.as_corpus(documents)
-    return (formats.as_tmx if style == "tmx" else page.as_page)(documents)
+    return (formats.as_tmx if style == "tmx" else html_page.as_page)(documents)

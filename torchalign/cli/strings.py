@@ -8,9 +8,9 @@ import torchalign as ta
 from torchalign.cli import options, training
 from torchalign.cli.command import TableCommand, writable
 from torchalign.cli.train import fit, model_option, train, trains
-from torchalign.data.lexicons import read_pronunciations, read_typos
-from torchalign.data.pairs import TAB, read_pairs
-from torchalign.data.tables import read_texts
+from torchalign.data.formats.lexicons import read_pronunciations, read_typos
+from torchalign.data.formats.pairs import TAB, read_pairs
+from torchalign.data.formats.tables import read_texts
 from torchalign.errors import InputError
 
 

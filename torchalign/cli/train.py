@@ -1,6 +1,5 @@
 """``torchalign train``."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -10,8 +9,8 @@ import torchalign as ta
 from torchalign.cli import options, training
 from torchalign.cli.command import TableCommand, writable
 from torchalign.cli.recipes import read_recipe
-from torchalign.data.text import display_name
-from torchalign.errors import InputError
+from torchalign.data.io.text import display_name
+from torchalign.errors import InputError, warn
 from torchalign.ranks import launch
 
 
@@ -77,7 +76,8 @@ def edit(init: str, smoothing: float, source_units: str, target_units: str, **co
     DATA holds the pairs, or only the inputs if TARGET holds the outputs.
     """
     units = {"source_units": source_units, "target_units": target_units}
-    fit(ta.EditModel(init=init, smoothing=smoothing, **units), **common)
+    # Blank lines would teach it that empty pairs are common.
+    fit(ta.EditModel(init=init, smoothing=smoothing, **units), keep_blank=False, **common)
 
 
 @trains(iterations=5)
@@ -92,24 +92,30 @@ def ibm1(null: bool, **common: Any) -> None:
 
 
 def fit(
-    model: Any, data: str, target: str | None, output: str, device: str, verbose: bool, **rest: Any
+    model: Any,
+    data: str,
+    target: str | None,
+    output: str,
+    device: str,
+    verbose: bool,
+    keep_blank: bool = True,
+    **rest: Any,
 ) -> None:
     saving = training.checkpointing(rest, output)
-    corpus = training.read(model, data, target, rest)
-    if model.kind == "edit":
-        _warn_of_empty_sides(corpus.whole.lonely, display_name(data))
+    corpus = training.read(model, data, target, rest, keep_blank)
+    if not keep_blank:
+        _warn_of_empty_sides(corpus.whole.one_sided, display_name(data))
     with training.running(data, verbose, saving["checkpoint"]):
         model.to(device).fit(corpus, **saving, **rest)
         if not launch().rank:
             model.save(output)
 
 
-def _warn_of_empty_sides(lonely: list[Any], name: str) -> None:
+def _warn_of_empty_sides(one_sided: list[Any], name: str) -> None:
     """They are valid pairs, but more often a cell that was left empty."""
-    if count := sum(side.pairs for side in lonely):
-        first = min(number for side in lonely for number in side.first)
-        warnings.warn(
+    if count := sum(side.pairs for side in one_sided):
+        first = min(number for side in one_sided for number in side.first)
+        warn(
             f"{name}: pairs with an empty side ({count:,}) are learned as insertions or deletions "
-            f"alone; the first is pair {first:,}",
-            stacklevel=2,
+            f"alone; the first is pair {first:,}"
         )

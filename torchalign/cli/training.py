@@ -11,7 +11,7 @@ import click
 
 import torchalign as ta
 from torchalign.cli import options
-from torchalign.data.text import display_name
+from torchalign.data.io.text import display_name
 from torchalign.errors import DataError, InputError
 from torchalign.ranks import launch
 
@@ -53,15 +53,16 @@ def loop_options(iterations: int | None, limits: Any = options.limits) -> Callab
     )
 
 
-def read(model: Any, data: str, target: str | None, given: dict[str, Any]) -> Any:
+def read(
+    model: Any, data: str, target: str | None, given: dict[str, Any], keep_blank: bool = True
+) -> Any:
     """Takes the options that concern reading out of those given."""
     return ta.read_corpus(
         data,
         target,
         source_units=model.source_units,
         target_units=model.target_units,
-        # Blank lines would teach an edit model that empty pairs are common.
-        keep_blank=model.kind != "edit",
+        keep_blank=keep_blank,
         **reading(given),
     )
 
@@ -89,7 +90,7 @@ def checkpointing(given: dict[str, Any], *results: str | None) -> dict[str, Any]
 def running(data: str, verbose: bool, checkpoint: str | None) -> Iterator[None]:
     """`reporting`, for all ranks. The checkpoint goes once the block has written its results."""
     from torchalign.training import checkpoints
-    from torchalign.training.team import Team
+    from torchalign.training.process_group import ProcessGroup
 
     try:
         with reporting(data, verbose):
@@ -98,7 +99,7 @@ def running(data: str, verbose: bool, checkpoint: str | None) -> Iterator[None]:
         if checkpoint and os.path.exists(os.path.join(checkpoint, checkpoints.STATE)):
             click.echo(f"\nTo go on from {checkpoint}, run this again with --resume.", err=True)
         raise
-    Team(*launch()).collect(None)
+    ProcessGroup(*launch()).collect(None)
     if checkpoint:
         checkpoints.remove(checkpoint)
 

@@ -2,7 +2,6 @@
 
 import json
 import re
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -11,7 +10,8 @@ import click
 import torchalign as ta
 from torchalign.cli import options
 from torchalign.cli.command import TableCommand
-from torchalign.data.transcripts import Transcripts, read_transcripts
+from torchalign.data.formats.transcripts import Transcripts, read_transcripts
+from torchalign.errors import warn
 
 COUNTS = "hits", "substitutions", "deletions", "insertions"
 
@@ -54,7 +54,7 @@ def wer(
 
     read = read_transcripts(reference, hypothesis, layout, folded if sclite else str, sclite)
     if not sclite and any(re.search(r"\{[^{}]*/[^{}]*\}", x) for x in read.references):
-        warnings.warn("alternations in braces are read as words; pass --sclite", stacklevel=1)
+        warn("alternations in braces are read as words; pass --sclite", stacklevel=1)
     found = ta.error_rate(
         read.references, read.hypotheses, units=units, sclite=sclite, device=device
     )

@@ -1,6 +1,5 @@
 """``word-align`` and ``train words``."""
 
-import warnings
 from typing import Any
 
 import click
@@ -10,6 +9,7 @@ import torchalign as ta
 from torchalign.cli import options, results, training
 from torchalign.cli.command import TableCommand, writable
 from torchalign.cli.train import fit, trains
+from torchalign.errors import warn
 from torchalign.ranks import launch
 
 MODELS = ("agreement", "ibm1", "ibm2", "fast_align", "hmm", "ibm3", "ibm4", "ibm5")
@@ -119,5 +119,5 @@ def _aligner(given: dict[str, Any]) -> Any:
         chosen = context.get_parameter_source(parameter.name or "") != ParameterSource.DEFAULT
         if chosen and parameter.name in model._settings.unused:
             flags = "/".join(parameter.opts + parameter.secondary_opts)
-            warnings.warn(f"{flags} has no effect with this --model and --symmetrize", stacklevel=2)
+            warn(f"{flags} has no effect with this --model and --symmetrize")
     return model

@@ -1,9 +1,8 @@
-"""Tensors in, tensors out. Each back end has the same modules, with the same functions."""
+"""Tensors in, tensors out. `specs` says what is asked, and `registry` which back ends answer."""
 
 import importlib
 import importlib.util
 import os
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -12,7 +11,9 @@ from types import ModuleType
 
 import torch
 
-BACKENDS = ("reference", "cpu", "cuda")
+from torchalign.errors import warn
+from torchalign.kernels.registry import BACKENDS as BACKENDS
+from torchalign.kernels.registry import JOBS
 
 _forced: ContextVar[str | None] = ContextVar("torchalign_backend", default=None)
 
@@ -62,17 +63,16 @@ def interpreting() -> bool:
     return os.environ.get("TRITON_INTERPRET", "").lower() in ("1", "true", "on", "yes", "y")
 
 
-def kernel(module: str, device: torch.device) -> ModuleType:
-    """A module of the back end that serves a device, such as ``lattice``."""
-    return load(module, backend_name(device))
+def kernel(job: str, device: torch.device) -> ModuleType:
+    """The module that does a job of the registry, such as ``lattice``, on a device."""
+    return load(job, backend_name(device))
 
 
 @cache
-def load(module: str, backend: str) -> ModuleType:
-    """A module of the named back end or, where that has none, of the reference."""
-    if importlib.util.find_spec(f"torchalign.kernels.{backend}.{module}") is None:
-        backend = "reference"
-    return importlib.import_module(f"torchalign.kernels.{backend}.{module}")
+def load(job: str, backend: str) -> ModuleType:
+    """The module that does a job for the named back end."""
+    entry = JOBS[job]
+    return importlib.import_module(f"{__name__}.{entry.served_by(backend)}.{entry.module}")
 
 
 @cache
@@ -89,7 +89,7 @@ def _triton_missing() -> str | None:
         load("lattice", "cuda")
     except Exception as error:
         cause = f"its kernels do not load with this Triton ({type(error).__name__}: {error})"
-        warnings.warn(f"the cuda back end is not available: {cause}", stacklevel=2)
+        warn(f"the cuda back end is not available: {cause}")
         return cause
     return None
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
 
-from torchalign.kernels.recurrence import Step, on_device
+from torchalign.kernels.specs.recurrence import Step, on_device
 from torchalign.lattice.operators import Settings, check_lengths, is_plain, needs_gradient
 
 Scores = Tensor | float

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchalign.kernels import kernel
-from torchalign.kernels.chains import Chains
+from torchalign.kernels.specs.chains import Chains
 from torchalign.lattice import arguments
 from torchalign.lattice.arguments import Lengths
 from torchalign.lattice.operators import check_lengths
@@ -142,7 +142,7 @@ def _call(name: str, scores: list[Tensor], lengths: Tensor, *rest: Tensor) -> An
     chains = Chains(
         start, transition, end, emission.flatten(0, 1), rows, lengths.clamp(0, size), False
     )
-    return getattr(kernel("markov", emission.device), name)(chains, *rest)
+    return getattr(kernel("chain", emission.device), name)(chains, *rest)
 
 
 @torch.library.custom_op("torchalign::chain_total", mutates_args=())

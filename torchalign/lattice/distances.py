@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchalign.kernels import kernel
-from torchalign.kernels.reference import distances as reference
+from torchalign.kernels.reference.lattice import distances as reference
 from torchalign.lattice import arguments, operators
 from torchalign.lattice.arguments import Lengths, Scores
 from torchalign.lattice.operators import Settings, has_storage, is_plain

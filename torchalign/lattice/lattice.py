@@ -7,9 +7,10 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchalign.kernels.recurrence import Step, on_device
+from torchalign.kernels.specs.recurrence import Step, on_device
 from torchalign.lattice import arguments, operators, paths
 from torchalign.lattice.arguments import Lengths, Scores
+from torchalign.lattice.paths import score_of
 from torchalign.lattice.recurrences import DELETE, FREE_GAPS, INSERT, PAIR, TRANSPOSE, name_of
 from torchalign.lattice.results import Marginals, Paths
 
@@ -124,7 +125,7 @@ class Lattice:
     ) -> None:
         name = name_of(mode, moves, gap_start is not None)
         self._settings, self._scale = arguments.settings(name, like, size, *options, costs=False)
-        self._mode, self._affine, self._steps = mode, gap_start is not None, list(moves)
+        self._steps = list(moves)
         self._per_cell = [isinstance(x, Tensor) and x.dim() == 3 for _, x in moves.values()]
         self._given = [
             arguments.step_scores(label, x, step, like, size) for step, (label, x) in moves.items()
@@ -197,7 +198,10 @@ class Lattice:
         noise = like.new_empty(shape, dtype=dtype).uniform_(generator=generator)
         scores = arguments.divided(self._scores, self._scale)
         value, steps, start = operators.trace(scores, settings, noise)
-        value, score = value.to(like.dtype), self._score(Paths(value, steps, start), self._scores)
+        value, score = (
+            value.to(like.dtype),
+            score_of(Paths(value, steps, start), self._scores, settings),
+        )
         return Paths(score.where(value.isfinite()[:, None], value[:, None]), steps, start)
 
     def log_prob(self, paths: Paths) -> Tensor:
@@ -219,7 +223,7 @@ class Lattice:
         if steps.dim() == 3:
             return self.log_prob(Paths(paths.score[:, None], steps[:, None], start[:, None]))[:, 0]
         scores = arguments.divided([arguments.precise(x) for x in self._scores], self._scale)
-        score = self._score(paths, scores)
+        score = score_of(paths, scores, self._settings)
         # Only its score tells the place of a missing path from the empty path.
         possible = (score != -math.inf) & (steps.flatten(2).any(2) | (paths.score != -math.inf))
         difference = (score - operators.value(scores, self._settings)[:, None]).where(possible, 0)
@@ -235,10 +239,5 @@ class Lattice:
         found = Paths(score, steps, start)
         if not operators.needs_gradient(self._given):
             return found
-        again = self._score(found, self._scores).where(score.isfinite(), 0)
+        again = score_of(found, self._scores, self._settings).where(score.isfinite(), 0)
         return Paths(score + (again - again.detach()), steps, start)
-
-    def _score(self, found: Paths, scores: list[Tensor]) -> Tensor:
-        moves = dict(zip(self._steps, scores, strict=False))
-        gap_start = scores[len(moves)] if self._affine else None
-        return paths.score(found, moves, gap_start, self._mode, self._settings)

@@ -1,7 +1,7 @@
 """The engine as operators in ``torch.ops.torchalign``, with their derivatives.
 
 The operators are for compilers, and for marginals. Eager losses go straight to their back end.
-Differentiating the marginals calls ``curvature``.
+Differentiating the marginals calls ``hessian_product``.
 """
 
 from collections.abc import Callable, Sequence
@@ -14,7 +14,7 @@ from torch._subclasses.functional_tensor import FunctionalTensor
 from torch.nn import Parameter
 
 from torchalign.kernels import kernel
-from torchalign.kernels.recurrence import Problem, Trace, constant, on_device
+from torchalign.kernels.specs.recurrence import Problem, Trace, constant, on_device
 from torchalign.lattice.recurrences import recurrence
 
 
@@ -150,7 +150,7 @@ def _fake_marginals(scores: list[Tensor], settings: Settings, wanted: list[bool]
     return _fake_total(scores, settings), gradients
 
 
-def _fake_curvature(scores: list[Tensor], settings: Settings, tangents: list[Tensor]) -> Any:
+def _fake_hessian_product(scores: list[Tensor], settings: Settings, tangents: list[Tensor]) -> Any:
     return [x.new_empty(x.shape) for x in scores]
 
 
@@ -167,7 +167,7 @@ def _fake_topk(scores: list[Tensor], settings: Settings, k: int) -> Any:
 
 _define("total", "", "Tensor", "lattice", _fake_total)
 _define("marginals", ", bool[] wanted", "(Tensor, Tensor[])", "lattice", _fake_marginals)
-_define("curvature", ", Tensor[] tangents", "Tensor[]", "lattice", _fake_curvature)
+_define("hessian_product", ", Tensor[] tangents", "Tensor[]", "lattice", _fake_hessian_product)
 _define("trace", ", Tensor? noise", "(Tensor, Tensor, Tensor)", "lattice", _fake_trace)
 _define("topk", ", SymInt k", "(Tensor, Tensor, Tensor)", "topk", _fake_topk)
 
@@ -193,19 +193,19 @@ def _marginals_backward(ctx: Any, of_value: Tensor | None, of_marginals: list[An
         zero = scores[0].new_zeros(scores[0].shape[0], 1, 1)
         tangents = [given.get(k, zero) for k in range(len(scores))]
         if settings.temperature > 0:
-            terms = torch.ops.torchalign.curvature(scores, *settings, tangents)
+            terms = torch.ops.torchalign.hessian_product(scores, *settings, tangents)
         else:
             terms = [torch.zeros_like(x) for x in scores]
         results = [x if y is None else x + y for x, y in zip(terms, results, strict=True)]
     return results, *[None] * (len(settings) + 1)
 
 
-def _curvature_backward(ctx: Any, of_terms: list[Tensor]) -> Any:
+def _hessian_product_backward(ctx: Any, of_terms: list[Tensor]) -> Any:
     raise NotImplementedError("torchalign has first and second derivatives, but no third")
 
 
 torch.library.register_autograd("torchalign::marginals", _marginals_backward, setup_context=_save)
-torch.library.register_autograd("torchalign::curvature", _curvature_backward)
+torch.library.register_autograd("torchalign::hessian_product", _hessian_product_backward)
 
 
 class _Value(torch.autograd.Function):

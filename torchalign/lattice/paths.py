@@ -1,13 +1,14 @@
 """What a given path scores, and which gaps a mode leaves free."""
 
 import math
+from functools import reduce
 
 import torch
 from torch import Tensor
 
-from torchalign.kernels.recurrence import Step
+from torchalign.kernels.specs.recurrence import Step
 from torchalign.lattice.operators import Settings
-from torchalign.lattice.recurrences import DELETE, FREE_GAPS, INSERT, PAIR
+from torchalign.lattice.recurrences import DELETE, recurrence
 from torchalign.lattice.results import Paths
 
 
@@ -23,15 +24,15 @@ def edge_masks(gap: Step, settings: Settings, like: Tensor) -> list[Tensor]:
     return [zeros.masked_fill(edge, -math.inf), zeros.masked_fill(~edge, -math.inf)]
 
 
-def score(
-    paths: Paths, moves: dict[Step, Tensor], gap_start: Tensor | None, mode: str, settings: Settings
-) -> Tensor:
-    """The scores [B, K] of paths; ``-inf`` for those that break the lattice's rules."""
-    like = next(iter(moves.values()))
+def score_of(paths: Paths, scores: list[Tensor], settings: Settings) -> Tensor:
+    """The scores [B, K] of paths; ``-inf`` for those that the lattice's recurrence does not allow.
+
+    A step and its place must settle the state that it enters, as they do in every named recurrence.
+    """
+    rules, like = recurrence(settings.recurrence), scores[0]
     n, m = lengths(settings, like)
     down, across = paths.steps.unbind(-1)
     rows, columns = paths.nodes().unbind(-1)
-    i, j = rows[..., :-1], columns[..., :-1]
     real = (down != 0) | (across != 0)
 
     allowed = (rows >= 0) & (columns >= 0) & (rows <= n) & (columns <= m)
@@ -40,30 +41,38 @@ def score(
         entered = torch.cat([real.new_zeros(*real.shape[:2], 1), real], -1)
         allowed = allowed & (near | ~entered)
     valid = allowed.all(-1) & (real[..., 1:] <= real[..., :-1]).all(-1)
-    if mode == "local":
-        place = real.cumsum(-1)
-        outer = real & ((place == 1) | (place == real.sum(-1, keepdim=True)))
-        valid = valid & (((down == PAIR[0]) & (across == PAIR[1])) | ~outer).all(-1)
-    else:
+    if not rules.local:
         valid = valid & (paths.start == 0).all(-1)
         valid = valid & (rows[..., -1] == n[..., 0]) & (columns[..., -1] == m[..., 0])
 
-    total, known = like.new_zeros(valid.shape), ~real
-    pairs = torch.arange(like.shape[0], device=like.device)[:, None, None]
-    for step, scores in moves.items():
-        taken = (down == step[0]) & (across == step[1])
-        known = known | taken
-        if step in FREE_GAPS[mode]:
-            taken = taken & ((j > 0) & (j < m) if step == DELETE else (i > 0) & (i < n))
-        if scores.shape[1] and scores.shape[2]:
-            entries = scores[
-                pairs, i.clamp(0, scores.shape[1] - 1), j.clamp(0, scores.shape[2] - 1)
-            ]
-            total = total + entries.where(taken, 0).sum(-1)
-        if gap_start is not None and step in (DELETE, INSERT):
-            follows = torch.cat([torch.zeros_like(taken[..., :1]), taken[..., :-1]], -1)
-            total = total + gap_start.where(taken & ~follows, 0).sum(-1)
-    return total.where(valid & known.all(-1), -math.inf)
+    entries = [
+        _entries(x, rows[..., 1:] - a, columns[..., 1:] - b)
+        for x, (a, b) in zip(scores, rules.spans, strict=True)
+    ]
+    taken = {step: (down == step[0]) & (across == step[1]) for step in {x[0] for x in rules.moves}}
+    weights = [
+        reduce(torch.add, [entries[k] for k in move.scores]).where(taken[move.step], -math.inf)
+        for move in rules.moves
+    ]
+    states = torch.stack(weights).detach().argmax(0)
+    states = reduce(torch.add, [(states == k) * x.state for k, x in enumerate(rules.moves)])
+    before = torch.nn.functional.pad(states, (1, 0), value=-1 if rules.local else 0)
+    last = before.gather(-1, real.sum(-1, keepdim=True))[..., 0]
+    valid = valid & reduce(torch.logical_or, [last == x for x in (*rules.ends, -1)])
+    own = [
+        x.where(before[..., :-1] == (-1 if move.origin is None else move.origin), -math.inf)
+        for x, move in zip(weights, rules.moves, strict=True)
+    ]
+    return torch.stack(own).max(0).values.where(real, 0).sum(-1).where(valid, -math.inf)
+
+
+def _entries(scores: Tensor, i: Tensor, j: Tensor) -> Tensor:
+    batch, height, width = scores.shape
+    if not (height and width):
+        return scores.new_full(i.shape, -math.inf)
+    pairs = torch.arange(batch, device=scores.device)[:, None, None]
+    found = scores[pairs, i.clamp(0, height - 1), j.clamp(0, width - 1)]
+    return found.where((i >= 0) & (j >= 0), -math.inf)
 
 
 def lengths(settings: Settings, like: Tensor) -> tuple[Tensor, Tensor]:

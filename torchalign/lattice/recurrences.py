@@ -10,7 +10,7 @@ Operators can only take plain values, so a recurrence goes by a name:
 from collections.abc import Iterable
 from functools import cache
 
-from torchalign.kernels.recurrence import Move, Recurrence, Step
+from torchalign.kernels.specs.recurrence import Move, Recurrence, Step
 
 PAIR, DELETE, INSERT, TRANSPOSE = (1, 1), (1, 0), (0, 1), (2, 2)
 

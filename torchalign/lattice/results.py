@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchalign.kernels.recurrence import Step
+from torchalign.kernels.specs.recurrence import Step
 from torchalign.lattice.recurrences import DELETE, INSERT, PAIR, TRANSPOSE
 
 

@@ -1,25 +1,22 @@
-"""What all models share: devices, saving, and the handling of pairs."""
+"""What all models share: devices, saving, training, and what the commands ask of them."""
 
-import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
 
-from torchalign.data.batches import batches
-from torchalign.data.corpus import Corpus, Pairs, encode
-from torchalign.data.layout import PathLike
-from torchalign.data.sequences import UNITS
-from torchalign.data.store import Shelf
-from torchalign.data.vocabulary import Vocabulary
-from torchalign.errors import DataError, InputError, choose, examples
-from torchalign.kernels.batch import Batch
-from torchalign.progress import progress
+from torchalign.data.corpus.encoded import Corpus
+from torchalign.data.corpus.vocabulary import Vocabulary
+from torchalign.data.formats.layout import PathLike
+from torchalign.data.formats.lexicons import first_column
+from torchalign.data.io.blocks import in_blocks
+from torchalign.errors import InputError
+from torchalign.models.display import HeatMap
 from torchalign.training import em, files
 from torchalign.training.checkpoints import Checkpoint, Iteration
-from torchalign.training.team import Team
+from torchalign.training.process_group import ProcessGroup
 
 
 class Model(ABC):
@@ -28,6 +25,8 @@ class Model(ABC):
     kind: ClassVar[str]
     _portable: ClassVar[bool] = True
     """Otherwise it stays on the CPU, whatever `to` is given."""
+    _flags: ClassVar[tuple[str, ...]] = ("nbest",)
+    """Those options of ``align``, ``decode`` and ``inspect`` that suit only some models."""
 
     def __init__(self) -> None:
         self.device = torch.device("cpu")
@@ -114,113 +113,45 @@ class Model(ABC):
         counts = [int(x.iterations) for x in stages]
         settings = {"kind": self.kind, **self.settings, "iterations": counts[-1], **options}
         keeper = None if checkpoint is None else Checkpoint(checkpoint, resume, settings, corpus)
-        sizes, team = (len(corpus), self._events), Team(*corpus.shard)
+        sizes, process_group = (len(corpus), self._events), ProcessGroup(*corpus.shard)
         record = em.train(
-            em.Run(stages, options["tolerance"], data, *sizes, team, keeper, stateful)
+            em.Run(stages, options["tolerance"], data, *sizes, process_group, keeper, stateful)
         )
         self.history = [x.log_likelihood for x in record]
         return record
 
+    def _overview(self) -> Iterator[str]:
+        """The lines with which ``inspect`` begins, if it is given no symbols."""
+        yield f"kind: {self.kind}"
+        yield from (f"{name}: {x}" for name, x in self._shown_settings().items())
+
+    def _shown_settings(self) -> dict[str, Any]:
+        return self.settings
+
+    def _training_report(self) -> Iterator[str]:
+        if self.history:
+            yield "perplexity by iteration: " + " ".join(f"{x:.5g}" for x in self.perplexities)
+
+    def _table_lines(self, symbols: Sequence[str], top: int) -> Iterable[str]:
+        """For ``inspect``: the top entries of some symbols or, given none, of the commonest."""
+        if symbols:
+            raise InputError(f"a model of the kind {self.kind} has no table of symbols to show")
+        return []
+
+    def _heat_map(self, symbols: Sequence[str], top: int) -> HeatMap:
+        """For ``inspect --plot``."""
+        raise InputError(f"a model of the kind {self.kind} has no table to draw")
+
+    def _decoded_lines(self: Any, path: str, **given: Any) -> Iterator[str]:
+        """For ``decode``, with those of its `_flags` that were given.
+
+        By default the model's ``decode`` takes a list of strings, and gives for each a list of
+        outputs with their log-probabilities.
+        """
+        for block in in_blocks(first_column(path)):
+            for x, ranked in zip(block, self.decode(block, **given), strict=True):
+                yield from (f"{x}\t{y}\t{round(log, 4) + 0.0:.4f}" for y, log in ranked)
+
     def __repr__(self) -> str:
         settings = ", ".join(f"{name}={value!r}" for name, value in self.settings.items())
         return f"{type(self).__name__}({settings})"
-
-
-class PairModel(Model):
-    """A model of P(target | source)."""
-
-    def __init__(self, source_units: str, target_units: str) -> None:
-        super().__init__()
-        self.source_units = choose("source_units", source_units, UNITS)
-        self.target_units = choose("target_units", target_units, UNITS)
-
-    @property
-    def source_symbols(self) -> tuple[str, ...]:
-        """The source symbols by id. The first is ``""``."""
-        return self._vocabulary("source").symbols
-
-    @property
-    def target_symbols(self) -> tuple[str, ...]:
-        """The target symbols by id. The first is ``""``."""
-        return self._vocabulary("target").symbols
-
-    @property
-    def source_counts(self) -> Tensor:
-        """How often training saw each source symbol. The empty one counts once for each pair."""
-        self._require_fit()
-        return self._parameters["source_counts"]
-
-    def prob(self, target: str, given: str) -> float:
-        """The probability of a target symbol given a source symbol. ``""`` is the empty symbol.
-
-        It is 0 if the table has no such entry.
-        """
-        ids, probs = self._row(given)
-        return float(probs[ids == self._vocabulary("target").ids.get(target, -1)].sum())
-
-    def top(self, given: str, k: int = 10) -> list[tuple[str, float]]:
-        """The k likeliest target symbols for a source symbol, with their probabilities."""
-        ids, probs = self._row(given)
-        best = probs.argsort(descending=True, stable=True)[: max(k, 0)]
-        found = zip(ids[best].tolist(), probs[best].tolist(), strict=True)
-        return [(self.target_symbols[index], prob) for index, prob in found if prob > 0]
-
-    @abstractmethod
-    def score(self, pairs: Pairs) -> Tensor:
-        """[pairs]: log P(target | source)."""
-
-    @abstractmethod
-    def align(self, pairs: Pairs) -> list[Any]:
-        """The best alignment of each pair."""
-
-    @abstractmethod
-    def _row(self, given: str) -> tuple[Tensor, Tensor]:
-        """Target ids, and their probabilities given a source symbol."""
-
-    def _encode(self, pairs: Pairs) -> Corpus:
-        return encode(pairs, self.source_units, self.target_units)
-
-    def _training_corpus(self, pairs: Pairs, iterations: int, tolerance: float) -> Corpus:
-        em.check(iterations, tolerance)
-        corpus = self._encode(pairs)
-        if len(set(Team(*corpus.shard).collect((corpus.whole.digest, *corpus.whole.bounds)))) > 1:
-            raise DataError("the ranks have read different text: each needs the same whole corpus")
-        if not any(corpus.whole.symbols):
-            raise DataError("there is nothing to train on: no pair has a symbol")
-        return corpus
-
-    def _start(self, corpus: Corpus, parameters: dict[str, Tensor]) -> None:
-        """Forget any earlier training, and take the corpus's vocabularies."""
-        self._vocabularies = {
-            "source": corpus.source.vocabulary,
-            "target": corpus.target.vocabulary,
-        }
-        self._parameters = {**parameters, "source_counts": self._counts(corpus, 0)}
-        self.history = []
-
-    def _counts(self, corpus: Corpus, side: int) -> Tensor:
-        counts = torch.tensor(corpus.whole.counts[side], device=self.device)
-        counts[0] = corpus.whole.pairs
-        return counts
-
-    def _shelf(self, corpus: Corpus, cells: int) -> Shelf[Batch]:
-        return Shelf(corpus.store, self.device, batches(corpus, cells, self.device))
-
-    def _check(self) -> None:
-        if self.source_counts.shape != (len(self.source_symbols),):
-            raise ValueError("its counts do not match its vocabulary")
-
-    def _in_own_ids(self, corpus: Corpus) -> Corpus:
-        for name, side in ("source", corpus.source), ("target", corpus.target):
-            known = self._vocabulary(name).ids
-            if unseen := [x for x in side.vocabulary.symbols if x not in known]:
-                message = f"{name} symbols not seen in training {examples(unseen)}"
-                warnings.warn(message, stacklevel=4)
-        return corpus.in_vocabularies(self._vocabulary("source"), self._vocabulary("target"))
-
-    def _batches(self, corpus: Corpus, cells: int, description: str) -> Iterator[Batch]:
-        """Batches of new pairs in the model's ids, with progress."""
-        with progress(description, len(corpus), "pairs") as bar:
-            for batch in batches(self._in_own_ids(corpus), cells, self.device):
-                yield batch
-                bar.update(len(batch.indices))

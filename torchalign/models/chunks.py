@@ -1,7 +1,6 @@
 """Monotone many-to-many alignment (Jiampojamarn, Kondrak and Sherif, 2007)."""
 
 import math
-import warnings
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple, Self
 
@@ -10,19 +9,20 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchalign.data.batches import batches
-from torchalign.data.corpus import Corpus, Pairs
-from torchalign.data.layout import PathLike
-from torchalign.data.store import Shelf
-from torchalign.errors import DataError, InputError
+from torchalign.data.corpus.batches import batches
+from torchalign.data.corpus.encoded import Corpus, Pairs
+from torchalign.data.corpus.store import BatchCache
+from torchalign.data.formats.layout import PathLike
+from torchalign.errors import DataError, InputError, warn
 from torchalign.kernels import kernel
-from torchalign.kernels.batch import Batch
-from torchalign.kernels.recurrence import Problem, Step
+from torchalign.kernels.specs.batch import Batch
+from torchalign.kernels.specs.recurrence import Problem, Step
+from torchalign.lattice.alignment import visible
 from torchalign.lattice.recurrences import name_of, recurrence
-from torchalign.models.decoding.channel import Rules
-from torchalign.models.decoding.noisy import ChannelModel
+from torchalign.models.decoding.noisy_channel import ChannelModel
+from torchalign.models.decoding.rewrite_rules import Rules
 from torchalign.training import em
-from torchalign.training.team import Team
+from torchalign.training.process_group import ProcessGroup
 
 BATCH_CELLS = 1 << 17
 LONGEST = 8
@@ -31,8 +31,8 @@ Chunk = tuple[str, str]
 
 class _Located(NamedTuple):
     batch: Batch
-    slots: list[Tensor]
-    """For each shape, int32 in the shape of its scores. New chunks have the slot after the last."""
+    entries: list[Tensor]
+    """For each shape, int32 in the shape of its scores. New chunks get the entry after the last."""
 
     @property
     def indices(self) -> Tensor:
@@ -60,6 +60,7 @@ class ChunkModel(ChannelModel):
     """
 
     kind = "chunks"
+    _formats = ("columns",)
 
     def __init__(
         self,
@@ -116,9 +117,9 @@ class ChunkModel(ChannelModel):
 
     def top(self, given: str, k: int = 10) -> list[tuple[str, float]]:
         """The k likeliest target chunks for a source chunk, with their `prob`."""
-        slots, probs = self._row(given)
+        entries, probs = self._row(given)
         best = probs.argsort(descending=True, stable=True)[: max(k, 0)]
-        found = zip(self._spelt(slots[best].cpu().numpy()), probs[best].tolist(), strict=True)
+        found = zip(self._spelt(entries[best].cpu().numpy()), probs[best].tolist(), strict=True)
         return [(target, prob) for (_, target), prob in found if prob > 0]
 
     def score(self, pairs: Pairs) -> Tensor:
@@ -137,10 +138,19 @@ class ChunkModel(ChannelModel):
         """Each pair's likeliest chunks; none, if its score is ``-inf``."""
         corpus = self._encode(pairs)
         located = map(self._locate, self._batches(corpus, BATCH_CELLS, "aligning"))
-        slots, offsets = self._best(located, len(corpus))
-        distinct, places = np.unique(slots, return_inverse=True)
+        entries, offsets = self._best(located, len(corpus))
+        distinct, places = np.unique(entries, return_inverse=True)
         chunks = self._spelt(distinct)
         return [[chunks[k] for k in x.tolist()] for x in np.split(places, offsets[1:])[:-1]]
+
+    def _aligned_lines(self, corpus: Corpus, style: str | None) -> list[tuple[str, bool]]:
+        def line(chunks: list[Chunk]) -> str:
+            sides = zip(*chunks, strict=True)
+            return "\t".join(" ".join(visible(x) or "-" for x in side) for side in sides)
+
+        return [
+            (line(x), any(y) and not x) for x, y in zip(self.align(corpus), corpus, strict=True)
+        ]
 
     def _fit(
         self,
@@ -155,17 +165,17 @@ class ChunkModel(ChannelModel):
             raise DataError(
                 "there are too many symbols for chunks this long: choose smaller shapes"
             )
-        team, keys = Team(*corpus.shard), self.source_counts[:0]
+        process_group, keys = ProcessGroup(*corpus.shard), self.source_counts[:0]
         for batch in batches(corpus, BATCH_CELLS, self.device):
             keys = _distinct(torch.cat([keys, *(x[x >= 0] for x in self._codes(batch))]))
-        keys = self._parameters["keys"] = team.union(keys)
+        keys = self._parameters["keys"] = process_group.union(keys)
         probs = self._parameters["probs"] = torch.full_like(
             keys, 1 / max(len(keys), 1), dtype=self._dtype
         )
-        data: Shelf[_Located] = Shelf(
+        data: BatchCache[_Located] = BatchCache(
             corpus.store, self.device, map(self._locate, batches(corpus, BATCH_CELLS, self.device))
         )
-        self._events = self._usable_symbols(corpus, data, team)
+        self._events = self._usable_symbols(corpus, data, process_group)
         steps = em.Steps(
             lambda: [probs.new_zeros(len(keys) + 1)],
             self._expect,
@@ -182,7 +192,9 @@ class ChunkModel(ChannelModel):
         )
         return data
 
-    def _usable_symbols(self, corpus: Corpus, data: Iterable[_Located], team: Team) -> int:
+    def _usable_symbols(
+        self, corpus: Corpus, data: Iterable[_Located], process_group: ProcessGroup
+    ) -> int:
         """How many target symbols are in pairs that the shapes can cover."""
         lost, symbols, weights = [], 0, self._weights()
         for located in data:
@@ -191,26 +203,26 @@ class ChunkModel(ChannelModel):
                 .total(self._problem(located, weights, 1.0))
                 .isfinite()
             )
-            lost += (located.indices[~fits] * team.ranks + team.rank + 1).tolist()
+            lost += (located.indices[~fits] * process_group.ranks + process_group.rank + 1).tolist()
             symbols += int(located.batch.target_lengths[fits].sum())
-        lost = sorted(number for share in team.collect(lost) for number in share)
+        lost = sorted(number for share in process_group.collect(lost) for number in share)
         if len(lost) == corpus.whole.pairs:
             raise DataError("there is nothing to train on: the shapes cover no pair")
         if lost:
-            warnings.warn(
+            warn(
                 f"pairs that chunks of these shapes cannot cover are left out ({len(lost):,}); "
                 f"counting from 1, they are {', '.join(map(str, lost))}",
                 stacklevel=4,
             )
-        return sum(team.collect(symbols))
+        return sum(process_group.collect(symbols))
 
     def _expect(self, located: _Located, counts: list[Tensor]) -> Tensor:
         problem = self._problem(located, self._weights(), 1.0)
         values, marginals = kernel("lattice", self.device).marginals(
             problem, [True] * len(self.shapes)
         )
-        for slots, marginal in zip(located.slots, marginals, strict=True):
-            counts[0].index_add_(0, slots.flatten(), marginal.flatten())
+        for entries, marginal in zip(located.entries, marginals, strict=True):
+            counts[0].index_add_(0, entries.flatten(), marginal.flatten())
         return values.nan_to_num(neginf=0).sum()
 
     def _maximize(self, counts: list[Tensor]) -> None:
@@ -223,7 +235,7 @@ class ChunkModel(ChannelModel):
         return counts / totals.where(totals > 0, 1)
 
     def _best(self, data: Iterable[_Located], count: int) -> tuple[NDArray, NDArray]:
-        """The slots of every pair's best chunks, end to end, and where each pair's begin."""
+        """The entries of every pair's best chunks, end to end, and where each pair's begin."""
         # Rounded, their sums are exact, so that ties stay ties.
         weights, owners, found = (self._weights() * 2.0**30).round() / 2.0**30, [], []
         steps = torch.tensor([*self.shapes, (0, 0)], device=self.device)
@@ -233,23 +245,25 @@ class ChunkModel(ChannelModel):
             )[1]
             moves = trace.moves[:, 0]
             nodes = (trace.end - steps[moves].cumsum(1)).flip(1)
-            moves, slots = moves.flip(1), torch.zeros_like(moves, dtype=torch.int32)
-            for k, table in enumerate(located.slots):
+            moves, entries = moves.flip(1), torch.zeros_like(moves, dtype=torch.int32)
+            for k, table in enumerate(located.entries):
                 b, t = (moves == k).nonzero().T
                 i, j = (nodes[b, t, axis] * (self.shapes[k][axis] > 0) for axis in (0, 1))
-                slots[b, t] = table[b, i, j]
+                entries[b, t] = table[b, i, j]
             owners.append(located.indices[:, None].expand_as(moves)[moves >= 0].cpu().numpy())
-            found.append(slots[moves >= 0].cpu().numpy())
-        pairs, slots_found = (np.concatenate([np.zeros(0, np.int64), *x]) for x in (owners, found))
+            found.append(entries[moves >= 0].cpu().numpy())
+        pairs, entries_found = (
+            np.concatenate([np.zeros(0, np.int64), *x]) for x in (owners, found)
+        )
         offsets = np.append(0, np.bincount(pairs, minlength=count).cumsum())
-        return slots_found[pairs.argsort(kind="stable")], offsets
+        return entries_found[pairs.argsort(kind="stable")], offsets
 
     def _problem(self, located: _Located, weights: Tensor, temperature: float) -> Problem:
         scores = [
             (weights * (1 + self.penalty * (max(shape) - 1)))
             .index_select(0, x.flatten())
             .view(x.shape)
-            for shape, x in zip(self.shapes, located.slots, strict=True)
+            for shape, x in zip(self.shapes, located.entries, strict=True)
         ]
         batch, moves = located.batch, recurrence(name_of("global", self.shapes))
         return Problem(
@@ -265,11 +279,11 @@ class ChunkModel(ChannelModel):
         return torch.nn.functional.pad(self._parameters["probs"], (0, 1)).log()
 
     def _locate(self, batch: Batch) -> _Located:
-        keys, slots = torch.nn.functional.pad(self._keys, (0, 1), value=-2), []
+        keys, entries = torch.nn.functional.pad(self._keys, (0, 1), value=-2), []
         for codes in self._codes(batch):
             places = torch.searchsorted(self._keys, codes, out_int32=True)
-            slots.append(places.where(keys[places] == codes, len(self._keys)))
-        return _Located(batch, slots)
+            entries.append(places.where(keys[places] == codes, len(self._keys)))
+        return _Located(batch, entries)
 
     def _codes(self, batch: Batch) -> Iterator[Tensor]:
         """For each shape, the key of the chunks at each node; -1 in the padding."""
@@ -281,17 +295,17 @@ class ChunkModel(ChannelModel):
             codes = source[:, :, None] * self._ranges[1] + target[:, None]
             yield codes.where((source[:, :, None] >= 0) & (target[:, None] >= 0), -1)
 
-    def _unpacked(self, slots: NDArray) -> list[NDArray]:
-        """The source and the target ids of chunks, each [slots, longest], padded with 0."""
-        sides = np.divmod(self._keys.cpu().numpy()[slots], self._ranges[1])
+    def _unpacked(self, entries: NDArray) -> list[NDArray]:
+        """The source and the target ids of chunks, each [entries, longest], padded with 0."""
+        sides = np.divmod(self._keys.cpu().numpy()[entries], self._ranges[1])
         return [
             (codes[:, None] // base ** np.arange(longest)[::-1] % base).astype(np.int32)
             for codes, base, longest in zip(sides, self._bases, self._longest, strict=True)
         ]
 
-    def _spelt(self, slots: NDArray) -> list[Chunk]:
+    def _spelt(self, entries: NDArray) -> list[Chunk]:
         columns = zip(
-            self._unpacked(slots),
+            self._unpacked(entries),
             (self.source_symbols, self.target_symbols),
             self._glue,
             strict=True,
@@ -319,8 +333,8 @@ class ChunkModel(ChannelModel):
             if len(symbols) <= self._longest[0]
             else -1
         )
-        slots = (self._keys // self._ranges[1] == code).flatten().nonzero()[:, 0]
-        return slots, self._parameters["probs"][slots]
+        entries = (self._keys // self._ranges[1] == code).flatten().nonzero()[:, 0]
+        return entries, self._parameters["probs"][entries]
 
     @property
     def _keys(self) -> Tensor:

@@ -1,7 +1,7 @@
 """A conditional edit transducer, after Ristad and Yianilos (1998) and Oncina and Sebban (2006)."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import partial
 from typing import Any, Self
 
@@ -9,16 +9,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchalign.data.batches import pad
-from torchalign.data.corpus import Corpus, Pairs
-from torchalign.data.layout import PathLike
+from torchalign.data.corpus.batches import pad
+from torchalign.data.corpus.encoded import Corpus, Pairs
+from torchalign.data.formats.layout import PathLike
+from torchalign.data.formats.links import format_links
 from torchalign.errors import DataError, InputError, choose
 from torchalign.kernels import kernel
-from torchalign.kernels.batch import Batch
+from torchalign.kernels.specs.batch import Batch
 from torchalign.lattice.alignment import STEP_KINDS, Alignment, spelt
 from torchalign.lattice.lattice import Lattice
-from torchalign.models.decoding.channel import Rules
-from torchalign.models.decoding.noisy import ChannelModel
+from torchalign.models.decoding.noisy_channel import ChannelModel
+from torchalign.models.decoding.rewrite_rules import Rules
 from torchalign.training import em
 
 INITS = ("copy", "uniform")
@@ -52,6 +53,8 @@ class EditModel(ChannelModel):
     """
 
     kind = "edit"
+    _formats = "columns", "rows", "links"
+    _impossible_advice = ". Train with --smoothing above 0 to allow every edit"
 
     def __init__(
         self,
@@ -111,7 +114,7 @@ class EditModel(ChannelModel):
         )
         stages, data = (
             [em.Stage(lambda: steps, iterations)],
-            self._shelf(corpus, self._kernels.BATCH_CELLS),
+            self._cached_batches(corpus, self._kernels.BATCH_CELLS),
         )
         self._train(corpus, stages, data, checkpoint, resume, tolerance=tolerance, hard=bool(hard))
         return self
@@ -166,6 +169,19 @@ class EditModel(ChannelModel):
             "source_lengths": batch.source_lengths,
             "target_lengths": batch.target_lengths,
         }
+
+    def _aligned_lines(self, corpus: Corpus, style: str | None) -> list[tuple[str, bool]]:
+        def line(alignment: Alignment) -> str:
+            if style == "links":
+                return format_links(alignment.links)
+            if style == "rows":
+                return f"{alignment}\n"
+            return "\t".join(map(" ".join, alignment.rows())) if alignment.operations else ""
+
+        return [(line(x), x.cost == math.inf) for x in self.align(corpus)]
+
+    def _in_order(self, symbols: Iterable[str]) -> list[str]:
+        return sorted(symbols)
 
     def _initial_table(self, corpus: Corpus) -> Tensor:
         source, target = corpus.source.vocabulary, corpus.target.vocabulary

@@ -1,38 +1,33 @@
 """Opens a model file of any kind."""
 
+import importlib
 import os
 from typing import Any
 
 import torch
 
-from torchalign.data.layout import PathLike
+from torchalign.data.formats.layout import PathLike
 from torchalign.errors import InputError
 from torchalign.models.base import Model
-from torchalign.models.chunks import ChunkModel
-from torchalign.models.decoding.speller import Speller
-from torchalign.models.decoding.transducer import Transducer
-from torchalign.models.edit import EditModel
-from torchalign.models.markov.hmm import HMM
-from torchalign.models.markov.tagger import Tagger
-from torchalign.models.ngram.model import NGramModel
-from torchalign.models.translation.aligner import WordAligner
-from torchalign.models.translation.model1 import IBMModel1
 from torchalign.training import checkpoints, files
 
-KINDS: dict[str, type[Model]] = {
-    x.kind: x
-    for x in (
-        EditModel,
-        ChunkModel,
-        IBMModel1,
-        WordAligner,
-        NGramModel,
-        Transducer,
-        Speller,
-        HMM,
-        Tagger,
-    )
+KINDS = {
+    "edit": "edit.EditModel",
+    "chunks": "chunks.ChunkModel",
+    "ibm1": "translation.model1.IBMModel1",
+    "words": "translation.aligner.WordAligner",
+    "ngram": "ngram.model.NGramModel",
+    "transducer": "decoding.transducer.Transducer",
+    "speller": "decoding.speller.Speller",
+    "hmm": "markov.hmm.HMM",
+    "tagger": "markov.tagger.Tagger",
 }
+"""Each model's ``kind``, and where its class is in this package."""
+
+
+def class_of(kind: str) -> type[Model]:
+    module, _, name = KINDS[kind].rpartition(".")
+    return getattr(importlib.import_module(f"torchalign.models.{module}"), name)
 
 
 def load(path: PathLike, device: torch.device | str = "cpu") -> Any:
@@ -54,7 +49,7 @@ def load(path: PathLike, device: torch.device | str = "cpu") -> Any:
             "does not know: upgrade torchalign"
         )
     try:
-        model = KINDS[saved.kind]._restore(saved)
+        model = class_of(saved.kind)._restore(saved)
     except (KeyError, TypeError, ValueError, RuntimeError) as error:
         cause = f"it lacks {error}" if isinstance(error, KeyError) else error
         raise InputError(f"the model {os.fspath(path)} is damaged: {cause}") from None

@@ -12,8 +12,9 @@ import torch
 
 from torchalign import __version__, kernels
 from torchalign.errors import InputError
-from torchalign.kernels import trials
-from torchalign.kernels.trials import Trial
+from torchalign.kernels import self_checks
+from torchalign.kernels.registry import JOBS
+from torchalign.kernels.self_checks import SelfCheck
 from torchalign.lattice.recurrences import DELETE, INSERT, PAIR, TRANSPOSE, name_of, recurrence
 from torchalign.lattice.soft import soft_edit_distance
 from torchalign.tasks import timings
@@ -32,22 +33,26 @@ _RARE_LATTICES = {
     "lattice with transpositions": name_of("global", (PAIR, TRANSPOSE, DELETE, INSERT)),
     "lattice of chunks": name_of("global", (PAIR, (2, 1), (1, 3), (2, 0), INSERT)),
 }
-TRIALS = {
-    **{x: Trial(trials.lattice, torch.float32, (recurrence(y),)) for x, y in _LATTICES.items()},
-    "edit model's E step": Trial(trials.edit, torch.float64),
-    "Model 1's E step": Trial(trials.model1, torch.float64),
-    "squared distances": Trial(trials.distances, torch.float32),
-}
-MORE_TRIALS = {
+CHECKS = {
     **{
-        x: Trial(trials.lattice, torch.float32, (recurrence(y),)) for x, y in _RARE_LATTICES.items()
-    },
-    **{
-        f"{x} in float64": Trial(trials.lattice, torch.float64, (recurrence(y),))
+        x: SelfCheck(self_checks.lattice, torch.float32, (recurrence(y),))
         for x, y in _LATTICES.items()
     },
-    "edit model's hard E step": Trial(trials.edit, torch.float64, (True,)),
-    "squared distances in float64": Trial(trials.distances, torch.float64),
+    "edit model's E step": SelfCheck(self_checks.edit, torch.float64),
+    "Model 1's E step": SelfCheck(self_checks.model1, torch.float64),
+    "squared distances": SelfCheck(self_checks.distances, torch.float32),
+}
+MORE_CHECKS = {
+    **{
+        x: SelfCheck(self_checks.lattice, torch.float32, (recurrence(y),))
+        for x, y in _RARE_LATTICES.items()
+    },
+    **{
+        f"{x} in float64": SelfCheck(self_checks.lattice, torch.float64, (recurrence(y),))
+        for x, y in _LATTICES.items()
+    },
+    "edit model's hard E step": SelfCheck(self_checks.edit, torch.float64, (True,)),
+    "squared distances in float64": SelfCheck(self_checks.distances, torch.float64),
 }
 DIFFERENCE = 0.01
 """A timed result may differ by this much. The reference's own float32 is off by 0.001 or so."""
@@ -57,6 +62,10 @@ def examine(devices: list[torch.device], full: bool = False) -> Iterator[str]:
     """A report, line by line. It ends in an error if a back end fails."""
     yield f"torchalign {__version__}, Python {platform.python_version()}, {platform.platform()}"
     yield ", ".join(map(_version, ("torch", "numpy", "numba", "triton")))
+    yield f"\n{'job':<20}{'on the CPU':<12}on a GPU"
+    yield from (
+        f"{name:<20}{x.served_by('cpu'):<12}{x.served_by('cuda')}" for name, x in JOBS.items()
+    )
     failures = 0
     for device in devices:
         yield f"\n{device}: {_describe(device)}"
@@ -96,11 +105,11 @@ def _checks(name: str, device: torch.device, full: bool) -> Iterator[str]:
     interpreted = name == "cuda" and kernels.interpreting()
     yield f"  {name}:" + " (interpreted)" * interpreted
     verdicts = []
-    for label, trial in (TRIALS | MORE_TRIALS if full else TRIALS).items():
+    for label, check in (CHECKS | MORE_CHECKS if full else CHECKS).items():
         if (name, device.type) != ("reference", "cpu") and (
-            device.type != "mps" or trial.dtype != torch.float64
+            device.type != "mps" or check.dtype != torch.float64
         ):
-            verdicts.append(_attempt(partial(trial.compare, name, device))[1])
+            verdicts.append(_attempt(partial(check.compare, name, device))[1])
             yield f"    {label}: {verdicts[-1] or 'agrees with the reference'}"
     if not any(verdicts):
         shape = (4, 7, 7) if interpreted else (64, 128, 128)

@@ -9,13 +9,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchalign.data.sequences import encode_sequences
+from torchalign.data.corpus.sequences import encode_sequences
 from torchalign.errors import InputError, choose
-from torchalign.kernels.exact import DELETE, INSERT, KINDS, MATCH, SUBSTITUTE, Costs, Pairs, Traces
+from torchalign.kernels.specs.exact import (
+    DELETE,
+    INSERT,
+    KINDS,
+    MATCH,
+    SUBSTITUTE,
+    Costs,
+    Pairs,
+    Traces,
+)
 from torchalign.lattice.alignment import Alignment, Operation
 from torchalign.lattice.arguments import Lengths
 from torchalign.lattice.exact import solve
-from torchalign.lattice.exact.costs import priced
+from torchalign.lattice.exact.costs import with_costs
 from torchalign.lattice.exact.paths import alignment
 from torchalign.lattice.exact.symbols import Batch, Device, Encoded, Side, encode
 from torchalign.tasks import sclite as nist
@@ -142,7 +151,7 @@ def error_rate(
         raise TypeError("give all references and hypotheses as strings, or all as tokens")
     else:
         encoded = encode(*given, reference_lengths, hypothesis_lengths, device)
-    encoded, costs = priced(encoded, **(nist.COSTS if sclite else {}))
+    encoded, costs = with_costs(encoded, **(nist.COSTS if sclite else {}))
     pairs = encoded.pairs()
     traces = _as_sclite(pairs, costs, chosen) if sclite else solve.trace(pairs, costs)
     counts = torch.from_numpy(traces.counts()[:, :4].copy()).to(pairs.source.device)

@@ -4,8 +4,8 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from torchalign.data.link_table import LinkTable
-from torchalign.data.links import Link
+from torchalign.data.corpus.link_table import LinkTable
+from torchalign.data.formats.links import Link
 from torchalign.errors import InputError, choose
 from torchalign.models.translation.symmetrize import METHODS, combine
 

@@ -3,12 +3,13 @@
 from collections import defaultdict
 from collections.abc import Iterable
 from itertools import islice
+from operator import index
 from typing import NamedTuple
 
-from torchalign.data.beads import Bead
-from torchalign.data.layout import PathLike
-from torchalign.data.links import Link, Links, read_links
-from torchalign.data.text import display_name
+from torchalign.data.formats.beads import Bead
+from torchalign.data.formats.layout import PathLike
+from torchalign.data.formats.links import Link, Links, read_links
+from torchalign.data.io.text import display_name
 from torchalign.errors import InputError
 
 
@@ -20,6 +21,43 @@ class LinkScores(NamedTuple):
     """Against the possible links."""
     recall: float
     """Of the sure links."""
+
+
+def alignment_error_rate(
+    predicted: Iterable[Iterable[Link]],
+    sure: Iterable[Iterable[Link]],
+    possible: Iterable[Iterable[Link]] | None = None,
+) -> LinkScores:
+    """The alignment error rate of word links, with their precision and recall.
+
+    Args:
+        predicted: for each sentence pair, its links (i, j), as `WordAligner.align` gives them.
+        sure: for each pair, the links that an aligner must find.
+        possible: for each pair, further links that are not wrong.
+
+    Returns:
+        ``aer``, ``precision`` and ``recall``, as fractions pooled over all pairs.
+
+    >>> import torchalign as ta
+    >>> ta.alignment_error_rate([[(0, 0), (1, 2)]], [[(0, 0), (1, 1)]], [[(1, 2)]])
+    LinkScores(aer=0.25, precision=1.0, recall=0.5)
+    """
+    guesses, needed = _link_sets("predicted", predicted), _link_sets("sure", sure)
+    allowed = needed if possible is None else _link_sets("possible", possible)
+    if not len(guesses) == len(needed) == len(allowed):
+        counts = f"{len(guesses):,} predicted, {len(needed):,} sure"
+        counts += f", {len(allowed):,} possible" * (possible is not None)
+        raise InputError(f"each sentence pair needs a list of links in each argument; got {counts}")
+    return score_links((Links(x, x | y) for x, y in zip(needed, allowed, strict=True)), guesses)
+
+
+def _link_sets(name: str, sentences: Iterable[Iterable[Link]]) -> list[set[Link]]:
+    try:
+        return [{(index(i), index(j)) for i, j in links} for links in sentences]
+    except (TypeError, ValueError):
+        raise InputError(
+            f"{name} must have a list of links (i, j) for each sentence pair"
+        ) from None
 
 
 def score_links(gold: Iterable[Links], predicted: Iterable[Iterable[Link]]) -> LinkScores:

@@ -13,10 +13,10 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchalign.data.biology import Matrix, read_matrix
-from torchalign.data.layout import PathLike
+from torchalign.data.formats.biology import Matrix, read_matrix
+from torchalign.data.formats.layout import PathLike
 from torchalign.errors import InputError, choose
-from torchalign.kernels.exact import KINDS, MATCH, Costs, Pairs
+from torchalign.kernels.specs.exact import KINDS, MATCH, Costs, Pairs
 from torchalign.lattice.alignment import Alignment, spelt
 from torchalign.lattice.exact import solve
 from torchalign.lattice.exact.costs import whole

@@ -1,14 +1,16 @@
-"""A picture of word links, and writing any picture to a file."""
+"""Pictures of word links and of tables, and writing any picture to a file."""
 
 import io
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from torchalign.data.corpus import encode
-from torchalign.data.output import replacing
-from torchalign.data.sequences import Text
+from torchalign.data.corpus.encoded import encode
+from torchalign.data.corpus.sequences import Text
+from torchalign.data.io.output import replacing
 from torchalign.errors import InputError, choose
 from torchalign.lattice.plot import heat_map, new_axes
+from torchalign.models.base import Model
 from torchalign.models.translation.aligner import WordAligner
 
 
@@ -36,6 +38,15 @@ def plot_links(model: WordAligner, source: Text, target: Text, *, axes: Any = No
         x, y = [j + d for d in (-0.5, 0.5, 0.5, -0.5)], [i + d for d in (-0.5, -0.5, 0.5, 0.5)]
         axes.fill(x, y, fill=False, edgecolor="tab:orange", linewidth=2, clip_on=False)
     return axes.figure
+
+
+def draw_table(model: Model, symbols: Sequence[str], top: int, path: str) -> None:
+    """Draw the entries that ``inspect`` lists, in the format that the path's ending names."""
+    check_picture(path)
+    probs, rows, columns, legend = model._heat_map(symbols, top)
+    axes = new_axes(len(rows), len(columns))
+    heat_map(axes, probs, rows, columns, legend=legend, logarithmic=True)
+    save_figure(axes.figure, path)
 
 
 def check_picture(path: str) -> None:

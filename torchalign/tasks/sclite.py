@@ -9,7 +9,7 @@ import numpy as np
 
 from torchalign.errors import InputError
 from torchalign.kernels import load
-from torchalign.kernels.exact import DELETE, INSERT, MATCH, SUBSTITUTE
+from torchalign.kernels.specs.exact import DELETE, INSERT, MATCH, SUBSTITUTE
 
 COSTS = {"insert": 3, "delete": 3, "substitute": 4}
 _LOWER = str.maketrans(string.ascii_uppercase, string.ascii_lowercase)
@@ -50,7 +50,7 @@ def resolved(
 ) -> tuple[list, list, list[int]]:
     """The symbols of the alternatives that fit best, and the moves between them."""
     kernels, sides = (
-        load("networks", "cpu"),
+        load("word_networks", "cpu"),
         [_arcs(x, units, number) for x in (reference, hypothesis)],
     )
     ids, networks = {None: kernels.NULL}, []

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchalign.data.layout import PathLike
-from torchalign.data.pairs import TAB, read_pairs
-from torchalign.data.tables import Width, read_rows
-from torchalign.data.text import display_name
+from torchalign.data.formats.layout import PathLike
+from torchalign.data.formats.pairs import TAB, read_pairs
+from torchalign.data.formats.tables import Width, read_rows
+from torchalign.data.io.text import display_name
 from torchalign.errors import InputError
 from torchalign.lattice.exact.distance import edit_distance
 

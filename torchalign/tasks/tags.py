@@ -3,10 +3,10 @@
 from collections.abc import Iterator
 from itertools import accumulate, pairwise, zip_longest
 
-from torchalign.data.layout import PathLike
-from torchalign.data.tables import read_texts
-from torchalign.data.tagged import read_tagged
-from torchalign.data.text import display_name
+from torchalign.data.formats.layout import PathLike
+from torchalign.data.formats.tables import read_texts
+from torchalign.data.formats.tagged import read_tagged
+from torchalign.data.io.text import display_name
 from torchalign.errors import InputError
 
 

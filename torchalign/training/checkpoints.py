@@ -11,7 +11,6 @@ import json
 import os
 import re
 import time
-import warnings
 from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
@@ -21,12 +20,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchalign.data.corpus import Corpus
-from torchalign.data.layout import PathLike
-from torchalign.data.output import check_writable, replacing
-from torchalign.errors import InputError
+from torchalign.data.corpus.encoded import Corpus
+from torchalign.data.formats.layout import PathLike
+from torchalign.data.io.output import check_writable, replacing
+from torchalign.errors import InputError, warn
 from torchalign.training import files
-from torchalign.training.team import Team
+from torchalign.training.process_group import ProcessGroup
 
 KIND = "checkpoint"
 STATE = "state.safetensors"
@@ -45,7 +44,11 @@ class Iteration(NamedTuple):
 class Checkpoint:
     def __init__(self, folder: PathLike, resume: bool, settings: dict[str, Any], corpus: Corpus):
         """``settings`` are all that decides the run's result, but for the corpus."""
-        self.folder, self.resume, self.team = Path(folder), resume, Team(*corpus.shard)
+        self.folder, self.resume, self.process_group = (
+            Path(folder),
+            resume,
+            ProcessGroup(*corpus.shard),
+        )
         self._pairs = len(corpus)
         self._durable_from = time.monotonic() + YOUNG_SECONDS
         self._identity = json.loads(
@@ -60,40 +63,42 @@ class Checkpoint:
     ) -> None:
         """``cells`` are batches with a tensor ``own``, if the model has such."""
         run = hashlib.sha256(json.dumps(self._identity).encode()).hexdigest()[:12]
-        prefix = f"cells-{run}-{len(record)}-{self.team.ranks}-"
+        prefix = f"cells-{run}-{len(record)}-{self.process_group.ranks}-"
         durable = time.monotonic() >= self._durable_from
         if cells is not None:
-            with replacing(self.folder / f"{prefix}{self.team.rank}.bin", durable) as file:
+            with replacing(self.folder / f"{prefix}{self.process_group.rank}.bin", durable) as file:
                 for batch in cells:
                     head = batch.indices.new_full((1,), len(batch.indices))
                     file.write(
                         torch.cat([head, batch.indices, batch.offsets.diff()]).cpu().numpy().data
                     )
                     file.writelines([batch.own.cpu().numpy().data, bytes(-batch.own.nbytes % 8)])
-            self.team.collect(None)
-        if self.team.rank == 0:
-            settings = {**self._identity, "record": record, "ranks": self.team.ranks}
+            self.process_group.collect(None)
+        if self.process_group.rank == 0:
+            settings = {**self._identity, "record": record, "ranks": self.process_group.ranks}
             settings["cells"] = None if cells is None else prefix
             files.write(self.folder / STATE, files.Saved(KIND, settings, state), durable)
-        self.team.collect(None)
+        self.process_group.collect(None)
         _sweep(self.folder, spare=prefix)
-        self.team.collect(None)  # before any rank begins another file
+        self.process_group.collect(None)  # before any rank begins another file
 
     def load(self, cells: Iterable[Any] | None) -> tuple[list[Iteration], dict[str, Tensor]]:
         """The iterations done, and the state after them. It sets the cells' own tensors."""
         saved: Any = None
-        if self.team.rank == 0:
+        if self.process_group.rank == 0:
             try:
                 saved = self._read()
             except InputError as error:
                 saved = error
-        if isinstance(saved := self.team.from_first(saved), InputError):
+        if isinstance(saved := self.process_group.from_first(saved), InputError):
             raise saved
         if saved is None:
             return [], {}
         self._durable_from = 0  # the run is older than this process
         if cells is not None:
-            self._read_cells(self.folder / f"{saved.settings['cells']}{self.team.rank}.bin", cells)
+            self._read_cells(
+                self.folder / f"{saved.settings['cells']}{self.process_group.rank}.bin", cells
+            )
         return [Iteration(*x) for x in saved.settings["record"]], saved.tensors
 
     def _read(self) -> files.Saved | None:
@@ -103,9 +108,7 @@ class Checkpoint:
         if path.exists() != self.resume:
             absent = f"there is no checkpoint in {self.folder} yet, so training starts anew"
             present = f"training starts anew, and will replace the checkpoint in {self.folder}"
-            warnings.warn(
-                absent if self.resume else f"{present}; --resume goes on from it", stacklevel=2
-            )
+            warn(absent if self.resume else f"{present}; --resume goes on from it")
         if not self.resume or not path.exists():
             return None
         saved = files.read(path)
@@ -131,8 +134,10 @@ class Checkpoint:
             changes.append(f"the corpus had {old['pairs']:,} pairs and now has {new['pairs']:,}")
         elif old["corpus"] != new["corpus"]:
             changes.append("the text of the corpus has changed")
-        if old["cells"] and old["ranks"] != self.team.ranks:
-            changes.append(f"there were {old['ranks']} ranks and are now {self.team.ranks}")
+        if old["cells"] and old["ranks"] != self.process_group.ranks:
+            changes.append(
+                f"there were {old['ranks']} ranks and are now {self.process_group.ranks}"
+            )
         return changes
 
     def _read_cells(self, path: Path, cells: Iterable[Any]) -> None:

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchalign.errors import InputError, whole_number
 from torchalign.progress import progress
 from torchalign.training.checkpoints import Checkpoint, Iteration
-from torchalign.training.team import Team
+from torchalign.training.process_group import ProcessGroup
 
 logger = logging.getLogger("torchalign")
 
@@ -51,7 +51,7 @@ class Run(NamedTuple):
     pairs: int
     events: int
     """What perplexity divides by, over all ranks."""
-    team: Team
+    process_group: ProcessGroup
     checkpoint: Checkpoint | None
     stateful: bool = False
     """Whether the E step changes each batch's tensor ``own``."""
@@ -105,7 +105,7 @@ def _iterate(steps: Steps, run: Run, bar: Any) -> float:
     for batch in run.batches:
         total += steps.expect(batch, counts)
         bar.update(len(batch.indices))
-    run.team.sum_([total, *counts])
+    run.process_group.sum_([total, *counts])
     steps.maximize(counts)
     return float(total)  # the loop's only wait for the device
 

@@ -8,8 +8,8 @@ import torch
 from safetensors import SafetensorError, safe_open
 from torch import Tensor
 
-from torchalign.data.layout import PathLike
-from torchalign.data.output import replacing
+from torchalign.data.formats.layout import PathLike
+from torchalign.data.io.output import replacing
 from torchalign.errors import InputError
 
 FORMAT_VERSION = 1

@@ -14,11 +14,11 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchalign.kernels.batch import Batch
-from torchalign.kernels.cpu import threads
-from torchalign.kernels.cpu.jit import helper, kernel
-from torchalign.kernels.cpu.memory import unsigned
+from torchalign.kernels.cpu.runtime import threads
+from torchalign.kernels.cpu.runtime.jit import helper, kernel
+from torchalign.kernels.cpu.runtime.memory import unsigned
 from torchalign.kernels.reference import edit as general
+from torchalign.kernels.specs.batch import Batch
 
 BATCH_CELLS = 1 << 19
 SHORT = 64

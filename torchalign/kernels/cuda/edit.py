@@ -8,13 +8,13 @@ varies, so with deterministic algorithms the reference adds them instead.
 import torch
 from torch import Tensor
 
-from torchalign.kernels import trials
-from torchalign.kernels.batch import Batch
-from torchalign.kernels.cuda import layout
-from torchalign.kernels.cuda.plan import Kind, plan
-from torchalign.kernels.cuda.sweep import Sweep
-from torchalign.kernels.cuda.trust import trusted
+from torchalign.kernels import self_checks
+from torchalign.kernels.cuda.lattice import layout
+from torchalign.kernels.cuda.lattice.plan import Kind, plan
+from torchalign.kernels.cuda.lattice.sweep import Sweep
+from torchalign.kernels.cuda.runtime.first_use import verified
 from torchalign.kernels.reference import edit as reference
+from torchalign.kernels.specs.batch import Batch
 
 BATCH_CELLS = 1 << 23
 ROWS = 4
@@ -25,8 +25,8 @@ scores = reference.scores
 
 def expect(table: Tensor, batch: Batch, hard: bool, counts: Tensor) -> Tensor:
     """Add the expected count of each edit, and return the log-likelihood. Stops are left out."""
-    if torch.are_deterministic_algorithms_enabled() or not trusted(
-        trials.Trial(trials.edit, table.dtype, (hard,)), table.device
+    if torch.are_deterministic_algorithms_enabled() or not verified(
+        self_checks.SelfCheck(self_checks.edit, table.dtype, (hard,)), table.device
     ):
         return reference.expect(table, batch, hard, counts)
     if table.shape != counts.shape or not counts.is_contiguous():

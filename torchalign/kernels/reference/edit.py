@@ -6,8 +6,8 @@ The table holds p(y | x), with a row for each source symbol. Row and column 0 ar
 from torch import Tensor
 
 from torchalign.kernels import kernel
-from torchalign.kernels.batch import Batch
-from torchalign.kernels.recurrence import Move, Problem, Recurrence
+from torchalign.kernels.specs.batch import Batch
+from torchalign.kernels.specs.recurrence import Move, Problem, Recurrence
 
 BATCH_CELLS = 1 << 22
 

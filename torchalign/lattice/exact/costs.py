@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchalign.errors import InputError
-from torchalign.kernels.exact import Costs
+from torchalign.kernels.specs.exact import Costs
 from torchalign.lattice.exact.symbols import Encoded
 
 Cost = float | Mapping[Any, float] | Callable[..., float] | Tensor | NDArray
@@ -25,7 +25,7 @@ MOST_SCALE = 10**6
 _TOO_LARGE = "the costs are too large for exact sums: scale them down, or give floats"
 
 
-def priced(
+def with_costs(
     encoded: Encoded,
     insert: Cost = 1,
     delete: Cost = 1,

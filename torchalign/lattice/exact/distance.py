@@ -8,11 +8,11 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchalign.kernels.exact import Costs, Pairs
+from torchalign.kernels.specs.exact import Costs, Pairs
 from torchalign.lattice import arguments
 from torchalign.lattice.arguments import Lengths
 from torchalign.lattice.exact import solve
-from torchalign.lattice.exact.costs import Cost, priced
+from torchalign.lattice.exact.costs import Cost, with_costs
 from torchalign.lattice.exact.symbols import Batch, Device, Encoded, encode
 from torchalign.progress import counted
 
@@ -72,7 +72,7 @@ def edit_distance(
     results = []
     for part in _parts(sources, targets) if plain and not all_pairs else [(sources, targets)]:
         encoded = encode(*part, source_lengths, target_lengths, device, spaced=plain)
-        encoded, costs = priced(encoded, insert, delete, substitute, transpose)
+        encoded, costs = with_costs(encoded, insert, delete, substitute, transpose)
         if all_pairs:
             found = _rows(encoded, len(encoded.target.lengths), costs)
             for rows, block in _blocks(encoded, costs):
@@ -108,7 +108,7 @@ def nearest(
     tensor([[1, 2]])
     """
     encoded = encode(sources, targets, source_lengths, target_lengths, device)
-    encoded, costs = priced(encoded, insert, delete, substitute, transpose)
+    encoded, costs = with_costs(encoded, insert, delete, substitute, transpose)
     k = min(arguments.count("k", k, 1), len(encoded.target.lengths))
     distances = _rows(encoded, k, costs)
     indices = np.zeros(distances.shape, np.int64)

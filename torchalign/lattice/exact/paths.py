@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from torchalign.kernels.exact import DELETE, INSERT, KINDS, MATCH, Costs, Traces
+from torchalign.kernels.specs.exact import DELETE, INSERT, KINDS, MATCH, Costs, Traces
 from torchalign.lattice.alignment import Alignment, spelt
 from torchalign.lattice.exact import solve
-from torchalign.lattice.exact.costs import Cost, priced
+from torchalign.lattice.exact.costs import Cost, with_costs
 from torchalign.lattice.exact.symbols import Device, Encoded, encode_one
 
 
@@ -39,7 +39,7 @@ def align(
     = = = S S S
     """
     encoded = encode_one(source, target, device)
-    encoded, costs = priced(encoded, insert, delete, substitute, transpose)
+    encoded, costs = with_costs(encoded, insert, delete, substitute, transpose)
     return alignment(encoded, solve.trace(encoded.pairs(), costs), costs, 0)
 
 
@@ -77,7 +77,7 @@ def lcs(source: Any, target: Any, *, device: Device = None) -> Subsequence:
     >>> len(found), found.symbols, found.links
     (2, 'ab', [(0, 1), (1, 3)])
     """
-    encoded, costs = priced(encode_one(source, target, device), substitute=3)
+    encoded, costs = with_costs(encode_one(source, target, device), substitute=3)
     moves = solve.trace(encoded.pairs(), costs).path(0)
     i, j = ((np.cumsum(moves != gap)[moves == MATCH] - 1).tolist() for gap in (INSERT, DELETE))
     symbols = encoded.symbols(encoded.source.ids[i])

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from torchalign.kernels.exact import Costs, Pairs
+from torchalign.kernels.specs.exact import Costs, Pairs
 from torchalign.lattice.exact import solve
 
 

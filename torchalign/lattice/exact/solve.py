@@ -13,9 +13,10 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchalign.kernels import backend_name, exact, load
-from torchalign.kernels.batch import by_length
-from torchalign.kernels.exact import Costs, Pairs, Traces
+from torchalign.kernels import backend_name, load
+from torchalign.kernels.specs import exact
+from torchalign.kernels.specs.batch import by_length
+from torchalign.kernels.specs.exact import Costs, Pairs, Traces
 from torchalign.lattice.lattice import Lattice
 from torchalign.lattice.results import Paths
 
@@ -50,7 +51,7 @@ def trace(pairs: Pairs, costs: Costs) -> Traces:
     return traces
 
 
-def table(pairs: Pairs, costs: Costs) -> NDArray:
+def table(pairs: Pairs, costs: Costs) -> tuple[NDArray, NDArray]:
     return _cpu().table(_on_cpu(pairs), costs)
 
 

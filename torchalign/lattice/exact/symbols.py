@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchalign.errors import InputError
-from torchalign.kernels.exact import Pairs
+from torchalign.kernels.specs.exact import Pairs
 from torchalign.lattice.arguments import Lengths
 
 Batch = Iterable[Any] | Tensor

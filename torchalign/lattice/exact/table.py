@@ -1,18 +1,14 @@
 """The whole table of an edit distance, with every optimal path through it."""
 
-import math
 from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
 import torch
-from numpy.typing import NDArray
 
-from torchalign.kernels.exact import Costs
 from torchalign.lattice.alignment import STEP_KINDS, Alignment, in_columns, spelt, visible
 from torchalign.lattice.exact import solve
-from torchalign.lattice.exact.costs import Cost, priced
+from torchalign.lattice.exact.costs import Cost, with_costs
 from torchalign.lattice.exact.symbols import encode_one
 from torchalign.lattice.recurrences import DELETE, INSERT, PAIR, TRANSPOSE
 
@@ -52,11 +48,9 @@ class EditTable:
         transpose: float | None = None,
     ) -> None:
         encoded = encode_one(source, target, "cpu")
-        encoded, costs = priced(encoded, insert, delete, substitute, transpose)
+        encoded, costs = with_costs(encoded, insert, delete, substitute, transpose)
         self._source, self._target = (encoded.symbols(x.ids) for x in encoded[:2])
-        values = solve.table(encoded.pairs(), costs)
-        x, y = (side.ids.long().numpy() for side in encoded[:2])
-        self._pointers = _pointers(values, x, y, costs)
+        values, self._pointers = solve.table(encoded.pairs(), costs)
         self.costs = torch.from_numpy(solve.unscaled(values, costs))
         self.pointers = torch.from_numpy(self._pointers)
 
@@ -101,16 +95,3 @@ class EditTable:
 
     def _moves(self, i: int, j: int) -> list[int]:
         return [k for k, optimal in enumerate(self._pointers[i, j].tolist()) if optimal]
-
-
-def _pointers(values: NDArray, x: NDArray, y: NDArray, costs: Costs) -> NDArray:
-    pair, equal = costs.substitutions(x, y), x[:, None] == y
-    swapped = equal[1:, :-1] & equal[:-1, 1:] & ~equal[1:, 1:]
-    swap = np.where(swapped, math.inf if costs.transpose is None else costs.transpose, math.inf)
-    gaps = costs.delete.take(x, mode="clip")[:, None], costs.insert.take(y, mode="clip")
-    found = np.zeros((*values.shape, len(STEPS)), bool)
-    for k, ((a, b), cost) in enumerate(zip(STEPS, (pair, swap, *gaps), strict=True)):
-        after = values[a:, b:]
-        before = values[: after.shape[0], : after.shape[1]]
-        found[a:, b:, k] = (before + cost == after) & (after < math.inf)
-    return found

@@ -9,11 +9,11 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 from numpy.typing import NDArray
 
-from torchalign.data.layout import PathLike
-from torchalign.data.lexicons import read_word_list
-from torchalign.data.sequences import Sequences
+from torchalign.data.corpus.sequences import Sequences
+from torchalign.data.formats.layout import PathLike
+from torchalign.data.formats.lexicons import read_word_list
 from torchalign.errors import InputError
-from torchalign.kernels.automata import Automaton
+from torchalign.kernels.specs.automata import Automaton
 
 Lexicon = Mapping[str, float] | Iterable[str] | PathLike
 LONGEST_WORD = 256

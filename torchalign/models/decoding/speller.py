@@ -3,9 +3,8 @@
 import math
 import re
 import unicodedata
-import warnings
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from itertools import chain, islice
 from typing import Any, Self
@@ -13,16 +12,20 @@ from typing import Any, Self
 import numpy as np
 import torch
 
-from torchalign.data.corpus import Corpus
-from torchalign.data.vocabulary import Vocabulary
-from torchalign.errors import DataError, InputError, examples
+from torchalign.data.corpus.encoded import Corpus
+from torchalign.data.corpus.vocabulary import Vocabulary
+from torchalign.data.formats.tables import read_texts
+from torchalign.data.io.blocks import in_blocks
+from torchalign.errors import DataError, InputError, examples, warn
+from torchalign.lattice.alignment import visible
 from torchalign.models.base import Model
-from torchalign.models.decoding import edits, learning, prose
-from torchalign.models.decoding.channel import Channel, Rules, check_request
-from torchalign.models.decoding.context import Options, Step, best_choices, context_of, no_context
-from torchalign.models.decoding.letters import spell
+from torchalign.models.decoding import error_model, running_text, unsupervised
+from torchalign.models.decoding.alphabet import spell
+from torchalign.models.decoding.candidates import AS_TYPED, WordList
+from torchalign.models.decoding.context import Candidates, best_choices
 from torchalign.models.decoding.lexicon import LONGEST_WORD, Lexicon, counted
-from torchalign.models.decoding.suggestions import AS_TYPED, WordList
+from torchalign.models.decoding.rewrite_rules import Channel, Rules, check_request
+from torchalign.models.display import OVERVIEW_SYMBOLS
 from torchalign.models.ngram.model import NGramModel
 from torchalign.training import em
 
@@ -50,6 +53,7 @@ class Speller(Model):
     """
 
     kind = "speller"
+    _flags = "nbest", "lexicon", "language_model", "text"
     _portable = False
 
     def __init__(self, lexicon: Lexicon | None = None) -> None:
@@ -57,7 +61,7 @@ class Speller(Model):
         self._given = None if lexicon is None else counted(lexicon)
         if self._given:
             listed = WordList(self._given)
-            self._set(listed, edits.guessed(listed.encoded))
+            self._set(listed, error_model.guessed(listed.encoded))
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -100,7 +104,7 @@ class Speller(Model):
         head = [*islice(rest, 1)]
         items: Iterable[Any] = chain(head, rest)
         if head and isinstance(head[0], str):
-            self._fit_text(learning.count_words(items), iterations, tolerance)
+            self._fit_text(unsupervised.count_words(items), iterations, tolerance)
         else:
             self._fit_pairs([*items])
         return self
@@ -112,7 +116,7 @@ class Speller(Model):
         *,
         lexicon: Lexicon | None = None,
         language_model: NGramModel | None = None,
-    ) -> list[Options]:
+    ) -> list[Candidates]:
         """For each suspected typo, up to ``nbest`` corrections with log-probabilities, best first.
 
         The probabilities are shares among the candidates that the search found. A word of the list
@@ -125,7 +129,8 @@ class Speller(Model):
             language_model: over words, to choose by the other parts of a phrase.
         """
         check_request(words, nbest)
-        speller, step = self._with(lexicon), _step(language_model)
+        _check_context(language_model)
+        speller = self._with(lexicon)
         letters, symbols = speller._letters, speller._listed.letters.symbols
         items = [speller._words_of(item) for item in words]
         typed = [*{x: None for item in items for x, checked in item if checked}]
@@ -138,10 +143,10 @@ class Speller(Model):
         unlisted = (x for x, y in zip(typed, read, strict=True) if y not in speller._listed.places)
         if lost := {x: None for x in unlisted if [y for y, _ in found[x]] == [x]}:
             message = "words with no word of the list near them are left as they are"
-            warnings.warn(f"{message} {examples(lost)}", stacklevel=2)
+            warn(f"{message} {examples(lost)}")
         results = []
-        for item in items:
-            ranked = _ranked([found[x] if ok else [(x, 0.0)] for x, ok in item], nbest, step)
+        phrases = [[found[x] if ok else [(x, 0.0)] for x, ok in item] for item in items]
+        for item, ranked in zip(items, _ranked(phrases, nbest, language_model), strict=True):
             failed = lost and any(ok and x in lost for x, ok in item)
             results.append([(x, -math.inf) for x, _ in ranked] if failed else ranked)
         return results
@@ -165,44 +170,65 @@ class Speller(Model):
         """
         if not isinstance(text, str):
             raise TypeError(f"correct takes one string, not a {type(text).__name__}")
-        speller, step = self._with(lexicon), _step(language_model)
+        _check_context(language_model)
+        speller = self._with(lexicon)
         listed, letters = speller._listed, speller._letters.keys()
-        lines = [*prose.proofread(text.splitlines(keepends=True), listed.has)]
+        lines = [*running_text.proofread(text.splitlines(keepends=True), listed.has)]
         checked = {piece: None for line in lines for piece in line if piece[1] is not None}
         read = {x: listed.fold(x) for x, _ in checked}
         if foreign := [x for x, y in read.items() if not letters >= set(y)]:
             message = "words with letters that the word list lacks are left as they are"
-            warnings.warn(f"{message} {examples(foreign)}", stacklevel=2)
+            warn(f"{message} {examples(foreign)}")
         read = {x: y for x, y in read.items() if letters >= set(y)}
         if language_model is None:
             read = {x: y for x, y in read.items() if y not in listed.places}
-        found: dict[tuple[str, float | None], Options] = {}
-        for odds in prose.PLAIN, prose.NAME:
+        found: dict[tuple[str, float | None], Candidates] = {}
+        for odds in running_text.PLAIN, running_text.NAME:
             own = {x: y for x, y in read.items() if (x, odds) in checked}
             options = speller._options(own, 1 if language_model is None else IN_CONTEXT, odds)
             found |= {(x, odds): ranked for x, ranked in options.items()}
-        slots = ([found.get(x, [(x[0], 0.0)]) for x in line] for line in lines)
+        choices = ([found.get(x, [(x[0], 0.0)]) for x in line] for line in lines)
         if language_model is None:
-            return "".join(ranked[0][0] for line in slots for ranked in line)
-        return "".join("".join(best_choices(x, 1, step)[0][0]) for x in slots)
+            return "".join(ranked[0][0] for line in choices for ranked in line)
+        return "".join("".join(x[0][0]) for x in best_choices(choices, 1, language_model))
 
-    def top(self, given: str, k: int = 10) -> Options:
+    def top(self, given: str, k: int = 10) -> Candidates:
         """The k likeliest mistakes for up to four letters, with the weights of those rules.
 
         Here ``^`` and ``$`` stand for the start and the end of a word.
         """
         self._require_fit()
         letters, (intended, observed, logs) = self._vocabularies["letters"], self._rules
-        ids = letters.lookup(re.sub(r"^\^|\$$", edits.END, prose.folded(given))).numpy()
+        ids = letters.lookup(
+            re.sub(r"^\^|\$$", error_model.END, running_text.folded(given))
+        ).numpy()
         if len(ids) > intended.shape[1]:
             return []
         (rows,) = np.nonzero((intended == np.pad(ids, (0, intended.shape[1] - len(ids)))).all(1))
         found = []
         for row in rows[np.argsort(-logs[rows], kind="stable")[: max(k, 0)]]:
             text = unicodedata.normalize("NFC", "".join(letters.symbols[x] for x in observed[row]))
-            text = text.replace(edits.END, "^", given.startswith("^")).replace(edits.END, "$")
+            text = text.replace(error_model.END, "^", given.startswith("^")).replace(
+                error_model.END, "$"
+            )
             found.append((text, float(np.exp(logs[row]))))
         return found
+
+    def _overview(self) -> Iterator[str]:
+        yield from super()._overview()
+        yield f"words: {len(self.lexicon)}\n\nWhat is typed for the commonest letters:"
+
+    def _table_lines(self, symbols: Sequence[str], top: int) -> Iterator[str]:
+        common = Counter("".join(self.lexicon).lower()).most_common(OVERVIEW_SYMBOLS)
+        for symbol in symbols or sorted(x for x, _ in common):
+            found = self.top("" if symbol == "<eps>" else symbol, top)
+            entries = (f"{visible(x) or '<eps>'} {prob:.2g}" for x, prob in found)
+            yield "\t".join([visible(symbol), *entries])
+
+    def _decoded_lines(self, path: str, text: bool = False, **given: Any) -> Iterator[str]:
+        if not text:
+            return super()._decoded_lines(path, **given)
+        return (self.correct("\n".join(block), **given) for block in in_blocks(read_texts(path)))
 
     def _fit_pairs(self, pairs: list[Any]) -> None:
         for number, pair in enumerate(pairs, 1):
@@ -216,24 +242,26 @@ class Speller(Model):
             raise DataError("there is nothing to train on")
         if 2 * sum(y.replace(".", "").isdecimal() for _, y in pairs) > len(pairs):
             raise DataError("its corrections are numbers. Give a word list as the lexicon")
-        typed, meant = ([*map(prose.folded, side)] for side in zip(*pairs, strict=True))
-        letters = dict.fromkeys(["", edits.END, *sorted(set("".join(typed + meant)))])
+        typed, meant = ([*map(running_text.folded, side)] for side in zip(*pairs, strict=True))
+        letters = dict.fromkeys(["", error_model.END, *sorted(set("".join(typed + meant)))])
         listed = WordList(self._given or counted(Counter(y for _, y in pairs)), letters)
         if sum(map(listed.has, typed)) > sum(map(listed.has, meant)):
             message = "the word list has more of the typos than of their corrections"
-            warnings.warn(f"{message}: the typo must come first", stacklevel=3)
+            warn(f"{message}: the typo must come first", stacklevel=3)
         weighted = listed.encode(meant), listed.encode(typed), np.ones(len(pairs))
-        self._set(listed, edits.learned(*weighted, edits.guessed(listed.encoded)))
+        self._set(listed, error_model.learned(*weighted, error_model.guessed(listed.encoded)))
 
     def _fit_text(self, counts: Counter[str], iterations: int, tolerance: float) -> None:
-        listed = WordList(self._given or counted(learning.frequent_words(counts)))
-        typos = [x for x in dict.fromkeys(map(prose.folded, counts)) if x not in listed.places]
+        listed = WordList(self._given or counted(unsupervised.frequent_words(counts)))
+        typos = [
+            x for x in dict.fromkeys(map(running_text.folded, counts)) if x not in listed.places
+        ]
         if foreign := {x: None for x in typos if not listed.letters.ids.keys() >= set(x)}:
             message = "words with letters that the word list lacks are not learned from"
-            warnings.warn(f"{message} {examples([*foreign])}", stacklevel=3)
-        training = learning.SelfTraining(listed, [x for x in typos if x not in foreign])
+            warn(f"{message} {examples([*foreign])}", stacklevel=3)
+        training = unsupervised.SelfTraining(listed, [x for x in typos if x not in foreign])
         if not training.events:
-            warnings.warn("no word looks like a typo, so nothing is learned", stacklevel=3)
+            warn("no word looks like a typo, so nothing is learned", stacklevel=3)
         history = training.run(iterations if training.events else 0, tolerance)
         self._set(listed, training.rules)
         self.history, self._events = history, training.events
@@ -252,7 +280,7 @@ class Speller(Model):
             return self
         other, letters = Speller(), self._vocabularies["letters"]
         listed = WordList(counted(lexicon), letters.symbols)
-        other._set(listed, edits.widened(self._rules, len(letters), listed.encoded))
+        other._set(listed, error_model.widened(self._rules, len(letters), listed.encoded))
         return other
 
     def _words_of(self, item: str) -> list[tuple[str, bool]]:
@@ -261,8 +289,8 @@ class Speller(Model):
             return [(item, True)]
         letters, pieces = self._letters, []
         for k, chunk in enumerate(re.split(r"(\n)" if " " in letters else r"(\s+)", item)):
-            before, word, after = prose.trimmed(chunk, letters)
-            parts = prose.parts(word, self._listed.has, letters)
+            before, word, after = running_text.trimmed(chunk, letters)
+            parts = running_text.parts(word, self._listed.has, letters)
             pieces.append((before, False))
             for place, part in enumerate(parts):
                 wordy = any(map(str.isalpha, part)) and (len(parts) == 1 or len(part) > 1)
@@ -270,7 +298,7 @@ class Speller(Model):
             pieces.append((after, False))
         return [x for x in pieces if x[0]]
 
-    def _options(self, read: dict[str, str], count: int, new_word: float) -> dict[str, Options]:
+    def _options(self, read: dict[str, str], count: int, new_word: float) -> dict[str, Candidates]:
         """The candidates for typed words, given how each is read, with their shares."""
         listed = self._listed
         strings = {x: None for x in read.values() if 0 < len(x) <= LONGEST_WORD}
@@ -296,7 +324,7 @@ class Speller(Model):
 
     @cached_property
     def _letters(self) -> dict[str, int]:
-        return {x: k for x, k in self._listed.letters.ids.items() if k > edits.MARK}
+        return {x: k for x, k in self._listed.letters.ids.items() if k > error_model.MARK}
 
     @cached_property
     def _listed(self) -> WordList:
@@ -308,20 +336,19 @@ class Speller(Model):
 
     def _check(self) -> None:
         self._given, letters = counted(self.lexicon), self._vocabularies["letters"]
-        if letters.symbols[edits.MARK :][:1] != (edits.END,):
+        if letters.symbols[error_model.MARK :][:1] != (error_model.END,):
             raise ValueError("its letters lack the mark for the ends of a word")
-        self._rules.check(len(letters), edits.LONGEST)
+        self._rules.check(len(letters), error_model.LONGEST)
 
 
-def _step(model: NGramModel | None) -> Step:
+def _check_context(model: NGramModel | None) -> None:
     if model is not None and (not isinstance(model, NGramModel) or model.units != "word"):
         raise InputError(f"a speller's language model is an NGramModel over words, not {model!r}")
-    return no_context if model is None else context_of(model)
 
 
-def _ranked(slots: list[Options], nbest: int, step: Step) -> Options:
-    if step is no_context and len(slots) == 1:
-        return slots[0][:nbest]
-    found = best_choices(slots, nbest if step is no_context else nbest + IN_CONTEXT, step)
-    total = 0.0 if step is no_context else np.logaddexp.reduce([log for _, log in found])
-    return [("".join(texts), float(log - total)) for texts, log in found[:nbest]]
+def _ranked(
+    phrases: list[list[Candidates]], nbest: int, model: NGramModel | None
+) -> Iterator[Candidates]:
+    for found in best_choices(phrases, nbest + IN_CONTEXT * (model is not None), model):
+        total = 0.0 if model is None else np.logaddexp.reduce([log for _, log in found])
+        yield [("".join(texts), float(log - total)) for texts, log in found[:nbest]]

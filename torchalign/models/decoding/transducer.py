@@ -1,6 +1,5 @@
 """Joint n-gram models over chunks (Bisani and Ney, 2008), read in both directions."""
 
-import warnings
 from collections.abc import Iterable
 from functools import cached_property
 from itertools import islice
@@ -10,17 +9,17 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from torchalign.data.corpus import Corpus, Pairs, encode
-from torchalign.data.sequences import UNITS, encode_sequences
-from torchalign.errors import InputError, choose, whole_number
+from torchalign.data.corpus.encoded import Corpus, Pairs, encode
+from torchalign.data.corpus.sequences import UNITS, encode_sequences
+from torchalign.errors import InputError, choose, warn, whole_number
 from torchalign.kernels import load
-from torchalign.kernels.automata import Automaton, Beam
+from torchalign.kernels.specs.automata import Automaton, Beam
 from torchalign.models.base import Model
 from torchalign.models.chunks import ChunkModel
-from torchalign.models.decoding.channel import check_request
+from torchalign.models.decoding.alphabet import spell
 from torchalign.models.decoding.context import best_choices
-from torchalign.models.decoding.letters import spell
 from torchalign.models.decoding.lexicon import Lexicon, counted, trie
+from torchalign.models.decoding.rewrite_rules import check_request
 from torchalign.models.ngram.counts import START, Grams, estimate
 from torchalign.progress import progress
 
@@ -62,6 +61,7 @@ class Transducer(Model):
     """
 
     kind = "transducer"
+    _flags = "nbest", "lexicon"
     _portable = False
 
     def __init__(self, *, order: int = 9, target_units: str = "word") -> None:
@@ -100,15 +100,15 @@ class Transducer(Model):
             None,
             False,
         )
-        slots, offsets = chunks._best(data, len(corpus))
-        # The slots are sorted by source, so the chunks that read one letter have adjacent ids.
-        (used, ids), offsets = np.unique(slots, return_inverse=True), np.unique(offsets)
+        entries, offsets = chunks._best(data, len(corpus))
+        # The entries are sorted by source, so the chunks that read one letter have adjacent ids.
+        (used, ids), offsets = np.unique(entries, return_inverse=True), np.unique(offsets)
         reads, writes = (np.pad(x, ((1, 0), (0, 0))) for x in chunks._unpacked(used))
         arrays = {"reads": reads[:, 0].copy(), "writes": writes}
         letters = arrays["reads"][ids + 1]
         answers = ids + 1 - arrays["reads"].searchsorted(letters)
         counts = np.bincount(arrays["reads"])
-        arrays["windows"] = load("windows", "cpu").fit(letters, offsets, answers, counts)
+        arrays["windows"] = load("letter_classifier", "cpu").fit(letters, offsets, answers, counts)
         sequences = (ids, offsets), (ids[::-1], offsets[-1] - offsets[::-1])
         for direction, (tokens, ends) in zip(DIRECTIONS, sequences, strict=True):
             grams = estimate(tokens + 1, ends, len(reads), self.order, DISCOUNTS)
@@ -149,20 +149,21 @@ class Transducer(Model):
             message = (
                 f"inputs that lead to no word of the lexicon are decoded freely ({len(lost):,})"
             )
-            warnings.warn(message, stacklevel=2)
+            warn(message)
             for k, ranked in zip(
                 lost, self._ranked([parts[k] for k in lost], count, None), strict=True
             ):
                 found[k] = ranked
-        rest, symbols = iter(found), self._vocabularies["target"].symbols
+        symbols = self._vocabularies["target"].symbols
         glue, results = " " * (self.target_units == "word"), []
-        for text, word in zip(words, spelt, strict=True):
-            slots = (
-                [(glue.join([symbols[k] for k in ids]), log) for ids, log in ranked[:nbest]]
-                for ranked in islice(rest, len(word))
-            )
+        candidates = (
+            [(glue.join([symbols[k] for k in ids]), log) for ids, log in ranked[:nbest]]
+            for ranked in found
+        )
+        phrases = best_choices(([*islice(candidates, len(word))] for word in spelt), nbest)
+        for text, word, choices in zip(words, spelt, phrases, strict=True):
             best: dict[str, float] = {}
-            for texts, log in best_choices(slots, nbest):
+            for texts, log in choices:
                 best.setdefault(" ".join(filter(None, texts)), log)
             results.append([*best.items()] if word or not text.strip() else [("", -np.inf)])
         return results
@@ -186,7 +187,7 @@ class Transducer(Model):
         )
         letters, offsets = np.concatenate(parts), np.append(0, np.cumsum([*map(len, parts)]))
         windows = self._array("windows"), letters, offsets, np.bincount(self._array("reads"))
-        text = letters, offsets, load("windows", "cpu").predict(*windows)
+        text = letters, offsets, load("letter_classifier", "cpu").predict(*windows)
         ahead = self._search(
             "forward", text, free if listed is None else listed, roots, beam, count
         )
@@ -204,7 +205,7 @@ class Transducer(Model):
         scores += np.maximum(by_end[ends], floors[owners])
         if listed is not None:  # the forward score has it once, and the mean is to have it whole
             flat, offsets = outputs[outputs > 0], np.append(0, lengths.cumsum())
-            scores += load("search", "cpu").score(listed, 1, flat, offsets)
+            scores += load("beam_search", "cpu").score(listed, 1, flat, offsets)
 
         table = np.full(ahead.scores.shape, -np.inf)
         table[owners, ranks] = scores / 2
@@ -225,7 +226,11 @@ class Transducer(Model):
         beam: Beam,
         count: int,
     ) -> Any:
-        kernels, reads, writes = load("search", "cpu"), self._array("reads"), self._array("writes")
+        kernels, reads, writes = (
+            load("beam_search", "cpu"),
+            self._array("reads"),
+            self._array("writes"),
+        )
         letters, offsets, biases = text
         if direction == "reverse":
             order = (offsets[:-1] + offsets[1:] - 1).repeat(np.diff(offsets)) - np.arange(

@@ -2,7 +2,6 @@
 
 import hashlib
 import math
-import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
@@ -12,16 +11,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchalign.data.batches import batches
-from torchalign.data.corpus import Corpus, encode
-from torchalign.data.layout import PathLike
-from torchalign.data.sequences import UNITS
-from torchalign.data.store import Shelf
-from torchalign.data.vocabulary import Vocabulary
-from torchalign.errors import DataError, InputError, choose, examples, whole_number
+from torchalign.data.corpus.batches import batches
+from torchalign.data.corpus.encoded import Corpus, encode
+from torchalign.data.corpus.sequences import UNITS
+from torchalign.data.corpus.store import BatchCache
+from torchalign.data.corpus.vocabulary import Vocabulary
+from torchalign.data.formats.layout import PathLike
+from torchalign.errors import DataError, InputError, choose, examples, warn, whole_number
 from torchalign.kernels import kernel
-from torchalign.kernels.chains import Chains
+from torchalign.kernels.specs.chains import Chains
 from torchalign.models.base import Model
+from torchalign.models.markov import display
 from torchalign.models.markov.steps import Tables, Training, drawn
 from torchalign.progress import progress
 from torchalign.training import em
@@ -49,6 +49,9 @@ class HMM(Model):
     """
 
     kind = "hmm"
+    _flags = ("labelled",)
+    _table_lines, _heat_map = display.table_lines, display.heat_map
+    _decoded_lines = display.decoded_lines  # type: ignore[assignment]
 
     def __init__(self, states: int = 2, *, units: str = "word") -> None:
         super().__init__()
@@ -184,7 +187,7 @@ class HMM(Model):
         stages = [
             em.Stage(partial(begin, k), iterations, f"run {k + 1}" * (restarts > 1)) for k in runs
         ]
-        data: Any = Shelf(
+        data: Any = BatchCache(
             corpus.store, self.device, batches(corpus, BATCH_VALUES // self._size, self.device)
         )
         origin = hashlib.sha256(b"".join(x.cpu().numpy().tobytes() for x in first)).hexdigest()[:12]
@@ -200,11 +203,11 @@ class HMM(Model):
             corpus, stages, data, checkpoint, resume, tolerance=tolerance, tables=origin, **options
         )
         best, impossible = training.finish()
-        if impossible == corpus.whole.lonely[1].pairs:
+        if impossible == corpus.whole.one_sided[1].pairs:
             raise DataError("the model gives every sequence a probability of 0")
         if impossible:
             message = f"sequences of probability 0 are not learned from ({impossible:,})"
-            warnings.warn(message, stacklevel=2)
+            warn(message)
         states = self._vocabularies.get("states") or Vocabulary(["", *map(str, range(self._size))])
         self._set(training.best, states, symbols)
         self.history = [x.log_likelihood for x in record if x.stage == best]
@@ -215,7 +218,7 @@ class HMM(Model):
         corpus = self._known(sequences)
         scores = self.start.new_zeros(len(corpus))
         for indices, chains in self._chains(corpus):
-            scores[indices] = kernel("markov", self.device).total(chains)
+            scores[indices] = kernel("chain", self.device).total(chains)
         return scores
 
     def decode(self, sequences: Iterable[Any]) -> list[tuple[list[str], float]]:
@@ -225,15 +228,13 @@ class HMM(Model):
         """
         found, names = {}, self.states
         for indices, chains in self._chains(self._known(sequences)):
-            scores, states = kernel("markov", self.device).best(chains)
+            scores, states = kernel("chain", self.device).best(chains)
             for index, score, path in zip(
                 indices.tolist(), scores.tolist(), states.tolist(), strict=True
             ):
                 found[index] = [names[k] for k in path if k >= 0], score
         if lost := sorted(k + 1 for k, (_, score) in found.items() if score == -math.inf):
-            warnings.warn(
-                f"sequences of probability 0 get no states {examples(lost)}", stacklevel=2
-            )
+            warn(f"sequences of probability 0 get no states {examples(lost)}")
         return [found[k] for k in range(len(found))]
 
     def posteriors(self, sequences: Iterable[Any]) -> list[Tensor]:
@@ -244,7 +245,7 @@ class HMM(Model):
             own = chains._replace(
                 table=chains.table[chains.rows.flatten()], rows=rows, shared=False
             )
-            counts = kernel("markov", self.device).expect(own, own.start.new_ones(len(rows)))[1]
+            counts = kernel("chain", self.device).expect(own, own.start.new_ones(len(rows)))[1]
             parts = zip(counts.table[rows], chains.lengths.tolist(), strict=True)
             found.update(zip(indices.tolist(), (x[:n] for x, n in parts), strict=True))
         return [found[k] for k in range(len(found))]
@@ -329,9 +330,7 @@ class HMM(Model):
         emitted = torch.nn.functional.pad(self.emission.sum(0).cpu() > 0, (1, 1))[ids]
         flags = zip(corpus.target.vocabulary.symbols, emitted.tolist(), strict=True)
         if unseen := [x for x, known in flags if x and not known]:
-            warnings.warn(
-                f"symbols not seen in training, or never emitted {examples(unseen)}", stacklevel=3
-            )
+            warn(f"symbols not seen in training, or never emitted {examples(unseen)}", stacklevel=3)
         target = corpus.target._replace(ids=(ids * emitted).int().numpy()[corpus.target.ids])
         return replace(corpus, target=target)
 

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from torchalign.errors import InputError
 from torchalign.kernels import kernel
-from torchalign.kernels.batch import Batch
-from torchalign.kernels.chains import Chains
+from torchalign.kernels.specs.batch import Batch
+from torchalign.kernels.specs.chains import Chains
 from torchalign.training import em
 
 
@@ -122,7 +122,7 @@ class Training:
         return [*self._tables.zeros(), self._marks.new_zeros(2)]
 
     def _expect(self, batch: Batch, counts: list[Tensor]) -> Tensor:
-        kernels: Any = kernel("markov", batch.target.device)
+        kernels: Any = kernel("chain", batch.target.device)
         chains, tallies = (
             self._tables.chains(batch.target, batch.target_lengths),
             Tables(*counts[:3]),

@@ -1,6 +1,7 @@
 """Tagging and segmentation by a trigram HMM, after TnT (Brants, 2000)."""
 
-from collections.abc import Iterable, Sequence
+import math
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from itertools import islice, pairwise
 from typing import Any, Self
@@ -9,15 +10,22 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from torchalign.data.blocks import in_blocks
-from torchalign.data.sequences import Sequences, encode_sequences
-from torchalign.data.vocabulary import Vocabulary
+from torchalign.data.corpus.sequences import Sequences, encode_sequences
+from torchalign.data.corpus.vocabulary import Vocabulary
+from torchalign.data.formats.tables import read_texts
+from torchalign.data.io.blocks import in_blocks
 from torchalign.errors import DataError
 from torchalign.kernels import load
+from torchalign.kernels.specs.viterbi import Beam, Options, Trigrams
+from torchalign.lattice.alignment import visible
+from torchalign.models import display
 from torchalign.models.base import Model
 from torchalign.models.markov.guesser import Guesser, smoothed
 from torchalign.progress import progress
 
+LIKELY = 1e-3
+"""A word's tags that are less probable than this, beside its first, are not tried."""
+BEAM = Beam(paths=1, states=128, margin=math.log(1e3))
 BLOCK_SENTENCES = 4096
 BACK_OFF = 6.0
 """A context leaves so many counts to the shorter one for each distinct tag that follows it."""
@@ -40,6 +48,7 @@ class Tagger(Model):
     """
 
     kind = "tagger"
+    _flags = ("text",)
     _portable = False
 
     def __init__(self, *, segment: bool = False) -> None:
@@ -98,6 +107,18 @@ class Tagger(Model):
         probs = self._guesser([given or " "])[0]
         return [(self.tags[x], float(probs[x])) for x in np.argsort(-probs, kind="stable")[:k]]
 
+    def _overview(self) -> Iterator[str]:
+        yield from super()._overview()
+        yield "tags: " + " ".join(self.tags)
+
+    def _table_lines(self, symbols: Sequence[str], top: int) -> Iterable[str]:
+        return [display.row(visible(x), self.top(x, top)) for x in symbols]
+
+    def _decoded_lines(self, path: str, text: bool = False, **given: Any) -> Iterator[str]:
+        if not self.segment:
+            return display.tagged_lines(path, text, self.decode)
+        return (" ".join(x) for lines in in_blocks(read_texts(path)) for x in self.decode(lines))
+
     def _tags(self, block: list[Any]) -> list[list[str]]:
         words = encode_sequences(block, "word")
         best = self._best(self._guesser(words.vocabulary.symbols[1:]), words.ids - 1, words.offsets)
@@ -131,7 +152,12 @@ class Tagger(Model):
     def _best(self, probs: NDArray, rows: NDArray, offsets: NDArray) -> NDArray:
         """From P(tag | word), which differs from P(word | tag) by P(tag) and a constant."""
         contexts, transitions, shares = self._transitions
-        return load("trigrams", "cpu").best(contexts, transitions, probs, shares, rows, offsets)
+        words, tags = np.nonzero(probs >= LIKELY * probs.max(1, keepdims=True))
+        firsts = words.searchsorted(np.arange(len(probs) + 1))
+        logs = np.log(probs[words, tags] / shares[tags])
+        options = Options(firsts, tags + 1, logs, rows.astype(np.int64), offsets)
+        found = load("viterbi", "cpu").best(options, Trigrams(contexts, transitions), 0, BEAM)
+        return tags[found.options[0]]
 
     @cached_property
     def _lexical(self) -> NDArray:

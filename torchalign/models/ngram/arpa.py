@@ -6,10 +6,10 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from torchalign.data.layout import PathLike
-from torchalign.data.text import display_name, read_lines
+from torchalign.data.formats.layout import PathLike
+from torchalign.data.io.text import display_name, read_lines
 from torchalign.errors import InputError
-from torchalign.kernels.automata import PARENT_BITS
+from torchalign.kernels.specs.automata import PARENT_BITS
 from torchalign.models.ngram.counts import START, Grams
 
 BEGIN, END, UNKNOWN, SPACE = "<s>", "</s>", "<unk>", "<space>"

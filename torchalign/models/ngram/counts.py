@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from torchalign.kernels.automata import PARENT_BITS, Automaton
+from torchalign.kernels.specs.automata import PARENT_BITS, Automaton
 
 START = 1
 """The node of the symbol 0 alone. As a context it begins a sequence, and as an event ends one."""

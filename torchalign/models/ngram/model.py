@@ -9,13 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchalign.data.layout import PathLike
-from torchalign.data.output import open_lines
-from torchalign.data.sequences import UNITS, Sequences, Text, encode_sequences
-from torchalign.data.vocabulary import Vocabulary
+from torchalign.data.corpus.sequences import UNITS, Sequences, Text, encode_sequences
+from torchalign.data.corpus.vocabulary import Vocabulary
+from torchalign.data.formats.layout import PathLike
+from torchalign.data.io.output import open_lines
 from torchalign.errors import DataError, choose, whole_number
 from torchalign.kernels import load
-from torchalign.kernels.automata import Automaton
+from torchalign.kernels.specs.automata import Automaton
 from torchalign.models.base import Model
 from torchalign.models.ngram import arpa
 from torchalign.models.ngram.counts import START, Grams, estimate
@@ -78,10 +78,8 @@ class NGramModel(Model):
     def prob(self, symbol: str, given: Text = ()) -> float:
         """The probability that a sequence which begins with ``given`` goes on with a symbol."""
         context = encode_sequences([given], self.units).in_vocabulary(self._symbols).ids
-        log, state = 0.0, START
-        for k in [*context.tolist(), int(self._symbols.lookup([symbol]))]:
-            log, state = self._advance(state, k)
-        return math.exp(log)
+        symbols = np.append(context, self._symbols.lookup([symbol])).astype(np.int64)
+        return math.exp(load("beam_search", "cpu").follow(self._automaton, START, symbols))
 
     def to_arpa(self, path: PathLike) -> None:
         """Write the model in the ARPA format, with ``<space>`` for a space."""
@@ -108,13 +106,11 @@ class NGramModel(Model):
         self._parameters = {name: torch.from_numpy(x) for name, x in grams._asdict().items()}
         self.__dict__.pop("_automaton", None)
 
-    def _advance(self, state: int, symbol: int) -> tuple[float, int]:
-        """A symbol's log-probability and the next state. The state 0 has no context."""
-        return load("search", "cpu").advance(self._automaton, state, symbol)
-
     def _score(self, sequences: Sequences) -> Tensor:
         _, ids, offsets = sequences.in_vocabulary(self._symbols)
-        return torch.from_numpy(load("search", "cpu").score(self._automaton, START, ids, offsets))
+        return torch.from_numpy(
+            load("beam_search", "cpu").score(self._automaton, START, ids, offsets)
+        )
 
     @property
     def _symbols(self) -> Vocabulary:

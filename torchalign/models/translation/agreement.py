@@ -17,11 +17,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchalign.data.corpus import Corpus
-from torchalign.data.store import Shelf
-from torchalign.data.vocabulary import Vocabulary
+from torchalign.data.corpus.encoded import Corpus
+from torchalign.data.corpus.store import BatchCache
+from torchalign.data.corpus.vocabulary import Vocabulary
 from torchalign.kernels import kernel
-from torchalign.kernels.words import (
+from torchalign.kernels.specs.word_align import (
     JUMPS,
     REACH,
     VIEWS,
@@ -36,7 +36,7 @@ from torchalign.models.translation import jumps, spelling
 from torchalign.models.translation.method import OUTPUTS, SIDES, Decoded, Method
 from torchalign.models.translation.table import TranslationTable
 from torchalign.training.em import Steps
-from torchalign.training.team import Team
+from torchalign.training.process_group import ProcessGroup
 
 JUMPING_WORDS = 50
 """How many of each side's commonest words have jumps of their own."""
@@ -61,15 +61,15 @@ class _Text(NamedTuple):
 
 
 class Agreement(Method):
-    """The parameters are ``counts``, by slot, and each direction's ``_jumps``."""
+    """The parameters are ``counts``, by entry, and each direction's ``_jumps``."""
 
     stateful = True
 
     def begin(self, corpus: Corpus) -> None:
-        self._text = self._read(corpus, Team(*corpus.shard))
+        self._text = self._read(corpus, ProcessGroup(*corpus.shard))
         located = self.located(self._text.keys, corpus)
-        fresh = (x._replace(own=torch.zeros_like(x.slots, dtype=torch.int16)) for x in located)
-        self.data = Shelf(corpus.store, self.device, fresh)
+        fresh = (x._replace(own=torch.zeros_like(x.entries, dtype=torch.int16)) for x in located)
+        self.data = BatchCache(corpus.store, self.device, fresh)
         counts = self._text.keys.new_zeros(0, dtype=self.dtype)
         self.parameters.update(keys=self._text.keys[:0], counts=counts)
         for direction in OUTPUTS:
@@ -95,7 +95,7 @@ class Agreement(Method):
         self.parameters.update({x: self.parameters[x].take(kept) for x in ("keys", "counts")})
 
     def decode(self, corpus: Corpus | None) -> Iterator[Decoded]:
-        text = self._text if corpus is None else self._read(corpus, Team())
+        text = self._text if corpus is None else self._read(corpus, ProcessGroup())
         evidence = self._weigh(text, training=False, fresh=corpus is None)
         evidence = evidence._replace(hmm=True)
         for cells in self.data if corpus is None else self.located(text.keys, corpus):
@@ -114,8 +114,8 @@ class Agreement(Method):
         shape = 2, JUMPING_WORDS + 2, JUMPS
         return {"counts": (len(self.parameters["keys"]),)} | {f"{x}_jumps": shape for x in OUTPUTS}
 
-    def _read(self, corpus: Corpus, team: Team) -> _Text:
-        keys = self.meetings(corpus, team)
+    def _read(self, corpus: Corpus, process_group: ProcessGroup) -> _Text:
+        keys = self.meetings(corpus, process_group)
         vocabularies = {side: getattr(corpus, side).vocabulary for side in SIDES}
         records = self.tables.zeros((max(len(keys), 1), VIEWS + 1), torch.float32, self.device)
         records[: len(keys), VIEWS] = spelling.bonuses(
@@ -190,7 +190,7 @@ class Agreement(Method):
     def _expect(self, name: str, cells: Cells, counts: list[Tensor]) -> Tensor:
         own, evidence = cells.own, self._evidence._replace(hmm=name == "hmm")
         logs = kernel("agreement", self.device).expect(evidence, cells, own, counts[1])
-        self.tables.add(counts[0], cells.slots, own)
+        self.tables.add(counts[0], cells.entries, own)
         sides = zip(self._alone, (cells.batch.source, cells.batch.target), strict=True)
         return logs.sum() + sum(x.index_select(0, ids.flatten()).sum() for x, ids in sides)
 

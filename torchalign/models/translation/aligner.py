@@ -1,7 +1,6 @@
 """The word aligner."""
 
 import copy
-import warnings
 import zlib
 from collections.abc import Iterator
 from dataclasses import asdict, replace
@@ -12,12 +11,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchalign.data.corpus import Corpus, Pairs
-from torchalign.data.layout import PathLike
-from torchalign.data.link_table import LinkTable
-from torchalign.errors import DataError, InputError, choose, whole_number
-from torchalign.kernels.fertility import explainable
-from torchalign.models.base import PairModel
+from torchalign.data.corpus.encoded import Corpus, Pairs
+from torchalign.data.corpus.link_table import LinkTable
+from torchalign.data.formats.layout import PathLike
+from torchalign.errors import DataError, InputError, choose, warn, whole_number
+from torchalign.kernels.specs.fertility import explainable
+from torchalign.models.pair_model import PairModel
 from torchalign.models.translation.agreement import Agreement
 from torchalign.models.translation.cascade import Cascade
 from torchalign.models.translation.choosing import links_of, mean_of, scores_of
@@ -28,7 +27,7 @@ from torchalign.models.translation.settings import FERTILE, MODELS, MOST_CLASSES
 from torchalign.models.translation.table import TranslationTable
 from torchalign.progress import progress
 from torchalign.training import em
-from torchalign.training.team import Team
+from torchalign.training.process_group import ProcessGroup
 
 
 class Aligned(NamedTuple):
@@ -69,6 +68,8 @@ class WordAligner(PairModel):
     """
 
     kind = "words"
+    _flags = "symmetrize", "threshold", "probabilities", "scores", "plot", "save_dictionary"
+    _formats = "links", "a3"
 
     def __init__(
         self,
@@ -142,7 +143,9 @@ class WordAligner(PairModel):
         """
         corpus = self._encode(pairs)
         self._fit(corpus, iterations, tolerance, checkpoint, resume, source_classes, target_classes)
-        self._warn_of_unexplained(sum(Team(*corpus.shard).collect(self._unexplained(corpus))))
+        self._warn_of_unexplained(
+            sum(ProcessGroup(*corpus.shard).collect(self._unexplained(corpus)))
+        )
         return self
 
     def align(
@@ -202,10 +205,10 @@ class WordAligner(PairModel):
         ('dog', 'chien', 1.0, 1.0)
         """
         table, back = self._table("forward"), self._table("reverse").probs
-        slots = (table.probs >= least).nonzero()[:, 0]
-        slots = slots[table.probs[slots].argsort(descending=True, stable=True)]
-        slots = slots[table.sources[slots].argsort(stable=True)]
-        columns = (x[slots].tolist() for x in (table.sources, table.targets, table.probs, back))
+        entries = (table.probs >= least).nonzero()[:, 0]
+        entries = entries[table.probs[entries].argsort(descending=True, stable=True)]
+        entries = entries[table.sources[entries].argsort(stable=True)]
+        columns = (x[entries].tolist() for x in (table.sources, table.targets, table.probs, back))
         sources, targets = self.source_symbols, self.target_symbols
         return ((sources[e], targets[f], p, q) for e, f, p, q in zip(*columns, strict=True))
 
@@ -224,6 +227,23 @@ class WordAligner(PairModel):
             raise InputError("only ibm3, ibm4 and ibm5, trained forward, have fertilities")
         return self._parameters["forward_fertilities"][index].clone()
 
+    def _shown_settings(self) -> dict[str, Any]:
+        return {name: x for name, x in self.settings.items() if name not in self._settings.unused}
+
+    def _training_report(self) -> Iterator[str]:
+        yield "\niteration\tstage\tperplexity\tentries"
+        for k, (stage, perplexity, size) in enumerate(self.iterations, 1):
+            yield f"{k}\t{stage}\t{perplexity:.5g}\t{size}"
+
+    def _table_line(self, symbol: str, top: int) -> str:
+        line = super()._table_line(symbol, top)
+        if "forward_fertilities" not in self._parameters:
+            return line
+        if not symbol:
+            return f"{line}\t| follows a word: {float(self._parameters['forward_insertion']):.4f}"
+        probs = enumerate(self.fertilities(symbol).tolist())
+        return f"{line}\t| fertility " + ", ".join(f"{k}: {p:.2f}" for k, p in probs if p >= 0.005)
+
     def _unexplained(self, corpus: Corpus) -> int:
         """How many pairs with two sides are beyond the limit on fertility, in either direction."""
         own, count = self._settings, 0
@@ -236,9 +256,9 @@ class WordAligner(PairModel):
 
     def _warn_of_unexplained(self, count: int) -> None:
         if count:
-            warnings.warn(
+            warn(
                 f"pairs too unequal in length for a max_fertility of {self._settings.max_fertility}"
-                f" keep the links and scores of {self._settings.guide} ({count:,} of them)",
+                f" keep the links and scores of {self._settings.seed_model} ({count:,} of them)",
                 stacklevel=3,
             )
 
@@ -281,7 +301,7 @@ class WordAligner(PairModel):
             if x is not None
         }
         if given and not self._settings.has_classes:
-            warnings.warn("word classes have no effect without ibm4 or ibm5", stacklevel=3)
+            warn("word classes have no effect without ibm4 or ibm5", stacklevel=3)
             given = {}
         self._start(corpus, {"target_counts": self._counts(corpus, 1), **given})
         symbols = dict(zip(SIDES, corpus.whole.symbols, strict=True))

@@ -1,6 +1,7 @@
 """IBM Models 3, 4 and 5, after the stages of `Directed`.
 
-No sum over their alignments is tractable. Each pair climbs from the links of the *guide*, the last
+No sum over their alignments is tractable. Each pair climbs from the links of the *seed model*,
+the last
 stage without fertilities, whose tables are kept as that stage left them. A stage's first iteration
 takes its alignments from the model before it, which so hands over all that it has learned.
 """
@@ -10,10 +11,10 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchalign.data.corpus import Corpus
+from torchalign.data.corpus.encoded import Corpus
 from torchalign.kernels import load
-from torchalign.kernels.fertility import Found, Placement, Results, Search, Sentences
-from torchalign.kernels.words import Cells
+from torchalign.kernels.specs.fertility import Found, Placement, Results, Search, Sentences
+from torchalign.kernels.specs.word_align import Cells
 from torchalign.models.translation import classes, fertility
 from torchalign.models.translation.directed import Chooser, Directed
 from torchalign.models.translation.method import INPUTS, OPPOSITE, OUTPUTS, SIDES
@@ -21,6 +22,7 @@ from torchalign.models.translation.positions import Positions, shape_keys, table
 from torchalign.models.translation.settings import FERTILE
 from torchalign.training.em import Steps
 
+# Saved files call the seed model "guide", and the displacements "shifts".
 _ALL = "guide_probs", "guide_null", "fertilities", "insertion"
 _TABLES = {3: (*_ALL, "lengths", "distortions"), 4: (*_ALL, "shifts"), 5: (*_ALL, "shifts")}
 """What each direction of each model has, beside the parameters of `Directed`."""
@@ -69,7 +71,7 @@ class Cascade(Directed):
             if model == 3:
                 own["distortions"] = (table_size(self.parameters[f"{direction}_lengths"]),)
             else:
-                own["shifts"] = self._shifts_shape(direction)
+                own["shifts"] = self._displacements_shape(direction)
             shapes |= {f"{direction}_{name}": shape for name, shape in own.items()}
         sides = SIDES if model > 3 else ()
         return shapes | {f"{x}_classes": (len(self.vocabularies[x]),) for x in sides}
@@ -80,7 +82,7 @@ class Cascade(Directed):
         """Run the kernel, on the CPU, from the cells that ``start`` marks."""
         sentences = self._sentences(direction, cells, start)
         placement = self._placement(direction, sentences, how)
-        return sentences, load("climb", "cpu").search(sentences, placement, how, results)
+        return sentences, load("hill_climbing", "cpu").search(sentences, placement, how, results)
 
     def _decoded(self, direction: str, chooser: Chooser, cells: Cells) -> tuple[Tensor, Tensor]:
         if not (model := FERTILE.get(self.settings.model, 0)):
@@ -91,9 +93,9 @@ class Cascade(Directed):
     def _climb(
         self, direction: str, chooser: Chooser, cells: Cells, how: Search
     ) -> tuple[Results, Sentences, Found]:
-        guide = self._infer(direction, chooser, cells, None, "guide_")
-        start = self.tables.best(guide[0], cells, direction == "reverse")
-        results = Results(*(x.cpu().double().contiguous() for x in guide))
+        seed = self._infer(direction, chooser, cells, None, "guide_")
+        start = self.tables.best(seed[0], cells, direction == "reverse")
+        results = Results(*(x.cpu().double().contiguous() for x in seed))
         sentences, found = self.search(direction, cells, how, start, results)
         return Results(*(x.to(self.device, self.dtype) for x in results)), sentences, found
 
@@ -102,7 +104,9 @@ class Cascade(Directed):
         probs, null, reverse = self._translations(direction)
         if not len(probs):
             probs = probs.new_zeros(1)
-        weights = probs.index_select(0, cells.slots.clamp(min=0)).masked_fill_(cells.slots < 0, 0)
+        weights = probs.index_select(0, cells.entries.clamp(min=0)).masked_fill_(
+            cells.entries < 0, 0
+        )
         values = weights, null[outputs], self.parameters[f"{direction}_fertilities"][inputs]
         kinds = self._classes(INPUTS[direction])[inputs], self._classes(OUTPUTS[direction])[outputs]
         rest = *(x.cpu().double() for x in values), *(x.cpu() for x in kinds), start.cpu()
@@ -120,11 +124,13 @@ class Cascade(Directed):
                 learned = self.parameters[f"{direction}_lengths"], distortions
                 distortions = positions.borrowed(*learned, fertility.distortions(positions, 0))
             starts = positions.find(m, n)
-        shifts = self.parameters.get(f"{direction}_shifts")
-        if shifts is None:
-            shifts = distortions.new_zeros(self._shifts_shape(direction))
+        displacements = self.parameters.get(f"{direction}_shifts")
+        if displacements is None:
+            displacements = distortions.new_zeros(self._displacements_shape(direction))
         insertion = float(self.parameters[f"{direction}_insertion"])
-        return Placement(insertion, distortions.cpu().double(), starts.cpu(), shifts.cpu().double())
+        return Placement(
+            insertion, distortions.cpu().double(), starts.cpu(), displacements.cpu().double()
+        )
 
     def _classes(self, side: str) -> Tensor:
         """By word, and last for any unseen one."""
@@ -136,9 +142,9 @@ class Cascade(Directed):
     def _fertilities_shape(self, direction: str) -> tuple[int, int]:
         return len(self.vocabularies[INPUTS[direction]]) + 1, self.settings.max_fertility + 1
 
-    def _shifts_shape(self, direction: str) -> tuple[int, int, int]:
+    def _displacements_shape(self, direction: str) -> tuple[int, int, int]:
         sides = INPUTS[direction], OUTPUTS[direction]
-        return fertility.shifts_shape(*(int(self._classes(x).max()) + 1 for x in sides))
+        return fertility.displacements_shape(*(int(self._classes(x).max()) + 1 for x in sides))
 
     def _first_tables(self, direction: str) -> None:
         """What no counts give, for the tables that no earlier stage has trained."""
@@ -152,7 +158,7 @@ class Cascade(Directed):
             positions = self._positions[direction] = Positions(first["lengths"], self.dtype)
             first["distortions"] = fertility.distortions(positions, 0)
         else:
-            first["shifts"] = fertility.shifts(zeros(self._shifts_shape(direction)))
+            first["shifts"] = fertility.displacements(zeros(self._displacements_shape(direction)))
         for name, table in first.items():
             self.parameters.setdefault(f"{direction}_{name}", table)
 
@@ -178,11 +184,11 @@ class Cascade(Directed):
             insertions += torch.stack([inserted, outputs - inserted]).to(insertions)
             if self._model == 3:
                 starts, on_cpu = self._positions[direction].find(m, n).cpu(), places.cpu()
-                count = load("climb", "cpu").count_distortions
+                count = load("hill_climbing", "cpu").count_distortions
                 count(sentences, starts, results.posteriors.cpu(), on_cpu)
                 places.copy_(on_cpu)
             else:
-                places += found.shifts.to(places)
+                places += found.displacements.to(places)
             total += results.logs.sum()
         return total
 
@@ -197,7 +203,9 @@ class Cascade(Directed):
             if self._model == 3:
                 new["distortions"] = fertility.distortions(self._positions[direction], places)
             else:
-                new["shifts"] = fertility.shifts(places[0], places[1] if self._model == 5 else None)
+                new["shifts"] = fertility.displacements(
+                    places[0], places[1] if self._model == 5 else None
+                )
             for name, table in new.items():
                 self.parameters[f"{direction}_{name}"].copy_(table)
         self._updates += 1

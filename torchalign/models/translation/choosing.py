@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchalign.data.link_table import LinkTable
+from torchalign.data.corpus.link_table import LinkTable
 from torchalign.kernels import kernel
 from torchalign.models.translation.method import Decoded
 from torchalign.models.translation.settings import DIRECTIONS, Settings

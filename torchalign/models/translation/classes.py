@@ -2,22 +2,21 @@
 
 import os
 import unicodedata
-import warnings
 from collections.abc import Hashable, Mapping
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchalign.data.corpus import Corpus
-from torchalign.data.layout import PathLike
-from torchalign.data.lexicons import read_classes
-from torchalign.errors import InputError, examples
+from torchalign.data.corpus.encoded import Corpus
+from torchalign.data.formats.layout import PathLike
+from torchalign.data.formats.lexicons import read_classes
+from torchalign.errors import InputError, examples, warn
 from torchalign.kernels import load
-from torchalign.kernels.batch import SOURCE_BITS
+from torchalign.kernels.specs.batch import SOURCE_BITS
 from torchalign.models.translation.settings import MOST_CLASSES
 from torchalign.progress import progress
-from torchalign.training.team import Team
+from torchalign.training.process_group import ProcessGroup
 
 PASSES = 10
 
@@ -36,7 +35,9 @@ def induced(corpus: Corpus, side: str, count: int) -> Tensor:
         for start in np.arange(len(order)).clip(max=count - 1), np.arange(len(order)) % count:
             classes = np.full(len(occurs), count)
             classes[order] = start
-            found.append(load("exchange", "cpu").Clustering.of(bigrams, counts.numpy(), classes))
+            found.append(
+                load("word_classes", "cpu").Clustering.of(bigrams, counts.numpy(), classes)
+            )
             for _ in range(PASSES):
                 if not found[-1].improve(order):
                     break
@@ -61,14 +62,14 @@ def listed(corpus: Corpus, side: str, given: Given) -> Tensor:
     if len(numbers) > MOST_CLASSES:
         raise InputError(f"the {side} words have {len(numbers):,} classes, over {MOST_CLASSES}")
     if missing := [x for x in words if x not in labels]:
-        warnings.warn(f"{side} words with no class share one {examples(missing)}", stacklevel=2)
+        warn(f"{side} words with no class share one {examples(missing)}")
     found = [0, *(numbers[labels[x]] if x in labels else 0 for x in words)]
     return torch.tensor(found, dtype=torch.int32, device="cpu")
 
 
 def _bigrams(corpus: Corpus, side: str) -> tuple[Tensor, Tensor]:
     """The keys and counts of all ranks' bigrams. Word 0 stands before and after each sentence."""
-    sequences, team = getattr(corpus, side), Team(*corpus.shard)
+    sequences, process_group = getattr(corpus, side), ProcessGroup(*corpus.shard)
     keys, counts = (torch.zeros(0, dtype=torch.int64, device="cpu") for _ in range(2))
     for start, stop in corpus.blocks():
         offsets = np.unique(sequences.offsets[start : stop + 1])
@@ -78,7 +79,7 @@ def _bigrams(corpus: Corpus, side: str) -> tuple[Tensor, Tensor]:
         new, more = map(torch.from_numpy, found)
         keys, places = torch.cat([keys, new]).unique(return_inverse=True)
         counts = torch.zeros_like(keys).index_add_(0, places, torch.cat([counts, more]))
-    every = team.union(keys)
+    every = process_group.union(keys)
     counts = torch.zeros_like(every).index_add_(0, torch.searchsorted(every, keys), counts)
-    team.sum_([counts])
+    process_group.sum_([counts])
     return every, counts

@@ -6,17 +6,17 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchalign.data.corpus import Corpus
-from torchalign.data.store import Shelf
+from torchalign.data.corpus.encoded import Corpus
+from torchalign.data.corpus.store import BatchCache
 from torchalign.kernels import kernel
-from torchalign.kernels.batch import SOURCE_BITS
-from torchalign.kernels.words import JUMPS, REACH, Cells, Jumps, Translations
+from torchalign.kernels.specs.batch import SOURCE_BITS
+from torchalign.kernels.specs.word_align import JUMPS, REACH, Cells, Jumps, Translations
 from torchalign.models.translation import jumps
 from torchalign.models.translation.method import OUTPUTS, SIDES, Decoded, Method
 from torchalign.models.translation.positions import Positions, shape_keys, table_size
 from torchalign.models.translation.table import TranslationTable
 from torchalign.training.em import Steps
-from torchalign.training.team import Team
+from torchalign.training.process_group import ProcessGroup
 
 Chooser = tuple[Positions, Tensor] | Jumps
 """How outputs choose their places: by a table of positions, or by jumps."""
@@ -26,16 +26,16 @@ class Directed(Method):
     """Each direction has ``_probs``, ``_null``, and ``_tension``, ``_priors`` or ``_jumps``."""
 
     _whole: dict[str, Tensor] | None = None
-    """After training: the tables of probabilities, at the slots that ``data`` has."""
+    """After training: the tables of probabilities, at the entries that ``data`` has."""
 
     def begin(self, corpus: Corpus) -> None:
-        team = Team(*corpus.shard)
-        keys = self.parameters["keys"] = self.meetings(corpus, team)
-        self.data = Shelf(corpus.store, self.device, self.located(keys, corpus))
+        process_group = ProcessGroup(*corpus.shard)
+        keys = self.parameters["keys"] = self.meetings(corpus, process_group)
+        self.data = BatchCache(corpus.store, self.device, self.located(keys, corpus))
         shapes = keys[:0]
         for cells in self.data:
             shapes = torch.cat([shapes, shape_keys(*cells.sides(False)[2:])]).unique()
-        shapes = team.union(shapes)
+        shapes = process_group.union(shapes)
         reverse = shape_keys(shapes & (1 << SOURCE_BITS) - 1, shapes >> SOURCE_BITS).sort().values
         self._shapes = {"forward": shapes, "reverse": reverse}
         self._choosers: dict[str, Chooser] = {}
@@ -69,9 +69,9 @@ class Directed(Method):
         self.parameters.update({name: x[kept] for name, x in self._whole.items()})
         self.parameters["keys"] = self.parameters["keys"][kept]
         for direction, chooser in self._choosers.items():
-            if self.settings.guide != "hmm":
+            if self.settings.seed_model != "hmm":
                 self.parameters.pop(f"{direction}_jumps", None)
-            if self.settings.guide == "ibm2" and not isinstance(chooser, Jumps):
+            if self.settings.seed_model == "ibm2" and not isinstance(chooser, Jumps):
                 self.parameters[f"{direction}_shapes"] = chooser[0].shapes
                 self.parameters[f"{direction}_priors"] = chooser[1]
 
@@ -84,7 +84,9 @@ class Directed(Method):
             decoded = Decoded(cells, {}, {}, {})
             for direction in self.settings.directions:
                 _, outputs, n, m = cells.sides(direction == "reverse")
-                chooser = self._chooser(direction, self.settings.guide, shape_keys(n, m).unique())
+                chooser = self._chooser(
+                    direction, self.settings.seed_model, shape_keys(n, m).unique()
+                )
                 decoded.posteriors[direction], logs = self._decoded(direction, chooser, cells)
                 decoded.logs[direction] = logs
                 decoded.gains[direction] = logs - self.alone(direction, outputs)
@@ -103,9 +105,9 @@ class Directed(Method):
             shapes[f"{direction}_probs"] = (len(self.parameters["keys"]),)
             shapes[f"{direction}_null"] = (len(self.vocabularies[OUTPUTS[direction]]),)
             shapes[f"{direction}_tension"] = ()
-            if self.settings.guide == "hmm":
+            if self.settings.seed_model == "hmm":
                 shapes[f"{direction}_jumps"] = 2, 2, JUMPS
-            if self.settings.guide == "ibm2":
+            if self.settings.seed_model == "ibm2":
                 size = table_size(self.parameters[f"{direction}_shapes"])
                 shapes[f"{direction}_priors"] = (size,)
         return shapes
@@ -187,7 +189,7 @@ class Directed(Method):
         links: Tensor,
         nulls: Tensor,
     ) -> None:
-        self.tables.add(links, cells.slots, posteriors)
+        self.tables.add(links, cells.entries, posteriors)
         self.tables.add(nulls, cells.sides(direction == "reverse")[1].flatten(), unlinked.flatten())
 
     def _maximize(self, name: str, counts: list[Tensor]) -> None:

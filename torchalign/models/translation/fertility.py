@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchalign.kernels.fertility import AFTER, FIRST, FOLLOWER, SPAN
+from torchalign.kernels.specs.fertility import AFTER, FIRST, FOLLOWER, SPAN
 from torchalign.models.translation.positions import Positions
 
 FERTILITY_PRIOR = 64.0
@@ -11,9 +11,9 @@ FERTILITY_PRIOR = 64.0
 DISTORTION_PRIOR = 16.0
 """Likewise, how often each place has given a word near the diagonal, as in fast_align."""
 TENSION = 4.0
-SHIFT_PRIOR = 100.0
+DISPLACEMENT_PRIOR = 100.0
 FLAT = 0.1
-"""The share of each row of shifts that is uniform."""
+"""The share of each row of displacements that is uniform."""
 INSERTION = 0.02
 """p, before any counts."""
 
@@ -40,10 +40,10 @@ def distortions(positions: Positions, counts: Tensor | float) -> Tensor:
     return positions.normalised(counts + DISTORTION_PRIOR * positions.diagonal(TENSION, 0))
 
 
-def shifts(taken: Tensor, chances: Tensor | None = None) -> Tensor:
-    """Weights [rows, output classes, SHIFTS], from counts of that shape.
+def displacements(taken: Tensor, chances: Tensor | None = None) -> Tensor:
+    """Weights [rows, output classes, DISPLACEMENTS], from counts of that shape.
 
-    In Model 5 a shift is not always open, so its weight is how often it was taken over its
+    In Model 5 a displacement is not always open, so its weight is how often it was taken over its
     ``chances``: the minorise-maximise step for a choice among some of several weights.
     """
     if chances is None:
@@ -55,12 +55,14 @@ def shifts(taken: Tensor, chances: Tensor | None = None) -> Tensor:
         weights = _shares(near * possible)
         for axes in (0, 1), (0,), ():  # all words, each class of output, and each row too
             x, y = (z[rows].sum(axes, keepdim=True) if axes else z[rows] for z in (taken, chances))
-            weights = _shares((x.clamp(min=0) + SHIFT_PRIOR * weights) / (y + SHIFT_PRIOR))
+            weights = _shares(
+                (x.clamp(min=0) + DISPLACEMENT_PRIOR * weights) / (y + DISPLACEMENT_PRIOR)
+            )
         result[rows] = (1 - FLAT) * weights + FLAT * _shares(possible)
     return result
 
 
-def shifts_shape(input_classes: int, output_classes: int) -> tuple[int, int, int]:
+def displacements_shape(input_classes: int, output_classes: int) -> tuple[int, int, int]:
     return AFTER + input_classes, output_classes, 2 * SPAN + 1
 
 

@@ -8,7 +8,7 @@ that length given the output word, and one for that length given the output word
 import torch
 from torch import Tensor
 
-from torchalign.kernels.words import JUMPS, REACH
+from torchalign.kernels.specs.word_align import JUMPS, REACH
 
 FLAT = 0.2
 """The share of the first factor that is uniform."""

@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchalign.data.batches import batches
-from torchalign.data.corpus import Corpus
-from torchalign.data.vocabulary import Vocabulary
+from torchalign.data.corpus.batches import batches
+from torchalign.data.corpus.encoded import Corpus
+from torchalign.data.corpus.vocabulary import Vocabulary
 from torchalign.errors import DataError
 from torchalign.kernels import kernel
-from torchalign.kernels.words import UNSEEN, Cells
+from torchalign.kernels.specs.word_align import UNSEEN, Cells
 from torchalign.models.translation.settings import Settings
 from torchalign.training.em import Steps
-from torchalign.training.team import Team
+from torchalign.training.process_group import ProcessGroup
 
 SIDES = ("source", "target")
 INPUTS = {"forward": "source", "reverse": "target"}
@@ -73,7 +73,7 @@ class Method(ABC):
 
     @abstractmethod
     def weights(self, direction: str) -> Tensor:
-        """By slot: in proportion to t(output | input), for each input word."""
+        """By entry: in proportion to t(output | input), for each input word."""
 
     @abstractmethod
     def shapes(self) -> dict[str, tuple[int, ...]]:
@@ -93,11 +93,11 @@ class Method(ABC):
         logs = (counts / counts.sum()).clamp(min=UNSEEN).log()[outputs]
         return logs.where(outputs > 0, 0).sum(1)
 
-    def meetings(self, corpus: Corpus, team: Team) -> Tensor:
-        """The keys of the words that meet in a corpus, on any of the team's ranks."""
+    def meetings(self, corpus: Corpus, process_group: ProcessGroup) -> Tensor:
+        """The keys of the words that meet in a corpus, on any of the process_group's ranks."""
         model1 = kernel("model1", self.device)
         keys = model1.cooccurrences(batches(corpus, model1.BATCH_CELLS, self.device), False)
-        keys = team.union(keys.to(self.device))
+        keys = process_group.union(keys.to(self.device))
         if len(keys) >= 1 << 31:
             raise DataError(f"{len(keys):,} pairs of words meet, but a table holds fewer than 2³¹")
         return keys

@@ -1,23 +1,22 @@
 """IBM Model 1 (Brown et al., 1993)."""
 
 import math
-import warnings
 from collections.abc import Iterator
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from torchalign.data.corpus import Corpus, Lonely, Pairs
-from torchalign.data.layout import PathLike
-from torchalign.errors import DataError
+from torchalign.data.corpus.encoded import Corpus, OneSided, Pairs
+from torchalign.data.formats.layout import PathLike
+from torchalign.errors import DataError, warn
 from torchalign.kernels import kernel
-from torchalign.kernels.batch import Batch
-from torchalign.kernels.words import UNSEEN
-from torchalign.models.base import PairModel
+from torchalign.kernels.specs.batch import Batch
+from torchalign.kernels.specs.word_align import UNSEEN
+from torchalign.models.pair_model import PairModel
 from torchalign.models.translation.table import TranslationTable
 from torchalign.training import em
-from torchalign.training.team import Team
+from torchalign.training.process_group import ProcessGroup
 
 
 class IBMModel1(PairModel):
@@ -72,8 +71,8 @@ class IBMModel1(PairModel):
         """
         corpus = self._training_corpus(pairs, iterations, tolerance)
         events = self._explicable_words(corpus)
-        data = self._shelf(corpus, self._kernels.BATCH_CELLS)
-        keys = Team(*corpus.shard).union(
+        data = self._cached_batches(corpus, self._kernels.BATCH_CELLS)
+        keys = ProcessGroup(*corpus.shard).union(
             self._kernels.cooccurrences(data, self.null).to(self.device)
         )
         probs = torch.full_like(keys, 1 / (len(corpus.target.vocabulary) - 1), dtype=self._dtype)
@@ -119,12 +118,12 @@ class IBMModel1(PairModel):
 
     def _explicable_words(self, corpus: Corpus) -> int:
         """How many target words training can use. Without NULL, an empty source explains none."""
-        lost = Lonely() if self.null else corpus.whole.lonely[1]
+        lost = OneSided() if self.null else corpus.whole.one_sided[1]
         if lost.symbols == corpus.whole.symbols[1]:
             raise DataError("there is nothing to train on: no pair has words on both sides")
         if lost.pairs:
             first = ", ".join(map(str, lost.first)) + ", ..." * (lost.pairs > len(lost.first))
-            warnings.warn(
+            warn(
                 f"without NULL, pairs with an empty source are left out ({lost.pairs:,}); "
                 f"counting from 1, they are {first}",
                 stacklevel=3,

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchalign.kernels.batch import SOURCE_BITS
+from torchalign.kernels.specs.batch import SOURCE_BITS
 
 LEAST = 1e-12
 """No place is ruled out, so that every new sentence has an alignment."""

@@ -79,7 +79,9 @@ class Settings:
     def unused(self) -> set[str]:
         """The settings that the others leave with no effect."""
         diagonal = any(name == "fast_align" for name, _ in self.stages)
-        unused = {"learn_tension", *["tension"] * (self.guide != "ibm2")} if not diagonal else set()
+        unused = (
+            {"learn_tension", *["tension"] * (self.seed_model != "ibm2")} if not diagonal else set()
+        )
         unused |= set() if self.has_fertilities else {"max_fertility"}
         unused |= set() if self.has_classes else {"classes"}
         return unused | ({"threshold"} if self.symmetrize != "posterior" else set())
@@ -95,7 +97,7 @@ class Settings:
         return stages
 
     @property
-    def guide(self) -> str:
+    def seed_model(self) -> str:
         """The last stage whose alignments can be summed exactly."""
         return ["ibm1", *(name for name, _ in self.stages if name not in FERTILE)][-1]
 

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from torchalign.kernels import kernel
-from torchalign.kernels.batch import SOURCE_BITS
-from torchalign.kernels.words import SPELLING, Spellings
+from torchalign.kernels.specs.batch import SOURCE_BITS
+from torchalign.kernels.specs.word_align import SPELLING, Spellings
 
 PREFIXES = None, 5, 4, 3
 """A view of a word is its first so many letters, whatever their case."""

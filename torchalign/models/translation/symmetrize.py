@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from torchalign.data.link_table import LinkTable
+from torchalign.data.corpus.link_table import LinkTable
 from torchalign.kernels import load
 
 _FREE = {"grow-diag": 3, "grow-diag-final": 1, "grow-diag-final-and": 2}
@@ -24,6 +24,6 @@ def combine(forward: LinkTable, reverse: LinkTable, method: str) -> LinkTable:
     sides = np.where(np.diff(runs, append=len(values)) == 2, 3, 1 + (union.values >= split))
     union = union._replace(values=values[union.values])
     if method in _FREE:
-        grow = load("links", "cpu").grow
+        grow = load("grow_diag", "cpu").grow
         return union.select(grow(union.offsets, union.sources, union.targets, sides, _FREE[method]))
     return union.select(sides == 3) if method == "intersect" else union

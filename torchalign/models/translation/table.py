@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchalign.kernels import kernel
-from torchalign.kernels.batch import SOURCE_BITS
+from torchalign.kernels.specs.batch import SOURCE_BITS
 
 
 class TranslationTable(NamedTuple):
@@ -36,9 +36,9 @@ class TranslationTable(NamedTuple):
         """The target words that a source word met, and their probabilities."""
         targets = torch.arange(target_words, device=self.keys.device)
         wanted = targets << SOURCE_BITS | source
-        slots = torch.searchsorted(self.keys, wanted)
-        found = slots < torch.searchsorted(self.keys, wanted, right=True)
-        return targets[found], self.probs[slots[found]]
+        entries = torch.searchsorted(self.keys, wanted)
+        found = entries < torch.searchsorted(self.keys, wanted, right=True)
+        return targets[found], self.probs[entries[found]]
 
     def normalise(
         self, counts: Tensor, words: int, reverse: bool = False, concentration: float = 0.0

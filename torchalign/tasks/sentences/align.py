@@ -1,6 +1,5 @@
 """Sentence alignment: align, learn from the confident beads, and align again."""
 
-import warnings
 from collections.abc import Iterable, Mapping
 from itertools import islice
 from typing import Any
@@ -9,16 +8,16 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from torchalign.data.layout import PathLike
-from torchalign.errors import InputError, choose, whole_number
+from torchalign.data.formats.layout import PathLike
+from torchalign.errors import InputError, choose, warn, whole_number
+from torchalign.tasks.sentences.coarse_path import coarse_paths
 from torchalign.tasks.sentences.documents import Document, laid_out
 from torchalign.tasks.sentences.embeddings import embedder, vectors
-from torchalign.tasks.sentences.guides import guides
+from torchalign.tasks.sentences.features import Text
+from torchalign.tasks.sentences.lexical import Entry, Lexicon, entries_of
+from torchalign.tasks.sentences.log_odds import LogOdds
 from torchalign.tasks.sentences.methods import Explained, GaleChurch, Method
-from torchalign.tasks.sentences.odds import Odds
-from torchalign.tasks.sentences.text import Text
-from torchalign.tasks.sentences.windows import Path, search, unpaired
-from torchalign.tasks.sentences.words import Entry, Lexicon, entries_of
+from torchalign.tasks.sentences.search import Path, search, unpaired
 
 METHODS = "words", "gale-church", "length"
 LONGEST = 12
@@ -88,7 +87,7 @@ def align_sentences(
         if shorter >= 10 and 3 * paired < shorter:
             which = f"pair {number}" if several else "the documents"
             message = f"only {paired:,} of the {shorter:,} lines on the shorter side of {which}"
-            warnings.warn(f"{message} are paired with confidence", stacklevel=2)
+            warn(f"{message} are paired with confidence")
     return results if several else results[0]
 
 
@@ -119,7 +118,7 @@ def _method(
     name: str, texts: tuple[Text, Text], longest: int, device: torch.device, entries: list[Entry]
 ) -> Method:
     if name == "words":
-        return Odds(texts, longest, device, Lexicon(texts[0].words, texts[1].words, entries))
+        return LogOdds(texts, longest, device, Lexicon(texts[0].words, texts[1].words, entries))
     return (GaleChurch if name == "gale-church" else Explained)(texts, longest, device)
 
 
@@ -127,11 +126,14 @@ def _bootstrapped(method: Method, pieces: NDArray) -> list[Path]:
     tried = {}
     for ratio in _ratios(*(x.lengths for x in method.texts)):
         method.ratio = ratio
-        tried[ratio] = search(method, guides(method, method.texts, pieces))
+        tried[ratio] = search(method, coarse_paths(method, method.texts, pieces))
     method.ratio, paths = max(tried.items(), key=lambda x: len(_confident(x[1])))
-    for afresh in isinstance(method, Odds), False:  # words that were learned make a better guide
+    for afresh in (
+        isinstance(method, LogOdds),
+        False,
+    ):  # words that were learned make a better coarse path
         method.learn(_confident(paths))
-        own = guides(method, method.texts, pieces) if afresh else [x.nodes for x in paths]
+        own = coarse_paths(method, method.texts, pieces) if afresh else [x.nodes for x in paths]
         paths = search(method, own)
     return paths
 

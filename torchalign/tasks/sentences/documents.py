@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from torchalign.data.beads import Bead
+from torchalign.data.formats.beads import Bead
 from torchalign.errors import InputError
-from torchalign.tasks.sentences.text import Text, is_mark, unnumbered
+from torchalign.tasks.sentences.features import Text, is_mark, unnumbered
 
 
 class Document:

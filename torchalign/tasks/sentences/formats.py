@@ -1,14 +1,14 @@
 """Aligned documents as beads, as a table, as a corpus for word alignment, and as TMX."""
 
 import re
-import warnings
 from collections.abc import Iterator
 from typing import NamedTuple
 from xml.sax.saxutils import escape, quoteattr
 
 from torchalign import __version__
-from torchalign.data.beads import HEADER, Bead
-from torchalign.tasks.sentences.text import is_mark
+from torchalign.data.formats.beads import HEADER, Bead
+from torchalign.errors import warn
+from torchalign.tasks.sentences.features import is_mark
 
 _NOT_XML = re.compile("[\0-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 _BREAKS = re.compile("[\t\n\v\f\r\x1c-\x1e\x85\u2028\u2029]")
@@ -83,7 +83,7 @@ def _pairs(documents: list[Aligned]) -> list[tuple]:
     pairs = [x for x in rows if x[0] and x[1]]
     if len(pairs) < len(rows):
         message = f"lines with no translation are left out ({len(rows) - len(pairs):,})"
-        warnings.warn(f"{message}; the other formats show them", stacklevel=2)
+        warn(f"{message}; the other formats show them")
     return pairs
 
 

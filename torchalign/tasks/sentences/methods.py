@@ -8,9 +8,9 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchalign.kernels.recurrence import Step
-from torchalign.tasks.sentences.frames import Frame, runs
-from torchalign.tasks.sentences.text import PARAGRAPH, WALL, Text
+from torchalign.kernels.specs.recurrence import Step
+from torchalign.tasks.sentences.features import PARAGRAPH, WALL, Text
+from torchalign.tasks.sentences.window_batch import WindowBatch, runs
 
 GAPS = [x for count in (1, 4, 16) for x in ((count, 0), (0, count))]
 """A run of unpaired lines is one move, so that a missing passage is affordable and stays whole."""
@@ -41,7 +41,7 @@ class Method(ABC):
 
     def scores(self, windows: NDArray) -> dict[Step, Tensor]:
         """As `Lattice.from_moves` takes them."""
-        frame, moves = Frame(windows, self.device), {}
+        frame, moves = WindowBatch(windows, self.device), {}
         lengths = [frame.lines(k, x.lengths) * self._scale(k) for k, x in enumerate(self.texts)]
         kinds = [frame.lines(k, x.joints).long() for k, x in enumerate(self.texts)]
         joints = [frame.tensor(x)[own] for x, own in zip(self._joints, kinds, strict=True)]

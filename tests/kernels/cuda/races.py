@@ -1,0 +1,78 @@
+"""The kernels under Triton's interpreter, with `watching` to find races.
+
+Triton chooses to interpret when it is imported, so `test_kernels` runs these in another process.
+"""
+
+import pytest
+import torch
+from torch.testing import assert_close
+
+from tests.kernels.cuda.test_kernels import EDIT, LOCAL, problem
+from tests.kernels.cuda.watching import Watcher, builder
+from torchalign.kernels import self_checks
+from torchalign.kernels.cuda import edit
+from torchalign.kernels.cuda.lattice import engine as lattice
+from torchalign.kernels.cuda.lattice import forward, layout, strips
+from torchalign.kernels.cuda.word_align import model1
+from torchalign.kernels.reference.lattice import engine as reference
+
+CPU = torch.device("cpu")
+
+
+@pytest.fixture
+def watcher(monkeypatch):
+    forward.forward.cache_clear()
+    lattice._plan.cache_clear()
+    return Watcher(monkeypatch)
+
+
+@pytest.mark.parametrize(
+    ("name", "rows", "lanes", "size", "band"),
+    [
+        (LOCAL, 1, 8, (17, 26), None),
+        (EDIT, 4, 2, (17, 37), None),
+        ("dtw", 1, 32, (34, 50), 3),
+        ("global 1,1 8,1 1,8 0,1", 1, 8, (16, 20), None),
+    ],
+)
+def test_no_race_and_no_stray_access(monkeypatch, watcher, name, rows, lanes, size, band):
+    monkeypatch.setattr(layout, "choose", lambda *_: (rows, lanes))
+    case = problem(name, 1 if lanes == 32 else 4, size, band=band, device=CPU)
+    wanted = [True] * len(case.scores)
+    assert_close(lattice.marginals(case, wanted), reference.marginals(case, wanted))
+    assert watcher.ordered_reads > 0
+    assert [name for name, _ in watcher.launches] == ["forward", "backward"]
+
+
+def test_no_race_in_paths_or_e_steps(watcher):
+    case = problem(EDIT, 4, (3, 5), 0.0, device=CPU)
+    assert_close(lattice.trace(case, None), reference.trace(case, None))
+    batch = self_checks._batch(30, 40, CPU, count=3)
+    batch = batch._replace(source_lengths=batch.source_lengths * 2**33 - 1)
+    table = torch.rand(5, 5)  # too small for the ids
+    edit.expect(table, batch, False, torch.zeros_like(table))
+    keys = model1.cooccurrences([batch], True)
+    trainer = model1.trainer(keys, torch.rand(len(keys)), True, 5)
+    counts = trainer.new_counts()
+    trainer.expect(trainer.prepare(batch), counts)
+    trainer.maximize(counts)
+    assert len({name for name, _ in watcher.launches}) == 6
+
+
+@pytest.mark.parametrize(
+    ("run", "dtype"), [(self_checks.edit, torch.float64), (self_checks.distances, torch.float32)]
+)
+def test_the_interpreter_agrees_with_the_reference(run, dtype):
+    self_checks.SelfCheck(run, dtype).compare("cuda", CPU)
+
+
+@pytest.mark.parametrize("fault", ["no barriers", "a short wait"])
+def test_the_watcher_finds_races(monkeypatch, watcher, fault):
+    if fault == "no barriers":
+        monkeypatch.setattr(builder, "create_barrier", lambda: None)
+    else:
+        wait = strips.Strip.wait
+        monkeypatch.setattr(strips.Strip, "wait", lambda strip, ticks: wait(strip, ticks - 7))
+    monkeypatch.setattr(layout, "choose", lambda *_: (1, 8))
+    with pytest.raises(Exception, match="a race"):
+        lattice.total(problem(EDIT, 4, (9, 30), device=CPU))

@@ -1,0 +1,62 @@
+"""What the Triton kernels compile to, and that they run, for each generation of GPU."""
+
+import re
+
+import pytest
+import torch
+
+from tests.kernels.cuda import counting
+from torchalign.kernels import self_checks
+from torchalign.lattice.recurrences import recurrence
+
+pytestmark = pytest.mark.any_triton
+
+CPU = torch.device("cpu")
+CHECKS = {
+    "dtw": (self_checks.lattice, torch.float32, (recurrence("dtw"),)),
+    "local": (self_checks.lattice, torch.float32, (recurrence("local 1,1 1,0 0,1 affine"),)),
+    "overlap": (
+        self_checks.lattice,
+        torch.float64,
+        (recurrence("overlap 1,1 2,2 1,0 0,1 affine"),),
+    ),
+    "edit": (self_checks.edit, torch.float64),
+    "hard edit": (self_checks.edit, torch.float64, (True,)),
+    "model1": (self_checks.model1, torch.float64),
+    "distances": (self_checks.distances, torch.float32),
+    "precise distances": (self_checks.distances, torch.float64),
+}
+EVENTS = {
+    "B": r"bar(rier)?\.sync|bar\.warp\.sync",
+    "A": r"(ld|atom)\.global\.gpu\.acquire",
+    "R": r"atom\.global\.gpu\.release",
+    "+": r"(atom|red|ld)\.global\.gpu\.relaxed",
+    "l": r"ld\.global",
+    "s": r"st\.global",
+}
+
+
+def events(ptx):
+    """Barriers and accesses to global memory, a letter each, in the order of the text."""
+    lines = ptx.splitlines()
+    return "".join(next((k for k, x in EVENTS.items() if re.search(x, y)), "") for y in lines)
+
+
+@pytest.mark.parametrize("name", CHECKS)
+@pytest.mark.parametrize(
+    "architecture", [80, *(pytest.param(x, marks=pytest.mark.slow) for x in (75, 90))]
+)
+def test_runs_with_its_barriers_and_no_spills(simulator, monkeypatch, name, architecture):
+    monkeypatch.setattr(simulator.settings, "architecture", architecture)
+    self_checks.SelfCheck(*CHECKS[name]).compare("cuda", CPU)
+    assert simulator.records
+    for binary in {x.binary for x in simulator.records}:
+        assert f".target sm_{architecture}" in binary.asm["ptx"]
+        assert counting.resources(binary)[1] == 0 or name == "overlap"
+        if binary.name in ("forward", "backward"):
+            found = events(binary.asm["ptx"])
+            assert found.count("R") >= 2 and found.count("A") >= 1
+            assert not re.search("[^B]R", found)
+            # The barrier of a wait stands after its branch, which may not be taken.
+            after = r"max, acquire, gpu(.*\n){1,4}? *\} loc.*\n *(ttg|gpu)\.barrier"
+            assert len(re.findall(after, binary.asm["ttir"])) == found.count("A")

@@ -1,0 +1,1 @@
+"""Encoded corpora: vocabularies, batches, and the scratch files that hold what memory cannot."""

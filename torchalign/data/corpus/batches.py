@@ -1,0 +1,24 @@
+"""Padded batches of pairs of like length."""
+
+from collections.abc import Iterator
+
+import torch
+from numpy.typing import NDArray
+
+from torchalign.data.corpus.encoded import Corpus
+from torchalign.kernels.specs.batch import Batch, by_length
+
+
+def batches(corpus: Corpus, cells: int, device: torch.device) -> Iterator[Batch]:
+    """Every pair once, block by block, under a budget of cells for each batch."""
+    for start, stop in corpus.blocks():
+        lengths = corpus.source.lengths(start, stop), corpus.target.lengths(start, stop)
+        for indices in by_length(*lengths, cells):
+            yield pad(corpus, start + indices, device)
+
+
+def pad(corpus: Corpus, indices: NDArray, device: torch.device) -> Batch:
+    source, source_lengths = corpus.source.padded(indices)
+    target, target_lengths = corpus.target.padded(indices)
+    tensors = torch.from_numpy(indices), source, target, source_lengths, target_lengths
+    return Batch(*(x.to(device) for x in tensors))

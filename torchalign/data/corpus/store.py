@@ -1,0 +1,150 @@
+"""Keeps arrays in memory up to a budget, and beyond it in scratch files mapped into memory.
+
+A scratch file has no name, so the system removes it however the process ends. Data is written
+before it is mapped: a full disk is then an error, where touching an unwritten page would crash.
+"""
+
+import copy
+import mmap
+import os
+import re
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import IO, Any, Generic, TypeVar
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+from torch.utils._pytree import tree_leaves, tree_map_only
+
+from torchalign.data.formats.layout import PathLike
+from torchalign.errors import InputError
+
+MEMORY = 128 << 20
+"""The default budget on the CPU. Spilled data costs little while the system can cache it."""
+SLAB_BYTES = 1 << 30
+"""Each mapping holds a file open, so many arrays share one."""
+
+_Item = TypeVar("_Item")
+
+
+class Store:
+    def __init__(self, memory: int | str | None = None, scratch: PathLike | None = None) -> None:
+        self.memory = None if memory is None else _size(memory)
+        self.folder = scratch
+        if scratch is not None and not os.path.isdir(scratch):
+            raise InputError(f"the scratch folder {os.fspath(scratch)} does not exist")
+        self.used = 0
+        self._slab: tuple[IO[bytes], mmap.mmap] | None = None
+        self._filled = 0
+
+    def fork(self) -> "Store":
+        """What is left of the budget, for arrays that will be dropped sooner than these."""
+        other = copy.copy(self)
+        other._slab, other._filled = None, 0
+        return other
+
+    def admits(self, size: int, device: torch.device | None = None) -> bool:
+        """Take so many bytes from the budget, if it has them."""
+        budget = MEMORY if self.memory is None else self.memory
+        if self.memory is None and device is not None and device.type == "cuda":
+            budget = torch.cuda.get_device_properties(device).total_memory // 2
+        fits = self.used + size <= budget
+        self.used += size * fits
+        return fits
+
+    def spilled(self, array: NDArray) -> NDArray:
+        """A writable copy in a scratch file."""
+        if not array.size:
+            return array
+        with self.writing():
+            if self._slab is None or self._filled + array.nbytes > len(self._slab[1]):
+                size = max(array.nbytes, SLAB_BYTES, self._filled * 9 // 8)
+                file = self.file()
+                file.truncate(size)
+                self._slab, self._filled = (file, mmap.mmap(file.fileno(), size)), 0
+            (file, memory), start = self._slab, self._filled
+            file.seek(start)
+            file.write(np.ascontiguousarray(array).data)
+            file.flush()
+        self._filled += -(-array.nbytes // 64) * 64
+        return np.frombuffer(memory, array.dtype, array.size, start).reshape(array.shape)
+
+    def file(self) -> IO[bytes]:
+        return tempfile.TemporaryFile(prefix="torchalign-", dir=self.folder)
+
+    @contextmanager
+    def writing(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            folder = tempfile.gettempdir() if self.folder is None else os.fspath(self.folder)
+            raise InputError(
+                f"cannot write a scratch file in {folder}: {error.strerror or error}. Name another "
+                "folder with --scratch, or allow more --memory"
+            ) from None
+
+
+class Spool:
+    """One long array, built by appending."""
+
+    def __init__(self, store: Store, first: NDArray) -> None:
+        self._store, self._parts, self._dtype = store, [first[:0]], first.dtype
+        self._file: IO[bytes] | None = None
+        self.append(first)
+
+    def append(self, part: NDArray) -> None:
+        if self._file is None and self._store.admits(part.nbytes):
+            self._parts.append(part)
+        elif part.size:
+            with self._store.writing():
+                self._file = self._file or self._store.file()
+                self._file.writelines(x.data for x in (*self._parts, np.ascontiguousarray(part)))
+                self._file.flush()
+            self._store.used -= sum(x.nbytes for x in self._parts)
+            self._parts = []
+
+    def finish(self) -> NDArray:
+        if self._file is None:
+            whole, self._parts = np.concatenate(self._parts), []
+            return whole
+        with self._file, self._store.writing():
+            return np.frombuffer(mmap.mmap(self._file.fileno(), 0), self._dtype)
+
+
+class BatchCache(Generic[_Item]):
+    """Batches, which are tuples of tensors, for many passes on a device."""
+
+    def __init__(self, store: Store, device: torch.device, items: Any = ()) -> None:
+        self._store, self._device = store.fork(), device
+        self._items = [self._placed(item) for item in items]
+
+    def transform(self, function: Callable[[_Item], Any]) -> None:
+        """Replace each batch by a function of it."""
+        for index, item in enumerate(self):
+            if (result := function(item)) is not item:
+                self._items[index] = self._placed(result)
+
+    def __iter__(self) -> Iterator[_Item]:
+        """Changes to a batch's ``own`` tensor are kept."""
+        for item in self._items:
+            moved = tree_map_only(Tensor, lambda x: x.to(self._device), item)
+            yield moved
+            if getattr(item, "own", None) is not getattr(moved, "own", None):
+                item.own.copy_(moved.own)
+
+    def _placed(self, item: Any) -> Any:
+        size = sum(x.nbytes for x in tree_leaves(item) if isinstance(x, Tensor))
+        fits = self._store.admits(size, self._device)
+        return item if fits else tree_map_only(Tensor, self._spilled, item)
+
+    def _spilled(self, tensor: Tensor) -> Tensor:
+        return torch.from_numpy(self._store.spilled(tensor.cpu().numpy()))
+
+
+def _size(memory: int | str) -> int:
+    if not (match := re.fullmatch(r"(\d+(?:\.\d+)?) ?([KMGT]?)(?:i?B)?", str(memory), re.I)):
+        raise InputError(f"memory must be a number of bytes, as in 500M or 8G, got {memory!r}")
+    return int(float(match[1]) * 1024 ** " KMGT".index(match[2].upper() or " "))

@@ -1,0 +1,34 @@
+"""Limits on input, and what becomes of a line that cannot be used."""
+
+from dataclasses import dataclass, field
+from itertools import groupby
+
+from torchalign.errors import InputError, warn
+
+MAX_LINE = 1_000_000
+MAX_CELLS = 10_000_000
+
+
+@dataclass
+class Limits:
+    max_line: int | None = MAX_LINE
+    """In characters."""
+    max_cells: int = MAX_CELLS
+    """The product of a pair's two lengths."""
+    skip: bool | None = None
+    """Whether to go on past a bad line; None where that is not offered."""
+    _skipped: dict[tuple[str, str], list[int]] = field(default_factory=dict)
+
+    def reject(self, name: str, number: int, kind: str, message: str) -> None:
+        """Raise an error, or else note the line under a short name for its fault."""
+        if not self.skip:
+            advice = "" if self.skip is None else ". To go on without it, pass --skip-bad-lines"
+            raise InputError(f"{name}, line {number}: {message}{advice}")
+        self._skipped.setdefault((name, kind), []).append(number)
+
+    def report(self) -> None:
+        for (name, kind), numbers in self._skipped.items():
+            runs = [[*run] for _, run in groupby(enumerate(numbers), lambda x: x[1] - x[0])]
+            listed = ", ".join(f"{x[0][1]}" + f"-{x[-1][1]}" * (len(x) > 1) for x in runs)
+            warn(f"{name}: skipped lines {kind} ({len(numbers):,}): {listed}")
+        self._skipped.clear()

@@ -1,0 +1,65 @@
+"""Word links as text: ``i-j``, counted from 0, source first; or GIZA++'s A3 format."""
+
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from decimal import MIN_EMIN, Context, Decimal
+from typing import NamedTuple
+
+from torchalign.data.formats.layout import PathLike
+from torchalign.data.io.text import display_name, read_lines
+from torchalign.errors import InputError
+
+Link = tuple[int, int]
+
+_LINK = re.compile(r"([0-9]{1,9})([-p?])([0-9]{1,9})(?::[0-9.]+)?")
+_SCORE = re.compile(r"\|\|\| *(-?inf|-?[0-9]+(\.[0-9]+)?(e[-+]?[0-9]+)?)\s*$")
+_WIDE = Context(prec=6, Emin=MIN_EMIN)
+"""The probability of a long sentence is too small for a float."""
+
+
+class Links(NamedTuple):
+    """One sentence pair's links."""
+
+    sure: set[Link]
+    possible: set[Link]
+    """The sure links, and those written ``ipj`` or ``i?j``."""
+
+
+def format_links(links: Iterable[Link]) -> str:
+    return " ".join([f"{i}-{j}" for i, j in links])
+
+
+def format_a3(
+    number: int, inputs: Sequence[str], outputs: Sequence[str], links: Iterable[Link], log: float
+) -> str:
+    """GIZA++'s three lines for a pair: a heading, the outputs, and each input with its outputs."""
+    groups: list[list[int]] = [[] for _ in inputs]
+    for i, j in sorted(links):
+        groups[i].append(j)
+    unlinked = sorted({*range(len(outputs))}.difference(*groups))
+    words = zip(["NULL", *inputs], [unlinked, *groups], strict=True)
+    return (
+        f"# Sentence pair ({number}) source length {len(inputs)} target length {len(outputs)} "
+        f"alignment score : {_WIDE.exp(Decimal(log)):g}\n{' '.join(outputs)}\n"
+    ) + " ".join(f"{word} ({{ {''.join(f'{j + 1} ' for j in own)}}})" for word, own in words)
+
+
+def read_links(path: PathLike) -> Iterator[Links]:
+    """The links of each line."""
+    return (parse_links(line, path, number) for number, line in enumerate(read_lines(path), 1))
+
+
+def parse_links(line: str, path: PathLike, number: int) -> Links:
+    """A link's ``:value``, and the ``||| score`` that fast_align may add, are passed over."""
+    links = Links(set(), set())
+    for word in _SCORE.sub("", line).split():
+        if not (match := _LINK.fullmatch(word)):
+            raise InputError(
+                f"{display_name(path)}, line {number}: {word[:40]!r} is not a link. Write i-j, "
+                "or ipj for a possible link, with spaces between links"
+            )
+        link = int(match[1]), int(match[3])
+        links.possible.add(link)
+        if match[2] == "-":
+            links.sure.add(link)
+    return links

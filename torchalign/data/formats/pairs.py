@@ -1,0 +1,113 @@
+"""Files of pairs: ``source ||| target``, two columns, or two files."""
+
+import re
+from collections.abc import Iterator, Sequence
+from itertools import chain, islice, zip_longest
+from typing import NamedTuple
+
+from torchalign.data.formats.layout import PathLike, flag, layout_of
+from torchalign.data.formats.limits import Limits
+from torchalign.data.formats.tables import PAIRS, TEXT, advice, read_table
+from torchalign.data.io.text import display_name, one_standard_input
+from torchalign.errors import InputError, warn
+
+BARS, TAB = "|||", "\t"
+_NAMES = {BARS: "'|||'", TAB: "tab"}
+_QUOTED = re.compile(r'"\S[^\t]*"\t"\S[^\t]*"\s*')
+
+
+class Block(NamedTuple):
+    """Consecutive lines. Their sides may have spaces around them."""
+
+    sources: list[str]
+    targets: list[str]
+    numbers: Sequence[int]
+
+
+def read_pairs(
+    path: PathLike, target_path: PathLike | None = None, prefer: str = BARS
+) -> Iterator[tuple[str, str]]:
+    """One pair for each line, without the spaces around its sides."""
+    for block in read_pair_blocks(path, target_path, prefer, Limits()):
+        yield from zip(*map(stripped, block[:2]), strict=True)
+
+
+def read_pair_blocks(
+    path: PathLike, target_path: PathLike | None, prefer: str, limits: Limits
+) -> Iterator[Block]:
+    """A blank or skipped line is an empty pair.
+
+    The first line that has exactly one separator decides which; if it has both, ``prefer`` does.
+    """
+    if target_path is None:
+        return _one_file(path, prefer, limits)
+    return _two_files(path, target_path, limits)
+
+
+def stripped(texts: list[str]) -> list[str]:
+    return [text.strip(" \t") for text in texts]
+
+
+def _one_file(path: PathLike, prefer: str, limits: Limits) -> Iterator[Block]:
+    separator = None
+    for numbers, block, rewritten in read_table(path, PAIRS, limits):
+        lines = [line or "" for line in block]
+        separator = TAB if rewritten else separator or _separator(path, numbers, lines, prefer)
+        rows = [line.split(separator or "\n") for line in lines]
+        if {*map(len, rows)} != {2}:
+            for k, row in enumerate(rows):
+                if len(row) != 2:
+                    rows[k] = _mended(row, lines[k], separator, path, numbers[k], limits)
+        fields = [*chain.from_iterable(rows)]
+        yield Block(fields[::2], fields[1::2], numbers)
+
+
+def _separator(path: PathLike, numbers: Sequence[int], lines: list[str], prefer: str) -> str | None:
+    """That of the first line which has one just once or, failing that, at all."""
+    fallback = None
+    for number, line in zip(numbers, lines, strict=True):
+        found = next((x for x in (prefer, BARS, TAB) if x in line and not line.isspace()), None)
+        if found == TAB and _QUOTED.fullmatch(line) and layout_of(path).delimiter is None:
+            warn(
+                f"{display_name(path)}, line {number}: the quotes are read as text; if a "
+                f"spreadsheet added them, pass {flag(path, '--delimiter tab')}"
+            )
+        if found and line.rstrip(" \t").count(found) <= 1:
+            return found
+        fallback = fallback or found
+    return fallback
+
+
+def _mended(
+    row: list[str], line: str, separator: str | None, path: PathLike, number: int, limits: Limits
+) -> list[str]:
+    if separator == TAB and len(row) > 2 and not "".join(row[2:]).strip():
+        return row[:2]  # spreadsheets write empty columns at the end
+    if line.strip():
+        shown = line if len(line) <= 60 else line[:57] + "..."
+        what = _NAMES.get(separator or "", "tab or '|||'")
+        message = (
+            f"expected a source, one {what} and a target, but found {len(row) - 1 or 'no'} "
+            f"separators in {shown!r}{'' if BARS in line else advice(path, number, line, PAIRS)}"
+        )
+        limits.reject(display_name(path), number, f"without exactly one {what}", message)
+    return ["", ""]
+
+
+def _two_files(source_path: PathLike, target_path: PathLike, limits: Limits) -> Iterator[Block]:
+    one_standard_input(source_path, target_path)
+    targets = chain.from_iterable(x.lines for x in read_table(target_path, TEXT, limits))
+    blocks, counts = read_table(source_path, TEXT, limits), [0, 0]
+    for numbers, sources, _ in blocks:
+        matched = [*islice(targets, len(sources))]
+        counts = [counts[0] + len(sources), counts[1] + len(matched)]
+        if len(matched) < len(sources):
+            break
+        both = [("", "") if None in pair else pair for pair in zip_longest(sources, matched)]
+        yield Block([x or "" for x, _ in both], [x or "" for _, x in both], numbers)
+    counts = [counts[0] + sum(len(x.lines) for x in blocks), counts[1] + sum(1 for _ in targets)]
+    if counts[0] != counts[1]:
+        raise InputError(
+            f"{display_name(source_path)} has {counts[0]:,} lines but {display_name(target_path)} "
+            f"has {counts[1]:,}: each line of one must match a line of the other"
+        )

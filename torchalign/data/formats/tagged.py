@@ -1,0 +1,91 @@
+"""Tagged text: a word and its tag on each line, or CoNLL-U."""
+
+import os
+import re
+from collections.abc import Iterator
+from itertools import islice
+from typing import NamedTuple
+
+from torchalign.data.formats.layout import PathLike
+from torchalign.data.formats.tables import Width, misfit, read_rows
+from torchalign.data.io.text import display_name, read_lines
+from torchalign.errors import InputError, warn
+
+TAGSETS = {"upos": 3, "xpos": 4}
+_FIRST_ID = re.compile(r"[0-9]+([-.][0-9]+)?")
+
+UNLABELLED = "without --labelled each line is a sequence"
+
+
+class Sentence(NamedTuple):
+    words: list[str]
+    tags: list[str]
+    lines: list[int]
+    """The number of each word's line."""
+    closed: bool
+    """Whether a blank line follows."""
+
+
+def read_tagged(path: PathLike, tagset: str | None = "upos") -> Iterator[Sentence]:
+    """A sentence for each blank line, so perhaps an empty one. With no ``tagset``, no tags.
+
+    CoNLL-U's comments, multiword ranges and empty nodes are passed over.
+    """
+    name, conllu, comments, sentence = display_name(path), None, [], Sentence([], [], [], True)
+    spaced = 0
+    for number, line in read_rows(path, Width(2, 2) if tagset else Width(1, None)):
+        fields = [x.strip(" ") for x in line.rstrip(" \t").split("\t")]
+        if conllu is None and line.startswith("#") and len(fields) == 1:
+            comments.append((number, fields))
+            continue
+        if conllu is None and line.strip():
+            conllu = len(fields) > 4 and _FIRST_ID.fullmatch(fields[0]) is not None
+        for at, row in [*comments * (not conllu), (number, fields)]:
+            if row == [""]:
+                yield sentence
+                sentence = Sentence([], [], [], True)
+            elif token := _token(row, bool(conllu), tagset, path, at):
+                if conllu and row[0] == "1" and sentence.words:
+                    raise InputError(f"{name}, line {at}: a blank line must precede a sentence")
+                if len(row) == 1 and " " in row[0]:
+                    spaced = spaced or at
+                sentence.words.append(token[0])
+                sentence.tags.append(token[1])
+                sentence.lines.append(at)
+        comments = []
+    if comments:
+        raise InputError(f"{name} has only comments")
+    if spaced:
+        advice = "each line is taken as one word; give --text for a sentence on each line"
+        warn(f"{name}, line {spaced} has a space, but {advice}")
+    if sentence.words:
+        yield sentence._replace(closed=False)
+
+
+def warn_if_tagged(path: PathLike, consequence: str) -> None:
+    """Warn if a file, which must be one that can be read twice, begins like tagged text."""
+    if path != "-" and os.path.isfile(path):
+        lines = [x for x in islice(read_lines(path), 50) if x.strip() and not x.startswith("#")]
+        if {x.strip().count("\t") for x in lines} in ({1}, {9}):
+            message = f"{display_name(path)} looks like a word and its tag on each line"
+            warn(f"{message}, but {consequence}")
+
+
+def _token(
+    fields: list[str], conllu: bool, tagset: str | None, path: PathLike, number: int
+) -> tuple[str, str] | None:
+    line = "\t".join(fields)
+    if not conllu:
+        if not fields[0] or (tagset and len(fields) != 2):
+            raise misfit(path, number, line, "a word, a tab and its tag", Width(2, 2))
+        return fields[0], fields[-1]
+    if fields[0].startswith("#"):
+        return None
+    if len(fields) != 10 or not fields[1]:
+        raise misfit(path, number, line, "the ten columns of CoNLL-U", Width(10, None))
+    if not fields[0].isdecimal():
+        return None
+    if tagset and fields[TAGSETS[tagset]] in ("", "_"):
+        place = f"{display_name(path)}, line {number}"
+        raise InputError(f"{place}: the word {fields[1]!r} has no {tagset}; try another --tagset")
+    return fields[1], fields[TAGSETS[tagset or "upos"]]

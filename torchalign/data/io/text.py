@@ -1,0 +1,178 @@
+"""The one place where text files are opened and decoded."""
+
+import bz2
+import codecs
+import gzip
+import io
+import lzma
+import os
+import re
+import sys
+import unicodedata
+import zlib
+from collections.abc import Iterator
+from contextlib import ExitStack
+from typing import Any
+
+from torchalign.data.formats.layout import PathLike, layout_of
+from torchalign.data.formats.limits import Limits
+from torchalign.errors import InputError
+
+BLOCK_BYTES = 1 << 21
+_COMPRESSIONS: dict[bytes, Any] = {
+    rb"\x1f\x8b": gzip.open,
+    rb"BZh\d(1AY|\x17rE)": bz2.open,
+    rb"\xfd7zXZ": lzma.open,
+}
+_NOT_TEXT = re.compile("[\0\udc80-\udcff]")  # bytes that do not decode come as these surrogates
+_NOT_UTF8 = re.compile(rb"\0|\x1b\$")  # as in UTF-16 and ISO-2022
+_NUL = "a NUL byte. This is not text, or is UTF-16 with no byte-order mark: --encoding utf-16-le"
+_ZIP = "this is a ZIP archive, as a workbook is. Export the sheet as CSV, or unpack the archive"
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+def display_name(path: PathLike) -> str:
+    return "standard input" if path == "-" else os.fspath(path)
+
+
+def one_standard_input(*paths: object) -> None:
+    if paths.count("-") > 1:
+        raise InputError("only one of the files can be standard input")
+
+
+def read_bytes(path: PathLike) -> bytes:
+    """A whole file as it is, apart from compression."""
+    return b"".join(_read_bytes(path))
+
+
+def read_lines(path: PathLike, empty: bool = False) -> Iterator[str]:
+    """The lines of a file, or of standard input for ``-``, without their ends and in NFC.
+
+    The file may be compressed with gzip, bzip2 or xz. It is UTF-8, unless a byte-order mark says
+    UTF-16 or UTF-32, or it is not valid as such and its layout names an encoding. Lines end at LF
+    or CRLF, and at a lone CR only in a file that has no LF, so that line numbers agree with those
+    of other tools. An ``empty`` file is an error by default.
+    """
+    blocks = read_blocks(path, Limits(max_line=None), empty)
+    return (line or "" for block in blocks for line in block)
+
+
+def read_blocks(path: PathLike, limits: Limits, empty: bool = False) -> Iterator[list[str | None]]:
+    """Those lines, many at a time, with None for any that the limits skips."""
+    name, count, rest, ending = display_name(path), 0, "", ""
+    limit = limits.max_line or sys.maxsize
+    try:
+        for text in _decode(_read_bytes(path), layout_of(path).encoding):
+            ending = ending or ("\n" if "\n" in text else "\r" if "\r" in text[:-1] else "")
+            text, found, rest = (rest + text).rpartition(ending or "\n")
+            if found:
+                lines = _screened(text, ending, limits, name, count)
+                count += len(lines)
+                yield lines
+            if len(rest) > 4 * limit + 4:  # too long even in NFC; keep only enough to tell
+                rest = " " * (limit + 1)
+                if not limits.skip:
+                    break
+    except UnicodeDecodeError as error:
+        before = error.object[: error.start].decode(error.encoding, "ignore")
+        line = count + before.count(ending or "\n") + 1
+        encoding = str(layout_of(path).encoding) if error.encoding == "charmap" else error.encoding
+        message = _invalid(error.object[error.start], encoding.upper())
+        raise InputError(f"{name}, line {line}: {message}") from None
+    except UnicodeError as error:
+        raise InputError(f"cannot decode {name}: {error}") from None
+    if rest.strip("\ufeff"):
+        yield _screened(rest, "\n", limits, name, count)
+    elif not (count or empty):
+        raise InputError(f"{name} is empty")
+
+
+def _screened(text: str, ending: str, limits: Limits, name: str, done: int) -> list[Any]:
+    lines: list[Any] = _split(text, ending)
+    limit = limits.max_line or sys.maxsize
+    if "\0" not in text and max(map(len, lines)) <= limit and _is_text(text):
+        return lines
+    for k, line in enumerate(lines):
+        if len(line) > limit:
+            kind = "that are too long"
+            message = f"it has more than {limit:,} characters. Split it, or raise --max-line"
+        elif found := _NOT_TEXT.search(line):
+            kind = "that are not valid text"
+            message = _NUL if "\0" in line else _invalid(ord(found[0]) - 0xDC00, "UTF-8")
+            message = _ZIP if line.startswith("PK\3\4") else message
+        else:
+            continue
+        limits.reject(name, done + k + 1, kind, message)
+        lines[k] = None
+    return lines
+
+
+def _is_text(text: str) -> bool:
+    try:
+        return text.isascii() or bool(text.encode())
+    except UnicodeEncodeError:
+        return False
+
+
+def _invalid(byte: int, encoding: str) -> str:
+    return (
+        f"the byte 0x{byte:02x} is not valid {encoding}. If the file is not cut short, name its "
+        "code page, as in --encoding cp1252"
+    )
+
+
+def _read_bytes(path: PathLike) -> Iterator[bytes]:
+    try:
+        yield from _decompressed(path)
+    except (EOFError, zlib.error, lzma.LZMAError, OSError) as error:
+        cause = getattr(error, "strerror", None) or f"it is truncated or damaged ({error})"
+        raise InputError(f"cannot read {display_name(path)}: {cause}") from None
+
+
+def _decompressed(path: PathLike) -> Iterator[bytes]:
+    with ExitStack() as stack:
+        file: Any = sys.stdin.buffer if path == "-" else stack.enter_context(open(path, "rb"))
+        if not hasattr(file, "peek"):
+            file = io.BufferedReader(file)
+            stack.callback(file.detach)
+        for magic, decompress in _COMPRESSIONS.items():
+            if re.match(magic, file.peek(8)):
+                file = stack.enter_context(decompress(file))
+                break
+        while block := file.read(BLOCK_BYTES):
+            yield block
+
+
+def _decode(blocks: Iterator[bytes], legacy: str | None) -> Iterator[str]:
+    first = next(blocks, b"")
+    encoding = next((name for mark, name in _MARKS.items() if first.startswith(mark)), "utf-8")
+    if legacy and encoding == "utf-8":
+        while first and first.isascii() and not _NOT_UTF8.search(first):
+            yield first.decode()
+            first = next(blocks, b"")
+        encoding = encoding if _is_utf8(first) else legacy
+    lenient = codecs.lookup(encoding).name == "utf-8"  # the limits deals with single lines
+    decoder = codecs.getincrementaldecoder(encoding)("surrogateescape" if lenient else "strict")
+    yield decoder.decode(first)
+    yield from map(decoder.decode, blocks)
+    yield decoder.decode(b"", final=True)
+
+
+def _is_utf8(block: bytes) -> bool:
+    try:
+        codecs.getincrementaldecoder("utf-8")().decode(block, len(block) < BLOCK_BYTES)
+    except UnicodeDecodeError:
+        return False
+    return not _NOT_UTF8.search(block)
+
+
+def _split(text: str, ending: str) -> list[str]:
+    lines = unicodedata.normalize("NFC", text).split(ending)
+    if "\r" in text or "\ufeff" in text:  # files joined end to end have marks in the middle
+        return [line.lstrip("\ufeff").rstrip("\r") for line in lines]
+    return lines

@@ -1,0 +1,1 @@
+"""Searches for the best outputs of a trained model."""

@@ -1,0 +1,1 @@
+"""Alignment lattices. `engine` launches the sweep, whose inner loops are generated."""

@@ -1,0 +1,1 @@
+"""What all CPU kernels need: compiling and caching, threads, and raw memory."""

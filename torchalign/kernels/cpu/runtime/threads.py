@@ -1,0 +1,76 @@
+"""Runs kernels on as many threads as torch has been told to use.
+
+Torch's OpenMP threads spin for a while after each of its operators. Borrowing them starts the work
+within microseconds, where threads of our own would have to fight them for the cores.
+"""
+
+import ctypes
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from typing import Any, TypeVar
+
+import torch
+
+WORK_PER_THREAD = 1 << 16
+_Result = TypeVar("_Result")
+_PROCESS = os.getpid()
+_CALLBACK = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+
+
+def each(task: Callable[[int], object], count: int) -> None:
+    """Call ``task(0)`` to ``task(count - 1)`` at once. They must release the GIL to gain by it."""
+    if count == 1:
+        task(0)
+        return
+    indices, errors = iter(range(count)), []
+
+    def work(_: object) -> None:
+        try:
+            for index in indices:
+                task(index)
+        except BaseException as error:  # it cannot pass through OpenMP
+            errors.append(error)
+
+    if parallel := _parallel():
+        parallel(_CALLBACK(work), None, count, 0)
+        work(None)  # whatever an interrupted callback left
+    else:
+        with ThreadPoolExecutor(count - 1) as pool:
+            pool.map(work, range(1, count))
+            work(0)
+    if errors:
+        raise errors[0]
+
+
+def share(task: Callable[[int, int], _Result], work: int) -> list[_Result]:
+    """The results of ``task(thread, threads)``, on as many threads as the work deserves."""
+    count, results = min(torch.get_num_threads(), 1 + work // WORK_PER_THREAD), {}
+    each(lambda thread: results.update({thread: task(thread, count)}), count)
+    return [results[thread] for thread in range(count)]
+
+
+def run_callback(kernel: Any, address: int, count: int) -> None:
+    """Call a compiled callback with one address, on up to ``count`` threads at once."""
+    if count == 1:
+        kernel.ctypes(address)
+    elif parallel := _parallel():
+        parallel(kernel.address, address, count, 0)
+    else:
+        each(lambda _: kernel.ctypes(address), count)
+
+
+def _parallel() -> Any:
+    return _openmp() if os.getpid() == _PROCESS else None  # its threads do not survive a fork
+
+
+@cache
+def _openmp() -> Any:
+    try:
+        parallel = ctypes.CDLL(torch._C.__file__).GOMP_parallel
+    except (AttributeError, OSError):
+        return None
+    parallel.argtypes = ctypes.c_void_p, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint
+    parallel.restype = None
+    return parallel

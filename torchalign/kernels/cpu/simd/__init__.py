@@ -1,0 +1,1 @@
+"""Explicit SIMD for Numba: vector types, and the instructions on them."""

@@ -1,0 +1,126 @@
+"""The lattice's functions: by Triton where it has a kernel, and otherwise by the reference."""
+
+from collections.abc import Sequence
+from functools import lru_cache, partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchalign.kernels import self_checks
+from torchalign.kernels.cuda.lattice import layout
+from torchalign.kernels.cuda.lattice import plan as plans
+from torchalign.kernels.cuda.lattice.plan import Kind, Plan
+from torchalign.kernels.cuda.lattice.sweep import Sweep
+from torchalign.kernels.cuda.runtime.first_use import verified
+from torchalign.kernels.reference.lattice import engine as reference
+from torchalign.kernels.specs.pullback import Pullback
+from torchalign.kernels.specs.recurrence import Problem, Recurrence, Signature, Trace
+
+LONGEST_STEP = 8
+MOST_TENSORS = 16
+"""Longer steps, or more tensors, would not fit in a thread's registers."""
+LONGEST_SIDE = 2**30 - 1
+"""Positions are 32-bit."""
+
+hessian_product = reference.hessian_product
+
+
+def total(problem: Problem) -> Tensor:
+    """Each pair's value, [B]."""
+    sweep = _sweep(problem)
+    return sweep.values(problem) if sweep else reference.total(problem)
+
+
+def vjp(problem: Problem, wanted: Sequence[bool]) -> tuple[Tensor, Pullback]:
+    """Each pair's value, and the backward sweep for the wanted score tensors."""
+    if sweep := _sweep(problem, tuple(wanted)):
+        return sweep.values(problem, keep=True), partial(sweep.gradients, wanted)
+    return reference.vjp(problem, wanted)
+
+
+def marginals(problem: Problem, wanted: Sequence[bool]) -> tuple[Tensor, list[Tensor]]:
+    """Each pair's value, and its gradient with respect to each wanted score tensor."""
+    if not any(wanted):
+        return total(problem), []
+    values, pullback = vjp(problem, wanted)
+    return values, pullback(torch.ones_like(values))
+
+
+def trace(problem: Problem, noise: Tensor | None) -> tuple[Tensor, Trace]:
+    """Each pair's value, and its best path (T = 0) or one sample for each row of the noise."""
+    local = problem.recurrence.local and problem.temperature > 0
+    if local or not (sweep := _sweep(problem, paths=True)):
+        return reference.trace(problem, noise)
+    values = sweep.values(problem)
+    return values, sweep.walk(values, noise)
+
+
+def _sweep(problem: Problem, wanted: tuple[bool, ...] = (), paths: bool = False) -> Sweep | None:
+    found = _plan(problem.recurrence, problem.signature(), problem.temperature > 0, paths)
+    if found and verified(Check(found[0], wanted), problem.scores[0].device):
+        return Sweep(problem, *found)
+    return None
+
+
+@lru_cache(maxsize=1024)
+def _plan(
+    recurrence: Recurrence, signature: Signature, soft: bool, paths: bool
+) -> tuple[Plan, int] | None:
+    """The plan, and the lanes for each pair."""
+    kinds, ((batch, *_), dtype, _) = plans.kinds(recurrence, signature), signature.scores[0]
+    if (
+        max(max(move.step) for move in recurrence.moves) > LONGEST_STEP
+        or len(kinds) > MOST_TENSORS
+        or max(signature.size) > LONGEST_SIDE
+        or (recurrence.local and len(recurrence.ends) > 1)
+    ):
+        return None
+    rows, lanes = layout.choose(batch, *signature.size, layout.fitting(recurrence, dtype, paths))
+    return plans.plan(recurrence, kinds, dtype, soft, rows, paths, False), lanes
+
+
+class Check(NamedTuple):
+    """Compares the binaries of one plan with the reference."""
+
+    plan: Plan
+    wanted: tuple[bool, ...]
+
+    def compare(self, name: str, device: torch.device) -> None:
+        """On short ragged pairs, on a pair in a band, and on many strips that overlap in time."""
+        for lanes, batch, size, band, copies in (
+            (8 // self.plan.rows, 7, (17, 19), None, 1),
+            (32, 1, (33 * self.plan.rows, 21), 4, 1),
+            (16 // self.plan.rows, 1, (40, 70), None, 32),
+        ):
+            shapes = [(kind.rows, kind.columns) for kind in self.plan.kinds]
+            problem = self_checks.problem(
+                self.plan.recurrence, self.plan.dtype, shapes, batch, size
+            )
+            problem = problem._replace(temperature=0.7 * self.plan.soft, band=band)
+            found = self._found(self._copies(problem, copies, device), lanes)
+            expected = [x.expand(copies, *x.shape) for x in self._expected(problem)]
+            found = [x.view(copies, batch, *x.shape[1:]) for x in found]
+            self_checks.assert_agree(found, expected)
+
+    def _copies(self, problem: Problem, copies: int, device: torch.device) -> Problem:
+        scores = [
+            x.repeat(copies, 1, 1).to("cpu" if kind is Kind.NUMBER else device)
+            for x, kind in zip(problem.scores, self.plan.kinds, strict=True)
+        ]
+        n, m = (x.repeat(copies).to(device) for x in problem.lengths())
+        return problem._replace(scores=scores, source_lengths=n, target_lengths=m)
+
+    def _found(self, problem: Problem, lanes: int) -> list[Tensor]:
+        sweep = Sweep(problem, self.plan, lanes)
+        values = sweep.values(problem, keep=bool(self.wanted))
+        if self.plan.paths:
+            return [values, *sweep.walk(values, None)[self.plan.soft :]]
+        return [values, *(self.wanted and sweep.gradients(self.wanted, torch.ones_like(values)))]
+
+    def _expected(self, problem: Problem) -> list[Tensor]:
+        if self.plan.paths:  # rounding may change a sample, so only its end is compared
+            values, paths = reference.trace(problem, None)
+            return [values, *paths[self.plan.soft :]]
+        values, gradients = reference.marginals(problem, self.wanted)
+        return [values, *gradients]

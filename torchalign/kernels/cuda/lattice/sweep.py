@@ -1,0 +1,149 @@
+"""Lays out a problem's memory, and launches the lattice kernels on it."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchalign.kernels.cuda.lattice.backward import backward
+from torchalign.kernels.cuda.lattice.forward import forward
+from torchalign.kernels.cuda.lattice.plan import Kind, Plan
+from torchalign.kernels.cuda.lattice.strips import NOTES
+from torchalign.kernels.cuda.lattice.walk import walk
+from torchalign.kernels.cuda.runtime import launch
+from torchalign.kernels.cuda.runtime.source import LANES
+from torchalign.kernels.specs.recurrence import Problem, Trace
+
+
+class Sweep:
+    """The sweeps of one problem. It holds on to none of the caller's tensors, nor to the values.
+
+    Args:
+        lanes: for each pair.
+        table: the kernel's arguments in place of the scores, if the plan looks them up.
+    """
+
+    def __init__(self, problem: Problem, plan: Plan, lanes: int, **table: Tensor | int) -> None:
+        self.plan, self.size, self.shapes = plan, problem.size, [x.shape for x in problem.scores]
+        like, (height, width) = problem.scores[0], problem.size
+        self.batch = batch = like.shape[0]
+        groups, strips = -(-batch * lanes // LANES), height // (plan.rows * lanes) + 1
+        self.programs, chunks = groups * strips, -(-(width + lanes) // plan.ticks)
+        self.control = like.new_zeros(NOTES * batch + 2 + 2 * self.programs, dtype=torch.int32)
+        edge = self.programs * (LANES // lanes) * chunks * plan.ticks * len(plan.channels)
+        self.edge = edge if strips > 1 else 0
+        self.tape = self.programs * LANES * (plan.tape[0] + chunks * plan.tape[1])
+
+        sign, temperature = -1 if problem.costs else 1, problem.usable_temperature()
+        unscale = sign * (temperature * math.log(2) if plan.soft else 1.0)
+        self.whole = problem.source_lengths is problem.target_lengths is problem.band is None
+        """Whether the sweeps pass every entry of the scores."""
+        self.arguments: dict[str, Any] = {
+            "batch": batch,
+            "height": height,
+            "width": width,
+            "band": -1 if problem.band is None else min(problem.band, max(height, width)),
+            "groups": groups,
+            "strips": strips,
+            "shift": lanes.bit_length() - 1,
+            "ticks": chunks * plan.ticks,
+            "scale": launch.number(1 / unscale, plan.dtype),
+            "unscale": launch.number(unscale, plan.dtype),
+            "control": self.control,
+            "border": like.new_empty(self.edge * plan.words),
+            **table,
+        }
+        if plan.recurrence.local:
+            self.arguments["totals"] = like.new_empty(batch, plan.words)
+        if plan.paths:
+            moves, ends = len(plan.recurrence.moves), len(plan.recurrence.ends)
+            self.arguments["weights"] = like.new_empty(batch, height + 1, width + 1, moves)
+            self.arguments["exits"] = like.new_empty(batch, ends)
+
+    def values(self, problem: Problem, keep: bool = False) -> Tensor:
+        """The forward sweep. ``keep`` writes the tape, which `gradients` needs."""
+        like, n, m = problem.scores[0], problem.source_lengths, problem.target_lengths
+        values, absent = like.new_empty(self.batch), like.new_empty(0, dtype=torch.int64)
+        self.arguments["tape"] = like.new_empty(self.tape * keep)
+        self._start(
+            forward(self.plan),
+            self.programs,
+            source_lengths=absent if n is None else n.contiguous(),
+            target_lengths=absent if m is None else m.contiguous(),
+            padded=(n is not None) | (m is not None) << 1,
+            keep=int(keep),
+            values=values,
+            **({} if self.plan.table else self._scores(problem)),
+        )
+        return values
+
+    def gradients(self, wanted: Sequence[bool], upstream: Tensor) -> list[Tensor]:
+        """The backward sweep, which can be made once: the gradients of ``values · upstream``."""
+        found: dict[int, Tensor] = {}
+        if not self.plan.table:
+            new = upstream.new_empty if self.whole else upstream.new_zeros
+            found = {k: new(self._shape(k)) for k, want in enumerate(wanted) if want}
+        if launch.capturing(upstream.device):  # its graph may run again with no forward sweep
+            self.control[-1 - self.programs :].zero_()
+        self._start(
+            backward(self.plan, tuple(wanted)),
+            self.programs,
+            upstream=upstream,
+            upstream_stride=upstream.stride(0),
+            flows=upstream.new_empty(self.edge),
+            **{f"gradient{k}": x for k, x in found.items()},
+        )
+        return [
+            x if x.shape == self.shapes[k] else x.sum_to_size(self.shapes[k])
+            for k, x in found.items()
+        ]
+
+    def walk(self, values: Tensor, noise: Tensor | None) -> Trace:
+        """The best path, or one for each row of the noise."""
+        shape = self.batch, 1 if noise is None else noise.shape[1], sum(self.size)
+        if noise is None:
+            draws = values.new_empty(1, dtype=torch.float64)
+        elif (noise.shape, noise.dtype) == ((*shape[:2], shape[2] + 2), torch.float64):
+            draws = noise.to(values.device).contiguous()
+        else:
+            raise ValueError(f"the noise must be float64 [B, K, N + M + 2], got {noise.shape}")
+        noted = self.control[: NOTES * self.batch].view(self.batch, NOTES)[:, 2:]
+        end = (noted.clamp(min=0) * values.isfinite()[:, None]).long()
+        paths = end.new_empty(shape)
+        self._start(
+            walk(self.plan.recurrence, self.plan.dtype),
+            -(-shape[0] * shape[1] // LANES),
+            noise=draws,
+            ends=end,
+            paths=paths,
+            noisy=int(noise is not None),
+            draws=shape[1],
+            count=shape[0] * shape[1],
+        )
+        return Trace(paths, end[:, None].expand(*shape[:2], 2))
+
+    def _scores(self, problem: Problem) -> dict[str, Any]:
+        found: dict[str, Any] = {}
+        for k, (x, kind) in enumerate(zip(problem.scores, self.plan.kinds, strict=True)):
+            if kind is Kind.NUMBER:
+                self.arguments[f"scores{k}"] = launch.number(x[0, 0, 0].item(), self.plan.dtype)
+                continue
+            _, rows, columns = self._shape(k)
+            shape = self.batch, rows if kind.rows else 1, columns
+            if x.shape != shape:
+                x = x.expand(shape)
+            if (columns > 1 and x.stride(2) != 1) or (shape[1] > 1 and x.stride(1) != columns):
+                x = x.contiguous()
+            found[f"scores{k}"], found[f"stride{k}"] = x, x.stride(0)
+        return found
+
+    def _shape(self, k: int) -> tuple[int, int, int]:
+        """Of a gradient, with a part for each lane where rows share the scores."""
+        kind, (a, b), (height, width) = self.plan.kinds[k], self.plan.recurrence.spans[k], self.size
+        rows = max(height + 1 - a, 0) if kind.rows else height // self.plan.rows + 1
+        return self.batch, rows, max(width + 1 - b, 0) if kind.columns else 1
+
+    def _start(self, kernel: Any, programs: int, /, **arguments: Any) -> None:
+        launch.start(kernel, programs, 1, self.control.device, **self.arguments, **arguments)

@@ -1,0 +1,1 @@
+"""The steps of EM for word alignment models."""

@@ -1,0 +1,1 @@
+"""Alignment lattices: sums, best paths, the k best, and distances between vectors."""

@@ -1,0 +1,1 @@
+"""The E steps of the word alignment models, and their sparse tables."""

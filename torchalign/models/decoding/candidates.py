@@ -1,0 +1,120 @@
+"""A word list and a channel, composed: the words that a string may have been meant as."""
+
+from collections.abc import Iterable
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from torchalign.data.corpus.sequences import Sequences, encode_sequences
+from torchalign.data.corpus.vocabulary import Vocabulary
+from torchalign.errors import DataError
+from torchalign.kernels import load
+from torchalign.kernels.specs.automata import Automaton
+from torchalign.models.decoding import error_model, lexicon
+from torchalign.models.decoding.rewrite_rules import Channel, Rules
+from torchalign.models.decoding.running_text import folded, styled
+from torchalign.models.ngram.counts import START, estimate
+
+COUNT_WEIGHT = 0.6
+"""Rare words are mistyped more often than their counts suggest."""
+SPELLING_ORDER = 4
+REAL_WORD = np.log(0.01)
+"""The log-odds that a word of the list is a typo for another."""
+LOOKED_FOR = 12.0
+"""How far below the string itself, in nats, a word is still looked for."""
+AS_TYPED = -1
+
+
+class Suggestions(NamedTuple):
+    """Each [strings, count], best first."""
+
+    words: NDArray
+    """Places in the word list, or `AS_TYPED` for the string itself."""
+    logs: NDArray
+    """Of the word and the string together; ``-inf`` once the words run out."""
+
+
+class WordList:
+    """Words that differ only in case are one. Their letters follow those of ``letters``."""
+
+    def __init__(
+        self, counts: dict[str, float], letters: Iterable[str] = ("", error_model.END)
+    ) -> None:
+        self.places: dict[str, int] = {}
+        self.words: list[str] = []
+        shouting = all(word == word.upper() for word in counts)
+        self._dotless = 20 * sum("\u0131" in word for word in counts) > len(counts)
+        totals = []
+        for word, count in sorted(counts.items(), key=lambda x: -x[1]):
+            if not word:
+                continue
+            place = self.places.setdefault(self.fold(word), len(self.words))
+            if place == len(self.words):
+                self.words.append(word)
+                totals.append(0.0)
+            if shouting or word == word.lower():
+                self.words[place] = word.lower()
+            totals[place] += count
+        self.counts = np.array(totals)
+        self.letters = Vocabulary(dict.fromkeys([*letters, *sorted(set("".join(self.places)))]))
+        if len(self.letters) ** error_model.LONGEST >= 1 << 63:
+            raise DataError(f"the words have too many distinct letters: {len(self.letters):,}")
+
+    def fold(self, word: str) -> str:
+        return folded(word, self._dotless)
+
+    def has(self, word: str) -> bool:
+        return self.fold(word) in self.places
+
+    def styled(self, place: int, like: str) -> str:
+        return styled(self.words[place], like, self._dotless)
+
+    def encode(self, words: Iterable[str]) -> Sequences:
+        """Folded words, with their marks."""
+        marked = (f"{error_model.END}{word}{error_model.END}" for word in words)
+        return encode_sequences(marked, "decomposed").in_vocabulary(self.letters)
+
+    def channel(self, rules: Rules) -> Channel:
+        return Channel(error_model.with_copies(rules, len(self.letters)), len(self.letters))
+
+    def suggest(
+        self, channel: Channel, strings: list[str], count: int, new_word: float
+    ) -> Suggestions:
+        """For folded strings of known letters. ``new_word`` is the log-odds of one being right."""
+        _, ids, offsets = self.encode(strings)
+        own = np.array([self.places.get(x, AS_TYPED) for x in strings], np.int64)
+        spelling = load("beam_search", "cpu").score(self._spelling, START, ids, offsets)
+        kept = np.where(own == AS_TYPED, spelling + new_word, self.logs[own])
+        odds = np.where(own == AS_TYPED, 0.0, REAL_WORD)
+        trie, owners = self._trie
+        least = kept - odds - LOOKED_FOR if count == 1 else np.full(len(own), -np.inf)
+        words = np.full((len(own), count + 4), AS_TYPED)
+        logs = np.full(words.shape, -np.inf)
+        logs[:, 0] = kept
+        for chosen, found in channel.search(ids, offsets, trie, lexicon.ROOT, count, least):
+            words[chosen, 1:] = owners[found.ends]
+            others = words[chosen, 1:] != own[chosen, None]
+            logs[chosen, 1:] = np.where(others, found.scores + odds[chosen, None], -np.inf)
+        order = np.argsort(-logs, 1, kind="stable")
+        return Suggestions(*(np.take_along_axis(x, order, 1) for x in (words, logs)))
+
+    @cached_property
+    def encoded(self) -> Sequences:
+        return self.encode(self.places)
+
+    @cached_property
+    def logs(self) -> NDArray:
+        logs = COUNT_WEIGHT * np.log(self.counts)
+        return logs - np.logaddexp.reduce(logs)
+
+    @cached_property
+    def _trie(self) -> tuple[Automaton, NDArray]:
+        return lexicon.trie(self.encoded, self.logs)
+
+    @cached_property
+    def _spelling(self) -> Automaton:
+        """What words look like, by which to judge a string that the list lacks."""
+        _, ids, offsets = self.encoded
+        return estimate(ids, offsets, len(self.letters), SPELLING_ORDER).automaton()

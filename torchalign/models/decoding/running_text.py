@@ -1,0 +1,112 @@
+"""Finds the words in running text, and writes a correction the way its typo was written."""
+
+import re
+import unicodedata
+from collections.abc import Callable, Container, Iterator
+from difflib import SequenceMatcher
+from itertools import pairwise
+
+from torchalign.models.decoding.alphabet import decomposed
+
+_ADDRESS = r"(?<!\S)\S*?(?:://|[\w.][@/\\]\w|\w\.\w)\S*|&\w+;"
+_APOSTROPHE = "\u2019"
+_CLITIC = re.compile(rf"(?<=\w)(['{_APOSTROPHE}][sS])$")
+_DOTTED = str.maketrans("I\u0130", "\u0131i")
+PLAIN, NAME = 0.0, 6.0
+"""The log-odds that an unlisted word is right, without and with a capital inside a sentence."""
+
+
+def folded(word: str, dotless: bool = False) -> str:
+    """The form in which words are compared. In Turkish, I is the capital of a ``dotless`` i."""
+    word = word.translate(_DOTTED) if dotless else word.replace("\u0130", "i")
+    return decomposed(word.lower().replace(_APOSTROPHE, "'"))
+
+
+def split(text: str) -> list[str]:
+    """Pieces that join to the text: words, addresses, runs of white space, and other characters."""
+    marks = "".join(sorted(x for x in set(text) if unicodedata.category(x) in ("Mn", "Mc", "Me")))
+    word = rf"\w[\w\u00ad\u200c\u200d{marks}]*"
+    return re.findall(rf"\s+|{_ADDRESS}|{word}(?:['{_APOSTROPHE}-]{word})*|.", text)
+
+
+def is_word(piece: str) -> bool:
+    """Numbers, addresses and names from programs are not."""
+    bare = piece.replace("'", "").replace(_APOSTROPHE, "")
+    lettered = bare.isalpha() or {unicodedata.category(x)[0] for x in bare} == {"L", "M"}
+    return lettered and not any(a.islower() and b.isupper() for a, b in pairwise(bare))
+
+
+def parts(word: str, listed: Callable[[str], bool], letters: Container[str]) -> list[str]:
+    """An unlisted word's parts, at the even places, between hyphens, slashes and the like.
+
+    The last part may be followed by a possessive.
+    """
+    if word.isalpha() or listed(word):
+        return [word]
+    marks = "".join(x for x in "/.,@" if x not in letters)
+    stem, *clitic = _CLITIC.split(word)
+    return [*re.split(f"([{marks}-])", stem), *clitic]
+
+
+def proofread(
+    lines: list[str], listed: Callable[[str], bool]
+) -> Iterator[list[tuple[str, float | None]]]:
+    """Each line's pieces, with the log-odds that an unlisted one is right, or None if it stays."""
+    opening, broken = True, False
+    for line in lines:
+        pieces: list[str] = []
+        for piece in split(line):
+            wordy = all(map(is_word, piece.split("-")))
+            pieces += filter(None, parts(piece, listed, "")) if wordy else [piece]
+        broken_end = re.search(r"(?<=\w)-\s*$", line)
+        found: list[tuple[str, float | None]] = []
+        at = 0
+        for piece in pieces:
+            before, at = line[at - 1 : at], at + len(piece)
+            fragment = broken or (broken_end is not None and at == broken_end.start())
+            odds = None
+            if is_word(piece) and not (fragment or _abbreviated(before, piece, line[at : at + 1])):
+                odds = NAME if piece[0].isupper() and not (opening or piece.isupper()) else PLAIN
+            found.append((piece, odds))
+            if piece[0].isalnum():
+                opening = broken = False
+            title = piece == "." and len(found) > 1 and found[-2][1] is None and before.isalpha()
+            opening |= piece in ".!?:\u2026" and not title
+        opening, broken = opening or not line.strip(), broken_end is not None
+        yield found
+
+
+def _abbreviated(before: str, word: str, after: str) -> bool:
+    """Initials, titles, short acronyms and their plurals, and clitics."""
+    if len(word) > 2:
+        return word[:2].isupper() and word[-1] == "s"
+    apostrophe = {before, word[0], after} & {"'", _APOSTROPHE}
+    return len(word) == 1 or word.isupper() or bool(apostrophe) or (word.istitle() and after == ".")
+
+
+def trimmed(item: str, letters: Container[str]) -> tuple[str, str, str]:
+    """The punctuation before a word, the word, and the punctuation after it."""
+    outer = {x for x in item if unicodedata.category(x)[0] in "PSZ" and x not in letters}
+    rest = item.lstrip("".join(outer))
+    word = rest.rstrip("".join(outer))
+    return item[: len(item) - len(rest)], word, rest[len(word) :]
+
+
+def styled(word: str, like: str, dotless: bool = False) -> str:
+    """A word with the capitals, and the kind of apostrophe, of another. Its own capitals stay."""
+    if _APOSTROPHE in like:
+        word = word.replace("'", _APOSTROPHE)
+    if like == like.lower():
+        return word
+    if dotless:
+        marked = styled(word.replace("i", "\u24d8"), like)  # a letter that has a capital of its own
+        return marked.replace("\u24d8", "i").replace("\u24be", "\u0130")
+    if like.isupper() and sum(map(str.isupper, like)) > 1:
+        return word.upper()
+    letters = [word[:1].title() if like[0] != like[0].lower() else word[:1], *word[1:]]
+    typed, meant = ([x.lower() for x in side] for side in (like, word))
+    for _, i, stop, j, end in SequenceMatcher(None, typed, meant).get_opcodes():
+        for a, b in zip(range(i, stop), range(j, end), strict=False):
+            if a and like[a].isupper():
+                letters[b] = letters[b].upper()
+    return "".join(letters)

@@ -1,0 +1,101 @@
+"""What the aligner sees of one language's sentences."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+from functools import cache
+from typing import NamedTuple, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from torchalign.data.corpus.sequences import Sequences, encode_sequences
+from torchalign.data.corpus.vocabulary import Vocabulary
+
+STEM = 5
+"""Words count as the same if so many of their first letters are."""
+ENDS = ".!?", ":", ";", ",-"
+PARAGRAPH = 2 * (len(ENDS) + 1)
+"""A kind of joint. Lower ones tell how a line ends, and whether the next is in lower case."""
+WALL = PARAGRAPH + 1
+"""A joint that no bead may span."""
+
+_UNSPACED = "\u0e00-\u0eff\u1000-\u109f\u1780-\u17ff\u3040-\u30ff\u3400-\u9fff\U00020000-\U0003ffff"
+_NUMBERED = re.compile(r"\s*[(\[]?(\d{1,9})\b[.:)\]]?\s*")
+_NO_LETTER = re.compile(r"[\s\d!-@\[-`{-~]+")
+_ALIKE = str.maketrans("«»„“”‹›「」『』‘’。、–—", '"""""""""""\'\'.,--')  # noqa: RUF001
+
+
+def is_mark(line: str) -> bool:
+    """Whether a line only separates paragraphs."""
+    return line.strip().lower() in ("", "<p>", "</p>", "<p/>", "¶")
+
+
+def unnumbered(lines: Sequence[str]) -> list[str]:
+    """Without the numbers that count its lines, which would match those of the wrong lines."""
+    found = [_NUMBERED.match(x) for x in lines]
+    numbers = [int(x[1]) for x in found if x]
+    steps = np.diff(numbers)
+    if np.count_nonzero((steps > 0) & (steps < 4)) < 0.7 * max(
+        sum(not is_mark(x) for x in lines) - 1, 1
+    ):
+        return [*lines]
+    return [line[x.end() :] if x else line for line, x in zip(lines, found, strict=True)]
+
+
+def stems(lines: Sequence[str]) -> Sequences:
+    """Words, numbers and punctuation. In scripts without spaces each character is a word."""
+    _, ids, offsets = chunks = encode_sequences(lines, "word")
+    text = " ".join(chunks.vocabulary.symbols)
+    marks = "".join(sorted(x for x in set(text) if unicodedata.category(x)[0] == "M"))
+    pieces = [_split(x, marks) for x in chunks.vocabulary.symbols]
+    known: dict[str, int] = {"": 0}
+    flat = np.array([known.setdefault(x, len(known)) for piece in pieces for x in piece], np.int32)
+    counts = np.array([*map(len, pieces)])
+    ends = np.append(0, counts[ids].cumsum())
+    places = (counts.cumsum()[ids] - ends[1:]).repeat(counts[ids]) + np.arange(ends[-1])
+    return Sequences(Vocabulary(known), flat[places], ends[offsets])
+
+
+def _split(chunk: str, marks: str) -> list[str]:
+    if not chunk.isascii():
+        chunk = unicodedata.normalize("NFKC", chunk).translate(_ALIKE)
+    return [x if x.isdecimal() else x[:STEM] for x in _pattern(marks).findall(chunk.casefold())]
+
+
+@cache
+def _pattern(marks: str) -> re.Pattern[str]:
+    letter = rf"[^\W\d_{_UNSPACED}]"
+    return re.compile(rf"\d+|{letter}(?:{letter}|[\u200c\u200d{marks}])*|\S")
+
+
+class Text(NamedTuple):
+    lengths: NDArray
+    """[N], in characters that are not white space."""
+    words: Sequences
+    joints: NDArray
+    """[N + 1]: the kind of the place before each sentence."""
+    wordless: NDArray
+    """bool [N]: whether letters are the lesser part of a line, as in a page number."""
+    vectors: NDArray | None = None
+
+    @classmethod
+    def of(cls, lines: list[str], paragraphs: NDArray, walls: NDArray) -> Self:
+        """The two arrays are places between lines."""
+        lengths = np.array([max(len("".join(x.split())), 1) for x in lines], np.float64)
+        joints = np.array([WALL, *map(_joint, lines, lines[1:]), WALL])[: len(lines) + 1]
+        joints[paragraphs], joints[walls] = PARAGRAPH, WALL
+        letters = np.array([len(_NO_LETTER.sub("", x)) for x in lines])
+        return cls(lengths, stems(lines), joints, 2 * letters < lengths + 4)
+
+    def merged(self, cuts: NDArray) -> "Text":
+        """With the sentences between two cuts as one."""
+        lengths = np.diff(np.append(0, self.lengths.cumsum())[cuts])
+        words = self.words._replace(offsets=self.words.offsets[cuts])
+        return Text(lengths, words, self.joints[cuts], np.zeros(len(lengths), bool))
+
+
+def _joint(before: str, after: str) -> int:
+    last = unicodedata.normalize("NFKC", before[-8:]).translate(_ALIKE).rstrip(" \t\"')]")[-1:]
+    kind = next((k for k, ends in enumerate(ENDS) if last in ends), len(ENDS))
+    return 2 * kind + after.lstrip()[:1].islower()

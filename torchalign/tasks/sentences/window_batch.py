@@ -1,0 +1,31 @@
+"""A padded batch of windows, and the parts of the texts that it covers."""
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+
+class WindowBatch:
+    """For windows (i, j, stop, end). Axis 0 is the source, and axis 1 the target."""
+
+    def __init__(self, windows: NDArray, device: torch.device) -> None:
+        self.windows, self.device = windows, device
+        self.size: list[int] = (windows[:, 2:] - windows[:, :2]).max(0).tolist()
+
+    def lines(self, axis: int, values: NDArray) -> Tensor:
+        """[B, lines, ...], from a value for each line of a text."""
+        places = self.windows[:, axis, None] + np.arange(self.size[axis])
+        return self.tensor(values.take(places, 0, mode="clip"))
+
+    def tensor(self, values: NDArray) -> Tensor:
+        return torch.from_numpy(values).to(self.device, torch.float32)
+
+
+def runs(values: Tensor, count: int, axis: int = 1, skip: int = 0) -> Tensor:
+    """The sum of each ``count`` neighbours, without the first ``skip`` of them."""
+    size = max(values.shape[axis] + 1 - count, 0)
+    total = torch.zeros_like(values.narrow(axis, 0, size))
+    for k in range(skip, count if size else 0):
+        total += values.narrow(axis, k, size)
+    return total
