@@ -4,6 +4,8 @@ import inspect
 from pathlib import Path
 
 import click
+import pytest
+import torch
 
 import torchalign as ta
 from torchalign.cli import main
@@ -99,6 +101,31 @@ def test_what_counts_as_a_break():
 def test_only_public_names_are_listed():
     assert {*dir(ta)} == {*ta.__all__, "__version__"}
     assert dir(ta.nn) == ["NeuralEditLoss", "SoftDTWLoss", "SoftEditDistanceLoss"]
+
+
+def test_results_have_public_types():
+    lattice, chain = ta.Lattice(torch.rand(1, 2, 2), -1, -1), torch.zeros(1, 1, 1)
+    for result in (
+        ta.align("a", "b"),
+        ta.align("a", "b").operations[0],
+        ta.lcs("a", "b"),
+        ta.nearest(["a"], ["b"]),
+        ta.error_rate("a", "b"),
+        ta.alignment_error_rate([[]], [[(0, 0)]]),
+        ta.align_sentences(["a"], ["b"], method="gale-church")[0],
+        lattice.marginals(),
+        lattice.best(),
+        ta.Chain(chain[0], chain, chain).best(),
+    ):
+        assert getattr(ta, type(result).__name__) is type(result)
+
+
+def test_every_warning_has_the_library_s_category():
+    with pytest.warns(ta.TorchalignWarning, match="not seen") as caught:
+        ta.IBMModel1().fit([("a", "b")]).score([("c", "b")])
+    assert issubclass(caught[0].category, UserWarning)
+    sources = Path(ta.__file__).parent.rglob("*.py")
+    assert [x.name for x in sources if "warnings.warn(" in x.read_text("utf-8")] == ["errors.py"]
 
 
 if __name__ == "__main__":

@@ -9,6 +9,6 @@ It finds wrong values, accesses outside a tensor, misaligned accesses, deadlocks
 between blocks, reliance on the order of blocks, tensors on mixed devices, and waits for the host.
 
 It gives no times. It counts PTX, not machine code, and bytes asked for, not cache misses. Its
-memory is sequentially consistent, so it cannot find a missing barrier: `tests/kernels/cuda/watching.py`
-does that. An instruction that it does not know is an error that names it.
+memory is sequentially consistent, so it cannot find a missing barrier:
+`tests/kernels/cuda/watching.py` does that. An instruction that it does not know is an error.
 """

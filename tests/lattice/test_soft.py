@@ -5,6 +5,7 @@ import math
 import pytest
 import torch
 from torch.autograd import gradcheck, gradgradcheck
+from torch.fx.experimental.proxy_tensor import make_fx
 from torch.testing import assert_close
 
 import torchalign as ta
@@ -276,3 +277,23 @@ def test_small_differences_of_large_sums_survive_float32():
 def test_forward_mode_is_refused():
     with pytest.raises(NotImplementedError, match="no forward-mode derivative"):
         torch.func.jvp(ta.soft_edit_distance, (COST,), (torch.ones_like(COST),))
+
+
+@pytest.mark.parametrize("shape", [(2, 3), (3, 2), (1, 1), (9, 20)])
+@pytest.mark.parametrize("temperature", [0, 1])
+def test_nan_anywhere_in_a_pair_gives_nan(shape, temperature):
+    cost = torch.zeros(math.prod(shape), *shape)
+    cost.flatten(1).fill_diagonal_(math.nan)
+    for distance in ta.soft_dtw, ta.soft_edit_distance:
+        assert distance(cost, temperature=temperature).isnan().all()
+    for gap in "delete", "insert":
+        value = ta.soft_edit_distance(
+            torch.zeros(1, *shape), temperature=temperature, **{gap: math.nan}
+        )
+        assert value.isnan().all()
+
+
+def test_a_traced_graph_holds_the_sweep():
+    x = torch.rand(1, 4, 5, requires_grad=True)
+    graph = make_fx(lambda x: ta.soft_edit_distance(x))(x)
+    assert_close(graph(2 * x.detach()), ta.soft_edit_distance(2 * x.detach()))

@@ -164,3 +164,25 @@ def test_soft_dtw_loss_has_second_derivatives_where_both_sides_are_one_tensor():
     loss = ta.nn.SoftDTWLoss(divergence=True, reduction="none")
     assert torch.autograd.gradcheck(loss, (x, y), check_batched_grad=True)
     assert torch.autograd.gradgradcheck(loss, (x, y))
+
+
+def test_soft_dtw_loss_takes_a_frozen_target_and_any_backward_pass():
+    x = torch.rand(3, 4, 5, requires_grad=True)
+    with torch.inference_mode():
+        y = torch.rand(3, 6, 5)
+    values = ta.nn.SoftDTWLoss(reduction="none")(x, y)
+
+    def gradient(weights):
+        return torch.autograd.grad(values, x, weights, retain_graph=True)[0]
+
+    expected = torch.stack([*map(gradient, torch.eye(3))])
+    assert_close(torch.vmap(gradient)(torch.eye(3)), expected)
+    with torch.inference_mode():
+        assert torch.equal(gradient(torch.eye(3)[0]), expected[0])
+
+
+@pytest.mark.parametrize("depth", [2, 6000])
+def test_zero_infinity_does_not_hide_an_infinite_input(depth):
+    x, y = torch.rand(1, 3, depth), torch.rand(1, 4, depth)
+    x[0, 1, 0] = math.inf
+    assert ta.nn.SoftDTWLoss(zero_infinity=True)(x, y).isnan()

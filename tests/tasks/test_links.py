@@ -83,3 +83,14 @@ def test_bad_links_are_named():
 
 def test_the_command_line_lists_what_the_library_has():
     assert (symmetrize.METHODS, tuple(aligner_settings.MODELS)) == (METHODS, MODELS)
+
+
+def test_alignment_error_rate():
+    predicted = [[(0, 0), (1, 2), (2, 2)], [], [[0, 0]]]
+    sure, possible = [[(0, 0), (1, 1)], [(0, 0)], [(0, 0)]], [[(1, 2)], [], []]
+    assert ta.alignment_error_rate(predicted, sure, possible) == (1 - (2 + 3) / (4 + 4), 3 / 4, 0.5)
+    assert ta.alignment_error_rate(iter(predicted), iter(sure)) == (0.5, 0.5, 0.5)
+    with pytest.raises(ta.InputError, match="3 predicted, 2 sure"):
+        ta.alignment_error_rate(predicted, sure[:2])
+    with pytest.raises(ta.InputError, match="sure must have a list of links"):
+        ta.alignment_error_rate(predicted, [(0, 0)] * 3)

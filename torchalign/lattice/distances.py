@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchalign.kernels import kernel
 from torchalign.kernels.reference.lattice import distances as reference
+from torchalign.kernels.specs.pullback import Pullback
 from torchalign.lattice import arguments, operators
 from torchalign.lattice.arguments import Lengths, Scores
 from torchalign.lattice.operators import Settings, has_storage, is_plain
@@ -30,36 +31,37 @@ def warped(
     size = x.shape[1], y.shape[1]
     settings, scale = arguments.settings("dtw", x, size, n, m, temperature, band, costs=True)
     if scale is None and is_plain(x) and is_plain(y) and operators.needs_gradient([x, y]):
-        return _Warped.apply(settings, x, y)
+        return _Warped.apply(settings, x.clone(), y.clone())
     value = operators.value(arguments.divided([squared_distances(x, y)], scale), settings)
     return arguments.multiplied(value, scale, x.dtype)
 
 
 class _Warped(torch.autograd.Function):
-    """`warped` in eager code, as one node of the graph. It does not keep the distances."""
+    """`warped` in eager code, as one node of the graph. It keeps copies, not the distances."""
 
     @staticmethod
     def forward(ctx: Any, settings: Settings, x: Tensor, y: Tensor) -> Tensor:
-        problem = operators.problem([_squared(x, y)], settings)
-        total, pullback = kernel("lattice", x.device).vjp(problem, (True,))
-        ctx.held, ctx.rest = (pullback, x.clone(), y.clone()), settings[2:]
-        ctx.save_for_backward(x, y, *settings[:2])
+        total, ctx.pullback = _vjp(x, y, settings)
+        ctx.rest = settings[2:]
+        ctx.save_for_backward(x, y, *[z if z is None else z.clone() for z in settings[:2]])
         return total
 
     @staticmethod
     def backward(ctx: Any, of_value: Tensor) -> Any:
-        wanted, held, ctx.held = ctx.needs_input_grad[1:], ctx.held, None
-        again = torch.is_grad_enabled()
-        if held and not again and has_storage(of_value):
-            found = _gradients(held[1], held[2], held[0](of_value)[0], wanted)
+        (x, y, n, m), wanted = ctx.saved_tensors, ctx.needs_input_grad[1:]
+        settings = Settings(n, m, *ctx.rest)
+        pullback, ctx.pullback = ctx.pullback, None
+        if not torch.is_grad_enabled() and has_storage(of_value):
+            pullback = pullback or _vjp(x, y, settings)[1]
+            found = _gradients(x, y, pullback(of_value)[0], wanted)
         else:
-            *inputs, n, m = ctx.saved_tensors
-            with torch.enable_grad():
-                inputs = [z.view_as(z) for z in inputs]  # they may be one tensor
-                value = operators.value([squared_distances(*inputs)], Settings(n, m, *ctx.rest))
-            leaves = list(compress(inputs, wanted))
-            found = list(torch.autograd.grad(value, leaves, of_value, create_graph=again))
+            (marginals,) = operators.marginals([squared_distances(x, y)], settings, [True])[1]
+            found = reference.gradients(x, y, of_value.view(-1, 1, 1) * marginals, wanted)
         return None, *operators.placed(found, wanted)
+
+
+def _vjp(x: Tensor, y: Tensor, settings: Settings) -> tuple[Tensor, Pullback]:
+    return kernel("lattice", x.device).vjp(operators.problem([_squared(x, y)], settings), (True,))
 
 
 def _squared(x: Tensor, y: Tensor) -> Tensor:

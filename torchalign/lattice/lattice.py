@@ -130,6 +130,7 @@ class Lattice:
         self._given = [
             arguments.step_scores(label, x, step, like, size) for step, (label, x) in moves.items()
         ]
+        self._given[0] = on_device([like, self._given[0]])[1]  # the first tells the device
         if gap_start is not None:
             self._given.append(arguments.per_pair("gap_start", gap_start, like))
         for step in FREE_GAPS[mode]:

@@ -17,6 +17,8 @@ from torchalign.kernels import kernel
 from torchalign.kernels.specs.recurrence import Problem, Trace, constant, on_device
 from torchalign.lattice.recurrences import recurrence
 
+_TRACING = torch._C._TorchDispatchModeKey.PROXY
+
 
 class Settings(NamedTuple):
     """The arguments that follow the scores in every operator."""
@@ -61,7 +63,7 @@ def topk(scores: list[Tensor], settings: Settings, k: int) -> list[Tensor]:
 
 def is_plain(tensor: Tensor) -> bool:
     """Whether this is eager code on real data, where a short cut is seen by nobody."""
-    if torch.compiler.is_compiling():
+    if torch.compiler.is_compiling() or torch._C._get_dispatch_mode(_TRACING) is not None:
         return False
     if type(tensor) in (Tensor, Parameter):
         return not tensor.is_meta

@@ -162,7 +162,10 @@ def test_numbers_go_to_the_device_as_arguments(gpu, monkeypatch):
         value = lattice.log_partition()
         first = torch.autograd.grad(value.sum(), x, create_graph=True)[0]
         second = torch.autograd.grad(first.square().sum(), x)[0]
-        return [y.cpu() for y in (value, first, second, lattice.best().score, lattice.entropy())]
+        moves = ta.Lattice.from_moves({(1, 0): -1.0, (0, 1): -0.3, (1, 1): x}).log_partition()
+        return [
+            y.cpu() for y in (value, first, second, moves, lattice.best().score, lattice.entropy())
+        ]
 
     expected = results(x.clone())
     assert_close(results(x.to("cuda")), expected, rtol=1e-12, atol=1e-12)

@@ -17,17 +17,20 @@ def close(job: Any, group: Group, lane: int) -> float:
     work, n, t = group.work, group.lanes[lane].n, job.temperature
     top = 0 if job.local else n
     best, winner = (0.0 if job.local else -math.inf), -1
+    mantissas = job.exits + job.channels * job.strip
     for i in range(top, n + 1):
         for end in range(job.end_count):
             at = _exit(job, end, i, lane)
             if work[job.exits + at] > best or math.isnan(work[job.exits + at]):
                 best, winner = work[job.exits + at], at
+            if t > 0 and math.isnan(work[mantissas + at]):  # its exponent may still be -inf
+                best = math.nan
     if t == 0 and winner >= 0:
         work[job.flows + winner] = 1
     if t == 0 or best == -math.inf:
         return best
     # From here on the exits are exponents and mantissas.
-    mantissas, empty = job.exits + job.channels * job.strip, _power(-best) if job.local else 0.0
+    empty = _power(-best) if job.local else 0.0
     total, tangent = empty, 0.0
     for i in range(top, n + 1):
         for end in range(job.end_count):

@@ -2,8 +2,8 @@
 
 A target word's keys are adjacent in the table. They are spread over a dense array indexed by source
 word, which all the word's tokens in the batch then read: no search, no index kept for each cell,
-and the hot entries in cache. Threads take different words, so they share no counts, and the result does
-not depend on how many there are.
+and the hot entries in cache. Threads take different words, so they share no counts, and the result
+does not depend on how many there are.
 """
 
 import math

@@ -102,5 +102,7 @@ def _kernel(dtype: torch.dtype, gradient: bool) -> Any:
             sums.append(source.call("fma", a[r] if gradient else difference, difference, total))
         source.assign([*totals, *lefts, right], [*sums, *(x + step for x in lefts), right + width])
     for cell, total in zip(cells, totals, strict=True):
-        source.store(*place("result", *cell), [total * 2 if gradient else total])
+        # An infinite input gives NaN, as in the reference: its gradient would be NaN anyway.
+        result = total * 2 if gradient else source.call("fma", total, source.zero, total)
+        source.store(*place("result", *cell), [result])
     return source.compile()
