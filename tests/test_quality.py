@@ -1,4 +1,7 @@
-"""Results on public data. They run when TORCHALIGN_DATA is set."""
+"""Results on public data. They run when TORCHALIGN_DATA is set.
+
+Each limit is just short of the figure in docs/benchmarks.md.
+"""
 
 from functools import partial
 from itertools import islice, pairwise
@@ -19,7 +22,7 @@ def test_model1_on_hansards(data):
     corpus, gold = data / "words/hansards/corpus.txt.gz", data / "words/hansards/gold.txt"
     model, sentences = ta.IBMModel1().fit(ta.read_corpus(corpus)), list(read_links(gold))
     links = model.align(islice(read_pairs(corpus), len(sentences)))
-    assert score_links(sentences, links).aer <= 0.30
+    assert score_links(sentences, links).aer <= 0.263
     assert model.top("house")[0][0] == "chambre"
 
 
@@ -38,7 +41,7 @@ def error_rate(folder, corpus, model):
     return 100 * score_links(gold, links).aer
 
 
-@pytest.mark.parametrize(("corpus", "most"), [("corpus.txt.gz", 5.5), ("corpus-10k.txt.gz", 6.8)])
+@pytest.mark.parametrize(("corpus", "most"), [("corpus.txt.gz", 3.9), ("corpus-10k.txt.gz", 5.2)])
 def test_the_word_aligner_on_hansards(data, corpus, most):
     assert error_rate(data / "words/hansards", corpus, ta.WordAligner()) <= most
 
@@ -48,7 +51,7 @@ def test_the_word_aligner_on_xlwa(data):
     found = {
         x: error_rate(data / f"words/xlwa-{x}", "corpus.txt", ta.WordAligner()) for x in eflomal
     }
-    assert sum(found.values()) / 4 <= 20
+    assert sum(found.values()) / 4 <= 17.9
     assert all(found[x] < eflomal[x] for x in eflomal)
 
 
@@ -63,19 +66,19 @@ def test_the_fast_align_model_on_hansards(data, how, theirs):
 def test_models_4_and_5_on_hansards(data):
     models = (ta.WordAligner(x, symmetrize="grow-diag-final-and") for x in ("ibm4", "ibm5"))
     four, five = (error_rate(data / "words/hansards", "corpus-10k.txt.gz", x) for x in models)
-    assert four <= 13 and five <= four + 0.5
+    assert four <= 11.2 and five <= 11.4
 
 
 @pytest.mark.filterwarnings("ignore:.*(left out|not seen|decoded freely)")
 @pytest.mark.parametrize(
     ("name", "most"),
     [
-        ("cmudict", 24.5),
-        ("sigmorphon-dut", 20.1),
-        ("sigmorphon-fre", 10.8),
-        ("sigmorphon-kor", 20.8),
-        ("sigmorphon-vie_hanoi", 10.7),
-        ("katakana", 28),
+        ("cmudict", 23.7),
+        ("sigmorphon-dut", 18.3),
+        ("sigmorphon-fre", 10.1),
+        ("sigmorphon-kor", 18.0),
+        ("sigmorphon-vie_hanoi", 5.9),
+        ("katakana", 27),
     ],
 )
 def test_the_transducer(data, name, most):
@@ -99,7 +102,7 @@ def spelling_accuracy(speller, path):
 def test_the_speller(data):
     words = read_word_list(data / "spelling/words.tsv")
     speller = ta.Speller(words).fit(read_pairs(data / "spelling/codespell-train.tsv"))
-    for name, least in ("codespell", 89), ("wikipedia", 93), ("norvig", 91):
+    for name, least in ("codespell", 89.4), ("wikipedia", 95.1), ("norvig", 91.3):
         assert spelling_accuracy(speller, data / f"spelling/{name}-test.tsv") >= least
 
 
@@ -107,7 +110,7 @@ def test_the_speller_learns_from_bare_typos(data):
     speller, path = ta.Speller(read_word_list(data / "spelling/words.tsv")), data / "spelling"
     before = spelling_accuracy(speller, path / "codespell-dev.tsv")
     speller.fit((x for x, _ in read_pairs(path / "codespell-train.tsv")), 1)
-    assert spelling_accuracy(speller, path / "codespell-dev.tsv") > before + 1
+    assert spelling_accuracy(speller, path / "codespell-dev.tsv") > before + 1.7
 
 
 def sentence_f1(stems, suffixes, alone=False, **options):
@@ -120,10 +123,10 @@ def sentence_f1(stems, suffixes, alone=False, **options):
 
 def test_sentence_alignment(data):
     stems = [data / f"sentences/textberg/test{k}" for k in range(7)]
-    assert sentence_f1(stems, ("de", "fr")) >= 0.84
-    assert sentence_f1(stems, ("de", "fr"), alone=True) >= 0.80
-    assert sentence_f1(stems, ("de", "fr"), method="gale-church") >= 0.67
-    assert sentence_f1([data / "sentences/orwell/book"], ("hu", "en")) >= 0.982
+    assert sentence_f1(stems, ("de", "fr")) >= 0.898
+    assert sentence_f1(stems, ("de", "fr"), alone=True) >= 0.879
+    assert sentence_f1(stems, ("de", "fr"), method="gale-church") >= 0.799
+    assert sentence_f1([data / "sentences/orwell/book"], ("hu", "en")) >= 0.991
 
 
 @pytest.mark.slow
@@ -131,10 +134,10 @@ def test_sentence_alignment_with_embeddings(data):
     pytest.importorskip("sentence_transformers")
     stems = [data / f"sentences/textberg/test{k}" for k in range(7)]
     model = "sentence-transformers/paraphrase-multilingual-MiniLM-L12-v2"
-    assert sentence_f1(stems, ("de", "fr"), embeddings=model) >= 0.90
+    assert sentence_f1(stems, ("de", "fr"), embeddings=model) >= 0.911
 
 
-@pytest.mark.parametrize(("tags", "least"), [("upos", 0.900), ("xpos", 0.893)])
+@pytest.mark.parametrize(("tags", "least"), [("upos", 0.914), ("xpos", 0.912)])
 def test_tagging(data, tags, least):
     train, test = ([*read_tagged(data / f"tagging/ewt-{x}.{tags}.tsv")] for x in ("dev", "test"))
     found = (

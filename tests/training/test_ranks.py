@@ -17,7 +17,8 @@ pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="names Linux's l
 SCRIPT = """if True:
     import sys, torch.distributed as dist
     from torchalign.cli import main
-    from torchalign.data import corpus, text
+    from torchalign.data.corpus import encoded as corpus
+    from torchalign.data.io import text
     corpus.BLOCK_PAIRS, text.BLOCK_BYTES = 20, 1000
     dist.init_process_group("gloo")
     dist.init_process_group = dist.destroy_process_group = lambda *_: None

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchalign.kernels.specs.recurrence import Step
 from torchalign.lattice.operators import Settings
-from torchalign.lattice.recurrences import DELETE, recurrence
+from torchalign.lattice.recurrences import DELETE, build
 from torchalign.lattice.results import Paths
 
 
@@ -27,9 +27,10 @@ def edge_masks(gap: Step, settings: Settings, like: Tensor) -> list[Tensor]:
 def score_of(paths: Paths, scores: list[Tensor], settings: Settings) -> Tensor:
     """The scores [B, K] of paths; ``-inf`` for those that the lattice's recurrence does not allow.
 
-    A step and its place must settle the state that it enters, as they do in every named recurrence.
+    A step and its place must settle the move that it is, given the state before, and no move may
+    be shorter than the span of a score that it reads. That holds for the recurrences of `Lattice`.
     """
-    rules, like = recurrence(settings.recurrence), scores[0]
+    rules, like = build(settings.recurrence), scores[0]
     n, m = lengths(settings, like)
     down, across = paths.steps.unbind(-1)
     rows, columns = paths.nodes().unbind(-1)
@@ -45,34 +46,40 @@ def score_of(paths: Paths, scores: list[Tensor], settings: Settings) -> Tensor:
         valid = valid & (paths.start == 0).all(-1)
         valid = valid & (rows[..., -1] == n[..., 0]) & (columns[..., -1] == m[..., 0])
 
-    entries = [
-        _entries(x, rows[..., 1:] - a, columns[..., 1:] - b)
-        for x, (a, b) in zip(scores, rules.spans, strict=True)
-    ]
+    # Most recurrences have few distinct steps and sums of scores among their moves.
     taken = {step: (down == step[0]) & (across == step[1]) for step in {x[0] for x in rules.moves}}
-    weights = [
-        reduce(torch.add, [entries[k] for k in move.scores]).where(taken[move.step], -math.inf)
-        for move in rules.moves
+    entries = [
+        _entries(x, rows, columns, span) for x, span in zip(scores, rules.spans, strict=True)
     ]
-    states = torch.stack(weights).detach().argmax(0)
-    states = reduce(torch.add, [(states == k) * x.state for k, x in enumerate(rules.moves)])
+    sums = {x.scores: reduce(torch.add, [entries[k] for k in x.scores]) for x in rules.moves}
+    usable = {x[:2]: taken[x.step] & (sums[x.scores] != -math.inf) for x in rules.moves}
+    states = torch.zeros_like(down, dtype=torch.int8)
+    for step, read, state in {(*x[:2], x.state) for x in rules.moves if x.state}:
+        states = states.masked_fill(usable[step, read], state)
     before = torch.nn.functional.pad(states, (1, 0), value=-1 if rules.local else 0)
     last = before.gather(-1, real.sum(-1, keepdim=True))[..., 0]
     valid = valid & reduce(torch.logical_or, [last == x for x in (*rules.ends, -1)])
-    own = [
-        x.where(before[..., :-1] == (-1 if move.origin is None else move.origin), -math.inf)
-        for x, move in zip(weights, rules.moves, strict=True)
-    ]
-    return torch.stack(own).max(0).values.where(real, 0).sum(-1).where(valid, -math.inf)
+
+    origins = {x.origin for x in rules.moves}
+    leaves = {x: before[..., :-1] == (-1 if x is None else x) for x in origins}
+    total, known = like.new_zeros(valid.shape), ~real
+    for key, possible in usable.items():
+        own = [leaves[x.origin] for x in rules.moves if x[:2] == key]
+        made = possible & reduce(torch.logical_or, own)
+        total, known = total + sums[key[1]].where(made, 0).sum(-1), known | made
+    return total.where(valid & known.all(-1), -math.inf)
 
 
-def _entries(scores: Tensor, i: Tensor, j: Tensor) -> Tensor:
+def _entries(scores: Tensor, rows: Tensor, columns: Tensor, span: Step) -> Tensor:
+    """A score tensor at each node after the first."""
     batch, height, width = scores.shape
     if not (height and width):
-        return scores.new_full(i.shape, -math.inf)
-    pairs = torch.arange(batch, device=scores.device)[:, None, None]
-    found = scores[pairs, i.clamp(0, height - 1), j.clamp(0, width - 1)]
-    return found.where((i >= 0) & (j >= 0), -math.inf)
+        return scores.new_full((batch, 1, 1), -math.inf)
+    if height == 1 and width == 1:
+        return scores
+    i, j = rows[..., 1:] - span[0], columns[..., 1:] - span[1]
+    places = i.clamp(0, height - 1) * width + j.clamp(0, width - 1)
+    return scores.flatten(1).gather(1, places.flatten(1)).view_as(places)
 
 
 def lengths(settings: Settings, like: Tensor) -> tuple[Tensor, Tensor]:

@@ -27,8 +27,7 @@ def name_of(mode: str, steps: Iterable[Step], affine: bool = False) -> str:
     return " ".join([mode, *[f"{a},{b}" for a, b in steps], *["affine"] * affine])
 
 
-@cache
-def recurrence(name: str) -> Recurrence:
+def build(name: str) -> Recurrence:
     """The recurrence of a name. A tie goes to the step that the name lists first."""
     if name == "dtw":
         return Recurrence(tuple(Move(step, (0,)) for step in (PAIR, DELETE, INSERT)), (PAIR,))
@@ -38,7 +37,7 @@ def recurrence(name: str) -> Recurrence:
     spans = steps + [(0, 0)] * affine
 
     # A state remembers as much of the last move as the next one, or the end, needs to know.
-    def kind(step: Step) -> Step | str:
+    def kind(step: Step) -> object:
         if affine and step in (DELETE, INSERT):
             return step
         return "unpaired" if local and step != PAIR else PAIR
@@ -57,3 +56,7 @@ def recurrence(name: str) -> Recurrence:
             if free and (origin == 0 or opens):
                 moves.append(Move(step, (len(spans) - 1,), origin))
     return Recurrence(tuple(moves), tuple(spans), (0,) if local else (*range(len(kinds)),), local)
+
+
+recurrence = cache(build)
+"""For eager code. Compilers trace `build`, and would warn of a cache."""

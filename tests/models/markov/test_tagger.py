@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import torchalign as ta
-from torchalign.kernels.cpu.decoding import viterbi
+from torchalign.models.markov import tagger
 
 
 def tagged(*texts):
@@ -14,8 +14,8 @@ def tagged(*texts):
 
 
 def test_an_unlimited_beam_equals_brute_force(monkeypatch):
-    monkeypatch.setattr(viterbi, "BEAM", math.inf)
-    monkeypatch.setattr(viterbi, "LIKELY", 0)
+    monkeypatch.setattr(tagger, "BEAM", tagger.BEAM._replace(margin=math.inf))
+    monkeypatch.setattr(tagger, "LIKELY", 0)
     rng = random.Random(0)
     model = ta.Tagger().fit(
         [[(rng.choice("abcd"), rng.choice("XYZ")) for _ in range(k % 5)] for k in range(40)]

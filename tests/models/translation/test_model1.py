@@ -84,7 +84,7 @@ def test_batches_threads_and_back_ends_change_nothing(backend, threads, monkeypa
         threads(3)
         assert torch.equal(ta.IBMModel1().fit(pairs, 2).table.values(), expected.table.values())
     assert expected.align(pairs) == links
-    monkeypatch.setattr(f"torchalign.kernels.{backend}.model1.BATCH_CELLS", 50_000)
+    monkeypatch.setattr(f"torchalign.kernels.{backend}.word_align.model1.BATCH_CELLS", 50_000)
     assert_close(ta.IBMModel1().fit(pairs, 2).table, expected.table, rtol=1e-12, atol=0)
 
 

@@ -73,7 +73,7 @@ def _search(
                 symbol, log = options.symbols[option], options.logs[option]
                 for old in range(first, stop, paths):
                     weight, state = _step(trigrams, automaton, pool[old].state, symbol)
-                    score = pool[old].score + weight + log
+                    score = pool[old].score + log + weight
                     if score < top - beam.margin:
                         continue
                     top = max(top, score)
@@ -87,7 +87,8 @@ def _search(
             weight, _ = _step(trigrams, automaton, pool[old].state, 0)
             _extend(pool, old, stop, paths, weight, 0.0, 0, 0)
         for rank in range(paths):
-            if (last := pool[stop + rank].parent) >= 0:
+            last = pool[stop + rank].parent
+            if last >= 0:
                 found.scores[b, rank] = pool[stop + rank].score
                 for t in range(options.offsets[b + 1] - 1, options.offsets[b] - 1, -1):
                     found.options[rank, t], last = pool[last].option, pool[last].parent
@@ -126,7 +127,7 @@ def _extend(
     option: int,
 ) -> None:
     for k in range(old, old + paths):
-        score = pool[k].score + weight + log
+        score = pool[k].score + log + weight
         if pool[k].parent < 0 or not _offer(pool, new, paths, score, state, option, k):
             break
 

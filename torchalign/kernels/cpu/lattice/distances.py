@@ -47,7 +47,7 @@ def _squared(x: NDArray, y: NDArray, result: NDArray) -> None:
                 for k in range(x.shape[2]):
                     difference = np.float64(x[b, i, k]) - y[b, j, k]
                     total += difference * difference
-                result[b, i, j] = total + 0 * total  # NaN for an infinite input, as by products
+                result[b, i, j] = total + 0 * total  # NaN for an infinite input
 
 
 @kernel

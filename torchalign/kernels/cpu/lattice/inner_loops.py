@@ -5,7 +5,7 @@ Forward, each state takes the soft maximum of its moves and keeps their softmax 
     value[state] = T log sum_k exp(candidate_k / T)
     weight_k     = exp((candidate_k - value[state]) / T)
 
-For T > 0 it does so on the probabilities of ``wide``, at one exponential for each score.
+For T > 0 it does so on the probabilities of ``extended_range``, at one exponential a score.
 Backward, probability flows from the ends along those weights, with no further exponential::
 
     flow[state] = exit[state] + the sum of edge_k over the moves that leave the state

@@ -1,6 +1,6 @@
 """One thread's share of a call: takes groups of pairs and sweeps each, a window at a time.
 
-This driver is the same for every recurrence. The loops that differ come from ``cells``.
+This driver is the same for every recurrence. What differs comes from ``inner_loops``.
 """
 
 import math

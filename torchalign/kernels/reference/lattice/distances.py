@@ -14,8 +14,8 @@ from torch import Tensor
 def squared(x: Tensor, y: Tensor) -> Tensor:
     """[B, N, M]."""
     dtype, (x, y) = x.dtype, _centred(x, y)
-    left = torch.cat([-2 * x, (x * x).sum(2, keepdim=True), _ones(x)], 2)
-    right = torch.cat([y, _ones(y), (y * y).sum(2, keepdim=True)], 2)
+    left = torch.cat([-2 * x, _norms(x), _ones(x)], 2)
+    right = torch.cat([y, _ones(y), _norms(y)], 2)
     return (left @ right.mT).to(dtype)
 
 
@@ -28,6 +28,12 @@ def gradients(x: Tensor, y: Tensor, upstream: Tensor, wanted: Sequence[bool]) ->
         sums = (torch.cat([other, _ones(other)], 2).mT @ weights.mT).mT
         found.append((own * sums[..., -1:]).sub_(sums[..., :-1]).to(dtype).mul_(2))
     return found
+
+
+def _norms(x: Tensor) -> Tensor:
+    """NaN for an infinite vector, whose gradient would be NaN whatever the loss made of it."""
+    norms = (x * x).sum(2, keepdim=True)
+    return norms + 0 * norms
 
 
 def _ones(x: Tensor) -> Tensor:
