@@ -86,8 +86,6 @@ class Strip:
         self._columns = self._bounds()
 
         first, last = self.columns(0)[0], self.columns(plan.rows - 1)[1]
-        self.stretch = self.span(first, last, self.real[0])
-        """The ticks at which some row of a lane has a node."""
         self.reach = max(term.step[1] for term in plan.system.terms())
         enter = (first - self.reach).maximum(0) + self.depth
         self._start = source.call("min", self.real[0].where(enter, self.ticks), 0) & -plan.ticks
