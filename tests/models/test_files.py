@@ -48,7 +48,8 @@ def shorten_vocabulary(_, tensors):
 
 def rewrite(path, change):
     with safe_open(path, "pt") as file:
-        metadata = file.metadata()
+        metadata = file.metadata() | {"format_version": "1"}
+    del metadata["crc32"]  # to reach the checks that come after it
     tensors = safetensors.torch.load(path.read_bytes())
     change(metadata, tensors)
     safetensors.torch.save_file(tensors, path, metadata)
@@ -107,6 +108,20 @@ def test_foreign_and_damaged_files_are_named(path, change, message):
     rewrite(path, change)
     with pytest.raises(ta.InputError, match=message):
         ta.load(path)
+
+
+def test_no_flipped_bit_goes_unnoticed(tmp_path):
+    trained("ibm1").save(path := tmp_path / "model")
+    content = path.read_bytes()
+    for at, byte in enumerate(content):
+        path.write_bytes(content[:at] + bytes([byte ^ 1 << at % 8]) + content[at + 1 :])
+        with pytest.raises(ta.InputError):
+            ta.load(path)
+
+
+def test_a_model_that_stays_on_the_cpu_still_checks_its_device():
+    with pytest.raises(RuntimeError, match="nonsense"):
+        ta.Tagger().to("nonsense")
 
 
 def test_short_and_missing_files_are_named(path):

@@ -1,6 +1,7 @@
 """What every command does with the files that it is given, before it runs."""
 
 import os
+import sys
 from dataclasses import replace
 from itertools import product
 from typing import Any
@@ -8,10 +9,13 @@ from typing import Any
 import click
 
 from torchalign.data.formats.layout import Described, Layout
-from torchalign.data.io.output import check_writable
-from torchalign.data.io.text import one_standard_input
+from torchalign.data.io.output import check_text_suffix, check_writable
+from torchalign.data.io.text import display_name, one_standard_input
 from torchalign.errors import InputError
 from torchalign.ranks import launch
+
+RECIPES = "torchalign.recipes"
+"""The key in click's ``meta`` for the files that gave a command its arguments."""
 
 
 def writable(context: click.Context, parameter: click.Parameter, path: str | None) -> str | None:
@@ -20,6 +24,8 @@ def writable(context: click.Context, parameter: click.Parameter, path: str | Non
         raise InputError("a model cannot go to standard output: give it a file name")
     if path is not None and path != "-":
         check_writable(path)
+        if parameter.metavar != "MODEL":
+            check_text_suffix(path)
     return path
 
 
@@ -38,9 +44,10 @@ class Command(click.Command):
         ]
         for twice in (x for x in written if places.count(os.path.realpath(x)) > 1):
             raise InputError(f"two results would be written to {twice}")
-        for path, result in product(*(filter(os.path.isfile, x) for x in (read, written))):
-            if path != "-" and os.path.samefile(path, result):
-                raise InputError(f"the result would overwrite its input, {path}: name another file")
+        for path, result in product([*read, *ctx.meta.get(RECIPES, ())], written):
+            if os.path.isfile(result) and _is_file(path, result):
+                name = display_name(path)
+                raise InputError(f"the result would overwrite its input, {name}: name another file")
         return super().invoke(ctx)
 
     def _inputs(self) -> list[click.Parameter]:
@@ -114,6 +121,15 @@ class TableCommand(TextCommand):
 
 
 _NOT_DATA = "model", "predicted"
+
+
+def _is_file(path: str, file: str) -> bool:
+    """Whether an input, which may be standard input, is this file."""
+    try:
+        own = os.fstat(sys.stdin.fileno()) if path == "-" else os.stat(path)
+    except (OSError, ValueError, AttributeError):  # absent, or with no descriptor
+        return False
+    return os.path.samestat(own, os.stat(file))
 
 
 def _paths(ctx: click.Context, parameter: click.Parameter) -> list[str]:

@@ -7,7 +7,7 @@ import click
 
 import torchalign as ta
 from torchalign.cli import options, training
-from torchalign.cli.command import TableCommand, writable
+from torchalign.cli.command import RECIPES, TableCommand, writable
 from torchalign.cli.recipes import read_recipe
 from torchalign.data.io.text import display_name
 from torchalign.errors import InputError, warn
@@ -21,7 +21,8 @@ class _Train(click.Group):
         for k, arg in enumerate(args):
             name, equals, path = arg.partition("=")
             if name == "--config" and (equals or k + 1 < len(args)):
-                kind, defaults = read_recipe(path if equals else args[k + 1], self.commands)
+                ctx.meta[RECIPES] = [path := path if equals else args[k + 1]]
+                kind, defaults = read_recipe(path, self.commands)
                 args = args[:k] + args[k + (1 if equals else 2) :]
                 if args and args[0] in self.commands and (given := args.pop(0)) != kind:
                     raise InputError(f"the recipe trains the kind {kind}, not {given}")

@@ -49,6 +49,7 @@ class Model(ABC):
     def to(self, device: torch.device | str) -> Self:
         """Move the model, in place. It then trains and runs on that device."""
         if not self._portable:
+            torch.device(device)  # refuses what is no device
             return self
         self.device = torch.empty(0, device=device).device
         self._parameters = {

@@ -41,7 +41,7 @@ TEXT, PAIRS = Width(1, 1), Width(2, 2)
 class Rows(NamedTuple):
     numbers: Sequence[int]
     lines: list[str | None]
-    """None for a line that the limits skips."""
+    """None for a line that is skipped."""
     rewritten: bool
     """Whether tabs are known to part the cells."""
 

@@ -1,9 +1,12 @@
 """Writing files so that a failure leaves the old ones whole."""
 
+import bz2
 import glob
 import gzip
+import lzma
 import os
 import secrets
+import shutil
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -15,43 +18,84 @@ from torchalign.data.formats.layout import PathLike
 from torchalign.data.io.blocks import in_blocks
 from torchalign.errors import InputError
 
+_COMPRESSORS: dict[str, Callable[[BinaryIO], Any]] = {
+    ".gz": lambda file: gzip.GzipFile("", "wb", 6, file, 0),
+    ".bz2": partial(bz2.BZ2File, mode="wb"),
+    ".xz": partial(lzma.LZMAFile, mode="wb"),
+}
+_OTHER_ARCHIVES = ".zip", ".zst", ".lz4", ".7z", ".br", ".tar", ".tgz"
+
 
 @contextmanager
 def replacing(path: PathLike, durable: bool = True) -> Iterator[BinaryIO]:
     """Write under a temporary name, and rename at the end. Missing folders are made.
 
-    A durable file is on the disk before it is renamed, and so outlasts a power cut too.
+    A file that is replaced keeps its permissions. A durable file is on the disk before it is
+    renamed, and so outlasts a power cut too.
     """
     target = Path(os.path.realpath(path))
-    temporary = target.with_name(f".{target.name[:64]}.{secrets.token_hex(4)}.tmp")
     try:
         if os.path.exists(path) and not os.path.isfile(path):  # a pipe or a device stays one
             with open(path, "wb") as file:
                 yield file
             return
         target.parent.mkdir(parents=True, exist_ok=True)
-        with open(temporary, "xb") as file:
-            yield file
-            file.flush()
-            if durable:
-                os.fsync(file.fileno())
-        os.replace(temporary, target)
+        with _temporary(target) as temporary:
+            with open(temporary, "wb") as file:
+                with suppress(OSError):  # there is no old file, or its file system has no modes
+                    shutil.copymode(target, temporary)
+                yield file
+                file.flush()
+                if durable:
+                    os.fsync(file.fileno())
+            os.replace(temporary, target)
         _remove_leftovers(target)
     except BrokenPipeError:
         raise
     except OSError as error:
         raise InputError(f"cannot write {os.fspath(path)}: {error.strerror or error}") from None
-    finally:
-        with suppress(OSError):
-            temporary.unlink()
+
+
+@contextmanager
+def _temporary(target: Path) -> Iterator[Path]:
+    """A new file beside the target. Its lock tells other runs that it is no leftover."""
+    while True:
+        path = target.with_name(f".{target.name[:64]}.{secrets.token_hex(4)}.tmp")
+        path.touch(exist_ok=False)
+        try:
+            with _locked(path) as own:
+                if own and path.exists():  # or else another run removed it before it was locked
+                    yield path
+                    return
+        finally:
+            with suppress(OSError):
+                path.unlink()
+
+
+@contextmanager
+def _locked(path: Path) -> Iterator[bool]:
+    """Whether the file was there, and no living process had locked it."""
+    if sys.platform == "win32":  # where an open file can be neither removed nor renamed
+        yield True
+        return
+    import fcntl
+
+    with ExitStack() as stack:
+        try:
+            fcntl.flock(stack.enter_context(open(path, "rb")), fcntl.LOCK_EX | fcntl.LOCK_NB)
+            free = True
+        except OSError as error:  # any other means that the file system has no locks
+            free = not isinstance(error, BlockingIOError | FileNotFoundError)
+        yield free
 
 
 def _remove_leftovers(target: Path) -> None:
     """Those of killed runs that were writing the same file."""
     if len(target.name) <= 64:  # a longer name may share its temporary names with another
         for path in target.parent.glob(f".{glob.escape(target.name)}.{'[0-9a-f]' * 8}.tmp"):
-            with suppress(OSError):
-                path.unlink()
+            with suppress(OSError), _locked(path) as abandoned:
+                if abandoned:
+                    path.unlink()
 
 
 def check_writable(path: PathLike) -> None:
@@ -68,7 +112,7 @@ def check_writable(path: PathLike) -> None:
 
 @contextmanager
 def open_lines(path: PathLike | None) -> Iterator[Callable[[Iterable[str]], None]]:
-    """A function that writes UTF-8 lines to a file, compressed if it is .gz, or to stdout."""
+    """A function that writes UTF-8 lines to stdout, or to a file compressed as its name says."""
 
     def write(file: BinaryIO, lines: Iterable[str]) -> None:
         for block in in_blocks(lines, 4096):
@@ -84,8 +128,16 @@ def open_lines(path: PathLike | None) -> Iterator[Callable[[Iterable[str]], None
     if path is None or path == "-":
         yield partial(write, sys.stdout.buffer)
     else:
+        check_text_suffix(path)
         with replacing(path) as file, ExitStack() as stack:
-            packed: Any = (
-                gzip.GzipFile("", "wb", 6, file, 0) if os.fspath(path).endswith(".gz") else None
-            )
-            yield partial(write, stack.enter_context(packed) if packed else file)
+            pack = _COMPRESSORS.get(Path(path).suffix.lower())
+            yield partial(write, stack.enter_context(pack(file)) if pack else file)
+
+
+def check_text_suffix(path: PathLike) -> None:
+    """Refuse a name that promises an archive which `open_lines` cannot write."""
+    if (suffix := Path(path).suffix.lower()) in _OTHER_ARCHIVES:
+        raise InputError(
+            f"cannot write {os.fspath(path)}: {suffix} is not offered. End the name in "
+            f"{', '.join(_COMPRESSORS)} for compressed text"
+        )

@@ -63,7 +63,7 @@ def read_lines(path: PathLike, empty: bool = False) -> Iterator[str]:
 
 
 def read_blocks(path: PathLike, limits: Limits, empty: bool = False) -> Iterator[list[str | None]]:
-    """Those lines, many at a time, with None for any that the limits skips."""
+    """Those lines, many at a time, with None for any that is skipped."""
     name, count, rest, ending = display_name(path), 0, "", ""
     limit = limits.max_line or sys.maxsize
     try:
@@ -156,7 +156,7 @@ def _decode(blocks: Iterator[bytes], legacy: str | None) -> Iterator[str]:
             yield first.decode()
             first = next(blocks, b"")
         encoding = encoding if _is_utf8(first) else legacy
-    lenient = codecs.lookup(encoding).name == "utf-8"  # the limits deals with single lines
+    lenient = codecs.lookup(encoding).name == "utf-8"  # the limits deal with single lines
     decoder = codecs.getincrementaldecoder(encoding)("surrogateescape" if lenient else "strict")
     yield decoder.decode(first)
     yield from map(decoder.decode, blocks)

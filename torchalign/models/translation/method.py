@@ -94,7 +94,7 @@ class Method(ABC):
         return logs.where(outputs > 0, 0).sum(1)
 
     def meetings(self, corpus: Corpus, process_group: ProcessGroup) -> Tensor:
-        """The keys of the words that meet in a corpus, on any of the process_group's ranks."""
+        """The keys of the words that meet in a corpus, on any rank."""
         model1 = kernel("model1", self.device)
         keys = model1.cooccurrences(batches(corpus, model1.BATCH_CELLS, self.device), False)
         keys = process_group.union(keys.to(self.device))

@@ -2,8 +2,10 @@
 
 import hashlib
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
+from pickle import UnpicklingError
 from typing import Any
 
 import numba
@@ -16,6 +18,7 @@ from torchalign.progress import announce
 # Kernels allocate nothing, so they can do without Numba's reference counts, which are atomic
 # operations on every array passed.
 _OPTIONS = {"error_model": "numpy", "_nrt": False}
+_NOT_KEPT = "Compiling CPU kernels. To keep them, set NUMBA_CACHE_DIR to a writable folder."
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -53,16 +56,25 @@ class _Cache(FunctionCache):
     def load_overload(self, signature: Any, context: Any) -> Any:
         """Numba's own would first import all that compiling needs, for a third of a second."""
         rtsys.initialize(context)
-        with self._guard_against_spurious_io_errors():
+        try:
             if (found := self._load_overload(signature, context)) is not None:
                 return found
+        except Exception:  # unpickling a damaged file can raise anything
+            with suppress(OSError):
+                self.flush()
         announce("Compiling CPU kernels for this machine. Later runs will reuse them.")
         return None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        try:
+            self._save_overload(signature, compiled)
+        except (OSError, EOFError, UnpicklingError):  # a full disk, or an index that stays damaged
+            announce(_NOT_KEPT)
 
 
 class _NoCache(NullCache):
     def load_overload(self, signature: Any, context: Any) -> None:
-        announce("Compiling CPU kernels. To keep them, set NUMBA_CACHE_DIR to a writable folder.")
+        announce(_NOT_KEPT)
 
 
 def _cache(function: Callable[..., Any], variant: str) -> Any:

@@ -5,6 +5,7 @@ within microseconds, where threads of our own would have to fight them for the c
 """
 
 import ctypes
+import multiprocessing
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -15,7 +16,9 @@ import torch
 
 WORK_PER_THREAD = 1 << 16
 _Result = TypeVar("_Result")
-_PROCESS = os.getpid()
+_IMPORTER = os.getpid()
+_FORKED_WITHOUT_EXEC = 0x40
+"""PF_FORKNOEXEC, among Linux's flags for a process."""
 _CALLBACK = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 
 
@@ -62,7 +65,17 @@ def run_callback(kernel: Any, address: int, count: int) -> None:
 
 
 def _parallel() -> Any:
-    return _openmp() if os.getpid() == _PROCESS else None  # its threads do not survive a fork
+    return None if _forked(os.getpid()) else _openmp()  # its threads do not survive a fork
+
+
+@cache
+def _forked(process: int) -> bool:
+    """Whether this process is a copy of another, perhaps from before this module was imported."""
+    try:
+        with open("/proc/self/stat", "rb") as file:
+            return bool(int(file.read().rpartition(b")")[2].split()[6]) & _FORKED_WITHOUT_EXEC)
+    except OSError:  # not Linux
+        return process != _IMPORTER or multiprocessing.parent_process() is not None
 
 
 @cache

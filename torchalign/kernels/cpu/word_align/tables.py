@@ -59,7 +59,7 @@ def locate(keys: Tensor, batch: Batch) -> Cells:
 def add(counts: Tensor, entries: Tensor, values: Tensor) -> None:
     """Each entry has one thread, which adds in the cells' order however many threads there are."""
     if entries.shape != values.shape:
-        raise ValueError("each value needs a entry")
+        raise ValueError("each value needs an entry")
     tables = counts.numpy(), entries.numpy(), values.numpy()
     threads.share(
         lambda *part: _add(*tables, np.empty(2048, np.int64), np.empty(2048, np.uint8), *part),
