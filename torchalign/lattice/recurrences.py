@@ -32,6 +32,8 @@ def build(name: str) -> Recurrence:
     if name == "dtw":
         return Recurrence(tuple(Move(step, (0,)) for step in (PAIR, DELETE, INSERT)), (PAIR,))
     mode, *words = name.split()
+    if mode not in FREE_GAPS:
+        raise ValueError(f"unknown recurrence {name!r}")
     affine, local = "affine" in words, mode == "local"
     steps = [(int(a), int(b)) for a, comma, b in (x.partition(",") for x in words) if comma]
     spans = steps + [(0, 0)] * affine

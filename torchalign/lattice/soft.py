@@ -52,7 +52,7 @@ def soft_edit_distance(
         arguments.step_scores("delete", delete, DELETE, cost, size),
         arguments.step_scores("insert", insert, INSERT, cost, size),
     ]
-    return _distance(_EDIT, costs, source_lengths, target_lengths, temperature, band)
+    return total(_EDIT, costs, source_lengths, target_lengths, temperature, band, costs=True)
 
 
 def soft_dtw(
@@ -74,29 +74,25 @@ def soft_dtw(
     tensor([-1.0986])
     """
     costs = [arguments.grid("cost", cost)]
-    return _distance("dtw", costs, source_lengths, target_lengths, temperature, band)
+    return total("dtw", costs, source_lengths, target_lengths, temperature, band, costs=True)
 
 
-def _distance(
+def total(
     name: str,
-    costs: list[Tensor],
+    scores: list[Tensor],
     source_lengths: Lengths,
     target_lengths: Lengths,
     temperature: Scores,
     band: int | None,
+    *,
+    costs: bool = False,
 ) -> Tensor:
-    _, height, width = costs[0].shape
+    """[B]: the value of a named recurrence whose first tensor is [B, N, M]."""
+    _, height, width = scores[0].shape
     settings, scale = arguments.settings(
-        name,
-        costs[0],
-        (height, width),
-        source_lengths,
-        target_lengths,
-        temperature,
-        band,
-        costs=True,
+        name, scores[0], (height, width), source_lengths, target_lengths, temperature, band, costs
     )
     if scale is None:
-        return operators.value(costs, settings)
-    value = operators.value(arguments.divided(costs, scale), settings)
-    return arguments.multiplied(value, scale, costs[0].dtype)
+        return operators.value(scores, settings)
+    value = operators.value(arguments.divided(scores, scale), settings)
+    return arguments.multiplied(value, scale, scores[0].dtype)

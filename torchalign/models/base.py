@@ -33,6 +33,7 @@ class Model(ABC):
         self.history: list[float] = []
         """The log-likelihood of the training data at each E step."""
         self._events = 0
+        """What perplexity divides by: the target symbols of the training data."""
         self._parameters: dict[str, Tensor] = {}
         self._vocabularies: dict[str, Vocabulary] = {}
 
@@ -61,6 +62,9 @@ class Model(ABC):
     def save(self, path: PathLike) -> None:
         """Write the model as one safetensors file, which `torchalign.load` reads."""
         self._require_fit()
+        for name in self._parameters:
+            if name in ("history", "events") or name.endswith("_symbols"):
+                raise ValueError(f"a model file keeps the name {name!r} for its own use")
         tensors = {
             **self._parameters,
             **{f"{name}_symbols": x.to_tensor() for name, x in self._vocabularies.items()},

@@ -46,7 +46,7 @@ def load(path: PathLike, device: torch.device | str = "cpu") -> Any:
     if saved.kind not in KINDS:
         raise InputError(
             f"{os.fspath(path)} holds a model of the kind {saved.kind!r}, which this torchalign "
-            "does not know: upgrade torchalign"
+            "does not know. If a later release wrote it, upgrade torchalign"
         )
     try:
         model = class_of(saved.kind)._restore(saved)

@@ -105,7 +105,7 @@ class PairModel(Model):
             "target": corpus.target.vocabulary,
         }
         self._parameters = {**parameters, "source_counts": self._counts(corpus, 0)}
-        self.history = []
+        self.history, self._events = [], corpus.whole.symbols[1]
 
     def _counts(self, corpus: Corpus, side: int) -> Tensor:
         counts = torch.tensor(corpus.whole.counts[side], device=self.device)
