@@ -15,5 +15,5 @@ for version in "$@"; do
     [ -d "$folder" ] || pip install --quiet --disable-pip-version-check --no-deps --target "$folder" "$requirement"
     export PYTHONPATH=$PWD/$folder
     python -c 'import triton; print("Triton", triton.__version__)'
-    scripts/test.sh -m "any_triton and not slow" tests/kernels
+    scripts/test.sh -m any_triton tests/kernels
 done

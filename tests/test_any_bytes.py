@@ -21,7 +21,7 @@ from torchalign.data.formats.biology import read_fasta, read_matrix
 from torchalign.data.formats.layout import Described, Layout
 from torchalign.data.formats.links import read_links
 from torchalign.data.formats.tagged import read_tagged
-from torchalign.data.formats.transcripts import read_transcripts
+from torchalign.data.formats.transcripts.matching import read_transcripts
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 

@@ -29,7 +29,7 @@ def test_transliteration_with_a_word_list(run):
     Path("words").write_text("cat\t5\ncoat\n")
     assert run("decode model - --lexicon words", stdin="koatt").stdout == "koatt\tcoat\t0.0000\n"
     assert "overwrite its input" in run("decode model - --lexicon words -o words", True).stderr
-    Path("words").write_text("cat 5\ncoat 1\n")
+    Path("words").write_text("the big cat 5\nthe old coat 1\n")
     assert "put a tab before each count" in run("decode model - --lexicon words", True).stderr
     Path("words").write_text("cat\tmany\n")
     assert "words, line 1" in run("decode model typos.tsv --lexicon words", True).stderr

@@ -43,7 +43,7 @@ def test_a_file_of_the_other_layout_is_pointed_out(run):
         "train hmm tagged --states 2 -o model",
         "decode model tagged",
         "score model conllu",
-        "train tagger conllu --segment -o model",
+        "train tagger tagged --segment -o model",
     ):
         assert "looks like a word and its tag" in run(command).stderr
     Path("short").write_text(CONLLU.replace("du\t_", "du", 1))

@@ -1,8 +1,13 @@
+import csv
+import json
+import shutil
 from html.parser import HTMLParser
 from pathlib import Path
 from xml.etree import ElementTree
 
 import pytest
+
+from torchalign.data.formats.pairs import read_pairs
 
 GERMAN = ["Er kam 1956 <b>nach</b> Nepal & blieb.", "", "Es\tregnete ||| \x01.", "Niemand wartete."]
 FRENCH = [
@@ -92,3 +97,31 @@ def test_a_dictionary_and_a_model(run):
 def test_bad_input_is_named(run, command, message):
     Path("crossing").write_text("[0]:[2]\n[2]:[0]\n")
     assert message in run(f"sentence-align {command}", fails=True).stderr
+
+
+def test_tables_give_the_sentences_back(run):
+    lines = ['"Stop," she said.', "=1+1 is two, they say."]
+    for name in "a", "b":
+        Path(name).write_text("\n".join(lines))
+    for name in "out.tsv", "out.csv", "out.jsonl":
+        run(f"sentence-align a b --method gale-church -o {name}")
+    tables = {x: Path(f"out.{x}").read_text().splitlines() for x in ("tsv", "csv", "jsonl")}
+    assert [*csv.reader(tables["tsv"], delimiter="\t")] == [[x, x] for x in lines]
+    assert [*read_pairs("out.tsv")] == [(x, x) for x in lines]
+    assert [x for x, _ in csv.reader(tables["csv"])] == ["source", lines[0], "'" + lines[1]]
+    assert [json.loads(x)["target"] for x in tables["jsonl"]] == lines
+    assert ".xlf is not written" in run("sentence-align a b -o out.xlf", fails=True).stderr
+
+
+def test_folders_are_paired_by_name(run):
+    for name in "x/de/1.txt", "x/fr/1.txt", "y/de/1.de.txt", "y/fr/1.fr.txt", "y/de/2", "y/fr/2":
+        Path(name).parent.mkdir(parents=True, exist_ok=True)
+        Path(name).write_text("One sentence.\n")
+    assert "y/de/1.de.txt y/fr/1.fr.txt" in run("sentence-align y/de y/fr").stdout
+    shutil.copytree("x", "z")
+    run("sentence-align x/de x/fr z/de/1.txt z/fr/1.txt --output-dir out")
+    assert sorted(map(str, Path("out").rglob("*.beads"))) == [
+        "out/x/de/1.beads",
+        "out/z/de/1.beads",
+    ]
+    assert "only one of" in run("sentence-align x/de y/fr", fails=True).stderr

@@ -132,3 +132,26 @@ def test_a_nan_shows_in_the_best_score_and_a_wrong_label_is_an_error():
     assert chain.log_prob(torch.tensor([[0, 0], [0, -100]]))[1].isfinite()
     with pytest.raises(ValueError, match="from 0 to 1"):
         chain.log_prob(torch.tensor([[0, 2], [0, 0]]))
+
+
+def test_forward_mode_equals_reverse_mode():
+    inputs = torch.randn(3).double(), torch.randn(3, 3).double(), torch.randn(2, 4, 3).double()
+    inputs[1][0, 1] = -torch.inf
+    tangents = tuple(map(torch.randn_like, inputs))
+
+    def total(*scores):
+        return ta.Chain(*scores, lengths=[4, 2]).log_partition()
+
+    value, change = torch.func.jvp(total, inputs, tangents)
+    jacobians = torch.autograd.functional.jacobian(total, inputs)
+    expected = sum((x * y).flatten(1).sum(1) for x, y in zip(jacobians, tangents, strict=True))
+    torch.testing.assert_close((value, change), (total(*inputs), expected))
+
+
+def test_a_label_out_of_range_is_refused_when_compiled_too():
+    def log_prob(states):
+        return ta.Chain(torch.zeros(2), torch.zeros(2, 2), torch.zeros(1, 2, 2)).log_prob(states)
+
+    for function in log_prob, torch.compile(log_prob, backend="aot_eager", fullgraph=True):
+        with pytest.raises(ValueError, match="from 0 to 1"):
+            function(torch.tensor([[0, -100]]))

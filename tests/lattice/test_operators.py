@@ -198,3 +198,10 @@ def test_choosing_a_back_end(monkeypatch):
         ta.soft_dtw(torch.ones(1, 1, 1))
     with ta.backend("reference"):
         assert ta.soft_dtw(torch.ones(1, 1, 1)) == 1
+
+
+def test_an_exported_loss_keeps_its_gradient():
+    loss, x, y = ta.nn.SoftDTWLoss(), torch.rand(2, 3, 4), torch.rand(2, 5, 4)
+    exported = torch.export.export(loss, (x, y)).module()
+    x.requires_grad_()
+    assert_close(*[torch.autograd.grad(f(x, y), x) for f in (exported, loss)])

@@ -17,3 +17,9 @@ def test_the_picture_shows_one_pairs_posterior_and_path():
     assert (axes.lines[0].get_xydata() + 0.5).tolist() == [[0, 0], [1, 1], [2, 2], [3, 2]]
     with pytest.raises(ValueError, match="the target has 4 symbols, but its length is 3"):
         ta.plot_alignment(lattice, "ab", "abcd", index=1)
+
+
+def test_characters_that_no_font_has_give_one_warning(recwarn, tmp_path):
+    lattice = ta.Lattice(torch.zeros(1, 2, 2), -1, -1)
+    ta.plot_alignment(lattice, "\U00013000\U00012000", "ab").savefig(tmp_path / "picture.png")
+    assert [x.category for x in recwarn] in ([], [ta.TorchalignWarning])

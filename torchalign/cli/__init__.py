@@ -20,6 +20,7 @@ from torchalign.cli.sentences import sentence_align
 from torchalign.cli.train import train
 from torchalign.cli.wer import wer
 from torchalign.cli.words import word_align
+from torchalign.data.io.output import harmless
 from torchalign.errors import RankError
 from torchalign.ranks import launch
 
@@ -30,11 +31,13 @@ class _Main(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore" if launch().rank else "always", UserWarning)
-            warnings.showwarning = lambda text, *_, **__: click.echo(f"Warning: {text}", err=True)
+            warnings.showwarning = lambda text, *_, **__: click.echo(
+                harmless(f"Warning: {text}"), err=True
+            )
             try:
                 return super().invoke(ctx)
             except (ValueError, RankError) as error:
-                raise click.ClickException(str(error)) from error
+                raise click.ClickException(harmless(str(error))) from error
             except MemoryError as error:
                 raise click.ClickException(f"out of memory: {error}") from error
 

@@ -11,12 +11,13 @@ import torchalign as ta
 from torchalign.cli import options
 from torchalign.cli.command import TableCommand
 from torchalign.data.formats.cost_tables import read_costs
+from torchalign.data.formats.lexicons import word_rows
 from torchalign.data.formats.pairs import TAB, read_pairs
 from torchalign.data.formats.tables import read_texts
 from torchalign.data.io.blocks import in_blocks
 from torchalign.errors import InputError
 
-_COUNTED = re.compile(r"[^\t]+\t *[0-9][0-9.]*")
+_COUNTED = re.compile(r"[^\t]+\t *[0-9][0-9.,]*")
 
 
 @click.command(cls=TableCommand)
@@ -94,15 +95,16 @@ def _crossed(
         raise InputError("--all-pairs and --nearest need two files, each with a sequence a line")
     lines = [[x.strip(" \t") for x in read_texts(path)] for path in (data, target)]
     if nearest:
-        lines[1] = [*filter(None, lines[1])]
-        if all(map(_COUNTED.fullmatch, lines[1])):
-            lines[1] = [x.partition("\t")[0].rstrip(" ") for x in lines[1]]
+        rows = [(k, x) for k, x in enumerate(lines[1], 1) if x]
+        listed = [x for _, x in (word_rows(target, rows) if units == "char" else rows)]
+        counted = all(map(_COUNTED.fullmatch, listed))
+        lines[1] = [x.partition("\t")[0].rstrip(" ") if counted else x for x in listed]
     sources, targets = (_split(x, units) for x in lines)
     if nearest is None:
         step = max((1 << 22) // len(targets), 1)
         for block in (sources[k : k + step] for k in range(0, len(sources), step)):
-            rows = ta.edit_distance(block, targets, all_pairs=True, device=device, **scheme)
-            yield from ("\t".join(map(str, row)) for row in rows.tolist())
+            table = ta.edit_distance(block, targets, all_pairs=True, device=device, **scheme)
+            yield from ("\t".join(map(str, row)) for row in table.tolist())
         return
     costs, indices = ta.nearest(sources, targets, nearest, device=device, **scheme)
     queries, words = ([x.replace("\t", " ") for x in side] for side in lines)

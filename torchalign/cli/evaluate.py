@@ -21,13 +21,14 @@ def evaluate() -> None:
 @click.option(
     "--offset", type=click.IntRange(0), default=0, help="Predicted lines before the gold's."
 )
+@click.option("--one-based", is_flag=True, help="GOLD counts positions from 1.")
 @options.output
-def links(gold: str, predicted: str, offset: int, output: str | None) -> None:
+def links(gold: str, predicted: str, offset: int, one_based: bool, output: str | None) -> None:
     """Alignment error rate, precision and recall, in percent.
 
     GOLD has sure links i-j and possible links ipj. It may cover only a part of PREDICTED.
     """
-    scores, sentences = evaluate_links(gold, predicted, offset)
+    scores, sentences = evaluate_links(gold, predicted, offset, one_based)
     names = "AER", "precision", "recall"
     lines = [f"{name}\t{100 * value:.2f}" for name, value in zip(names, scores, strict=True)]
     options.write_lines([*lines, f"sentences\t{sentences}"], output)

@@ -9,7 +9,7 @@ from torchalign.cli import options, training
 from torchalign.cli.command import TableCommand
 from torchalign.cli.train import model_option, train
 from torchalign.data.formats.tables import read_texts
-from torchalign.data.formats.tagged import UNLABELLED, read_tagged, warn_if_tagged
+from torchalign.data.formats.tagged import UNLABELLED, is_conllu, read_tagged, warn_if_tagged
 from torchalign.errors import InputError
 from torchalign.ranks import launch
 
@@ -85,7 +85,11 @@ def hmm(
 def tagger(data: str, output: str, tagset: str, segment: bool, device: str) -> None:
     """A tagger, from CoNLL-U or from word<TAB>tag lines with a blank one between sentences."""
     tagged = ([*zip(x.words, x.tags, strict=True)] for x in read_tagged(data, tagset))
-    if segment:
+    sentences: Any = tagged
+    if segment and is_conllu(data):
+        sentences = (x.words for x in read_tagged(data, None))
+    elif segment:
         warn_if_tagged(data, "with --segment each line is a sentence")
+        sentences = read_texts(data)
     with training.reporting(data, False):
-        ta.Tagger(segment=segment).fit(read_texts(data) if segment else tagged).save(output)
+        ta.Tagger(segment=segment).fit(sentences).save(output)

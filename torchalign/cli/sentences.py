@@ -13,12 +13,14 @@ import torchalign as ta
 from torchalign.cli import options
 from torchalign.cli.command import TableCommand
 from torchalign.data.formats.beads import read_documents
+from torchalign.data.formats.layout import Described, layout_of
 from torchalign.data.formats.tables import read_texts
 from torchalign.data.io.output import check_writable
 from torchalign.data.io.text import display_name
-from torchalign.errors import InputError, warn
+from torchalign.errors import InputError, examples, warn
 
-SUFFIXES = {"beads": ".beads", "tsv": ".tsv", "corpus": ".corpus", "tmx": ".tmx", "html": ".html"}
+SUFFIXES = {x: f".{x}" for x in ("beads", "tsv", "csv", "jsonl", "corpus", "tmx", "html")}
+NOT_WRITTEN = ".xlf", ".xliff", ".xml", ".json", ".xlsx", ".xls", ".ods", ".parquet", ".docx", ".po"
 
 
 @click.command("sentence-align", cls=TableCommand)
@@ -47,7 +49,7 @@ SUFFIXES = {"beads": ".beads", "tsv": ".tsv", "corpus": ".corpus", "tmx": ".tmx"
     "--probabilities",
     "confidence",
     is_flag=True,
-    help="Add each bead's confidence to beads or TSV.",
+    help="Add each bead's confidence to beads, TSV or CSV.",
 )
 @click.option(
     "--languages",
@@ -73,14 +75,14 @@ def sentence_align(
 ) -> None:
     """Find which lines of two documents translate each other. Each has a sentence on a line.
 
-    Several pairs of documents share what is learned.
+    Several pairs of documents share what is learned. SRC and TGT may be folders, whose files are
+    paired by name.
     """
     from torchalign.tasks.sentences.formats import Aligned
 
     if len(files) % 2 or math.isnan(threshold):
         raise InputError("give the documents in pairs, and a number as the threshold")
-    by_suffix = {suffix: name for name, suffix in SUFFIXES.items()} | {".htm": "html"}
-    style = style or by_suffix.get(Path((output or "").removesuffix(".gz")).suffix.lower(), "beads")
+    style, files = style or _style(output or ""), _documents(files)
     outputs = _outputs(files, [*files, *fixed, dictionary, word_model], output, output_dir, style)
     lines = [[*read_texts(x)] for x in files]
     found = ta.align_sentences(
@@ -105,14 +107,63 @@ def sentence_align(
         options.write_lines(_formatted(own, style, confidence), path)
 
 
+def _style(output: str) -> str:
+    suffix = Path(re.sub(r"\.(gz|bz2|xz)$", "", output.lower())).suffix
+    if suffix in NOT_WRITTEN:
+        offered = ", ".join(SUFFIXES.values())
+        raise InputError(f"{suffix} is not written: end the name in {offered}, or give --format")
+    return ({x: name for name, x in SUFFIXES.items()} | {".htm": "html"}).get(suffix, "beads")
+
+
+def _documents(files: tuple[str, ...]) -> tuple[str, ...]:
+    """With each pair of folders replaced by the files in them, which must have the same names."""
+    found: list[str] = []
+    for pair in zip(files[::2], files[1::2], strict=True):
+        if not any(map(os.path.isdir, pair)):
+            found += pair
+            continue
+        if not all(map(os.path.isdir, pair)):
+            raise InputError(f"{pair[0]} and {pair[1]} must both be folders, or both files")
+        listed = [_by_name(x) for x in pair]
+        if alone := sorted(listed[0].keys() ^ listed[1].keys()):
+            raise InputError(f"documents in only one of {pair[0]} and {pair[1]} {examples(alone)}")
+        if not listed[0]:
+            raise InputError(f"{pair[0]} and {pair[1]} hold no documents")
+        layouts = [layout_of(x) for x in pair]
+        for name in sorted(listed[0]):
+            found += [Described.of(x[name], y) for x, y in zip(listed, layouts, strict=True)]
+    return tuple(found)
+
+
+def _by_name(folder: str) -> dict[str, Path]:
+    """A name lacks its language and its suffixes, so that ``1.de.txt`` goes with ``1.fr.txt``."""
+    found: dict[str, Path] = {}
+    for path in sorted(Path(folder).rglob("*")):
+        inner = path.relative_to(folder)
+        if path.is_file() and not any(x.startswith(".") for x in inner.parts):
+            name = re.sub(
+                r"([._-][a-z]{2})?(\.txt)?(\.(gz|xz|bz2))?$", "", inner.as_posix(), count=1
+            )
+            if found.setdefault(name, path) != path:
+                raise InputError(f"{found[name]} and {path} have the same name, {name}")
+    return found
+
+
 def _outputs(
     files: tuple[str, ...], inputs: list[Any], output: str | None, folder: str | None, style: str
 ) -> list[Any]:
     if folder is None:
+        if output and os.path.realpath(output) in {os.path.realpath(x) for x in files}:
+            raise InputError(f"the result would overwrite its input, {output}: name another file")
         return [output]
     if output is not None:
         raise InputError("give -o or --output-dir, not both")
-    paths = [os.path.join(folder, Path(x).stem + SUFFIXES[style]) for x in files[::2]]
+    names = [Path(x).stem for x in files[::2]]
+    if len({*names}) < len(names):  # then their folders tell them apart
+        whole = [Path(os.path.abspath(x)).with_suffix("") for x in files[::2]]
+        common = os.path.commonpath([x.parent for x in whole])
+        names = [str(x.relative_to(common)) for x in whole]
+    paths = [os.path.join(folder, name + SUFFIXES[style]) for name in names]
     taken = {os.path.realpath(x) for x in inputs if x}
     for path in paths:
         check_writable(path)
@@ -130,8 +181,9 @@ def _language(path: str) -> str:
 def _formatted(documents: list[Any], style: str, confidence: bool) -> Iterable[str]:
     from torchalign.tasks.sentences import formats, html_page
 
-    if style in ("beads", "tsv"):
-        return (formats.as_beads if style == "beads" else formats.as_table)(documents, confidence)
+    rows = {"beads": formats.as_beads, "tsv": formats.as_table, "csv": formats.as_csv}
+    if write := (rows | {"jsonl": formats.as_json_lines}).get(style):
+        return write(documents, confidence)
     if style == "corpus":
         return formats.as_corpus(documents)
     return (formats.as_tmx if style == "tmx" else html_page.as_page)(documents)

@@ -10,7 +10,8 @@ import click
 import torchalign as ta
 from torchalign.cli import options
 from torchalign.cli.command import TableCommand
-from torchalign.data.formats.transcripts import Transcripts, read_transcripts
+from torchalign.data.formats.transcripts import FORMATS
+from torchalign.data.formats.transcripts.matching import Transcripts, read_transcripts
 from torchalign.errors import warn
 
 COUNTS = "hits", "substitutions", "deletions", "insertions"
@@ -23,10 +24,11 @@ COUNTS = "hits", "substitutions", "deletions", "insertions"
 @click.option(
     "--input-format",
     "layout",
-    type=click.Choice(["plain", "kaldi", "trn"]),
-    help="Lines of text alone, of `id text`, or of `text (id)`.  [default: by their look]",
+    type=click.Choice(FORMATS),
+    help="That of both files.  [default: by the look of each]",
 )
 @click.option("--sclite", is_flag=True, help="Count as sclite does, with its { a / b } and case.")
+@click.option("--normalize", is_flag=True, help="Drop case and punctuation first.")
 @click.option(
     "--show",
     type=click.Choice(["total", "utterances", "alignment"]),
@@ -43,6 +45,7 @@ def wer(
     units: str,
     layout: str | None,
     sclite: bool,
+    normalize: bool,
     show: str,
     confusions: int,
     as_json: bool,
@@ -50,13 +53,21 @@ def wer(
     device: str,
 ) -> None:
     """Word or character error rate, with its substitutions, deletions and insertions."""
+    from torchalign.tasks.normalization import lacks_spaces
     from torchalign.tasks.sclite import folded
 
     read = read_transcripts(reference, hypothesis, layout, folded if sclite else str, sclite)
     if not sclite and any(re.search(r"\{[^{}]*/[^{}]*\}", x) for x in read.references):
         warn("alternations in braces are read as words; pass --sclite", stacklevel=1)
+    if units == "word" and lacks_spaces(read.references):
+        warn("the text has few spaces, so whole phrases count as words; pass --units char")
     found = ta.error_rate(
-        read.references, read.hypotheses, units=units, sclite=sclite, device=device
+        read.references,
+        read.hypotheses,
+        units=units,
+        sclite=sclite,
+        normalize=normalize,
+        device=device,
     )
     align = show == "alignment"
     if as_json:

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
 
 from torchalign.kernels import kernel
 from torchalign.kernels.specs.chains import Chains
@@ -71,7 +72,7 @@ class Chain:
 
         It can be differentiated once. With no path it is ``-inf``, and its gradient is zero.
         """
-        return _total(self._scores, self._lengths).to(self._dtype)
+        return self._total().to(self._dtype)
 
     def marginals(self) -> Tensor:
         """[B, T, K]: the posterior probability of each state. Padding holds zeros."""
@@ -105,17 +106,32 @@ class Chain:
         if not isinstance(states, Tensor) or states.shape != (batch, size):
             raise ValueError(f"states must be a tensor [{batch}, {size}], got {_shape(states)}")
         steps, lengths = torch.arange(size, device=states.device), self._lengths[:, None]
-        real, own = steps < lengths, states.long().clamp(0, count - 1)
-        if not torch.compiler.is_compiling() and (real & (own != states) & (states != -1)).any():
-            raise ValueError(f"states must be from 0 to {count - 1} within the lengths")
+        real = steps < lengths
+        own = _clamped(states.long(), real, count)
         rows = torch.arange(batch, device=own.device)[:, None]
         terms = emission.gather(2, own[..., None])[..., 0]
         terms = terms + start[rows % len(start), own].where(steps == 0, 0)
         terms = terms + transition[rows % len(transition), own.roll(1, 1), own].where(steps > 0, 0)
         terms = terms + end[rows % len(end), own].where(steps == lengths - 1, 0)
         score = terms.where(own == states, -torch.inf).where(real, 0).sum(1)
-        difference = score - _total(self._scores, self._lengths)
+        difference = score - self._total()
         return difference.where(score != -torch.inf, -torch.inf).to(self._dtype)
+
+    def _total(self) -> Tensor:
+        """The operator has no forward mode, so a term of value 0 carries any tangents."""
+        duals = [] if torch.compiler.is_compiling() else [*map(unpack_dual, self._scores)]
+        if all(x.tangent is None for x in duals):
+            return _total(self._scores, self._lengths)
+        batch = len(self._lengths)
+        scores = [x.primal.expand(batch, *x.primal.shape[1:]) for x in duals]
+        total = _total(scores, self._lengths)
+        counts = _counts(scores, self._lengths, torch.ones_like(total))
+        for dual, primal, count in zip(self._scores, scores, counts, strict=True):
+            used = count != 0
+            total = total + (count * (dual.where(used, 0) - primal.where(used, 0))).flatten(1).sum(
+                1
+            )
+        return total
 
     def _detached(self) -> list[Tensor]:
         return [x.detach() for x in self._scores]
@@ -166,6 +182,14 @@ def _best(scores: list[Tensor], lengths: Tensor) -> tuple[Tensor, Tensor]:
     return _call("best", scores, lengths)
 
 
+@torch.library.custom_op("torchalign::chain_states", mutates_args=())
+def _clamped(states: Tensor, real: Tensor, count: int) -> Tensor:
+    """An operator, so that compiled code checks them too."""
+    if (real & ((states < -1) | (states >= count))).any():
+        raise ValueError(f"states must be from 0 to {count - 1} within the lengths")
+    return states.clamp(0, count - 1)
+
+
 def _save(ctx: Any, inputs: Any, output: Tensor) -> None:
     ctx.save_for_backward(*inputs[0], inputs[1])
 
@@ -177,6 +201,7 @@ def _gradients(ctx: Any, weights: Tensor) -> tuple[list[Tensor], None]:
 
 
 _total.register_autograd(_gradients, setup_context=_save)
+_clamped.register_fake(lambda states, real, count: torch.empty_like(states))
 _total.register_fake(lambda x, n: x[3].new_empty(n.shape))
 _counts.register_fake(lambda x, n, weights: [y.new_empty(y.shape) for y in x])
 _tables.register_fake(lambda x, n: (x[3].new_empty(x[3].shape), x[3].new_empty(x[3].shape)))

@@ -202,10 +202,24 @@ def _marginals_backward(ctx: Any, of_value: Tensor | None, of_marginals: list[An
     return results, *[None] * (len(settings) + 1)
 
 
+def _save_scores(ctx: Any, inputs: Sequence[Any], output: Tensor) -> None:
+    scores, source_lengths, target_lengths, *ctx.rest = inputs
+    ctx.save_for_backward(source_lengths, target_lengths, *scores)
+
+
+def _total_backward(ctx: Any, of_value: Tensor) -> Any:
+    """For a graph that was exported with inputs that needed no gradient."""
+    source_lengths, target_lengths, *scores = ctx.saved_tensors
+    settings = Settings(source_lengths, target_lengths, *ctx.rest)
+    found = marginals(scores, settings, [True] * len(scores))[1]
+    return [of_value.view(-1, 1, 1) * x for x in found], *[None] * len(settings)
+
+
 def _hessian_product_backward(ctx: Any, of_terms: list[Tensor]) -> Any:
     raise NotImplementedError("torchalign has first and second derivatives, but no third")
 
 
+torch.library.register_autograd("torchalign::total", _total_backward, setup_context=_save_scores)
 torch.library.register_autograd("torchalign::marginals", _marginals_backward, setup_context=_save)
 torch.library.register_autograd("torchalign::hessian_product", _hessian_product_backward)
 

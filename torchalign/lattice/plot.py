@@ -1,9 +1,10 @@
 """Pictures. They need matplotlib, which the ``plot`` extra brings."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
-from torchalign.errors import InputError
+from torchalign.errors import InputError, examples, warn
 from torchalign.lattice.alignment import visible
 from torchalign.lattice.lattice import Lattice
 
@@ -77,13 +78,32 @@ def heat_map(
     norm, least = ("log", 1e-4) if logarithmic else ("linear", 0)
     image = axes.imshow(probs, cmap="Blues", norm=norm, vmin=least, vmax=1)
     axes.figure.colorbar(image, ax=axes, label=legend)
+    fonts, missing = _fonts("".join([*(rows or ()), *(columns or ())]))
     for axis, name, labels in (axes.yaxis, "source", rows), (axes.xaxis, "target", columns):
         axis.set_label_text(name)
         if labels is not None and len(labels) <= MAX_LABELS:
             # Without parse_math, a label between dollar signs would be read as a formula.
-            axis.set_ticks(range(len(labels)), labels, parse_math=False)
+            shown = [x.translate(dict.fromkeys(missing, "\u25a1")) for x in labels]
+            axis.set_ticks(range(len(labels)), shown, parse_math=False, fontfamily=fonts)
     axes.tick_params(top=True, labeltop=True, bottom=False, labelbottom=False)
     axes.xaxis.set_label_position("top")
     if columns is not None and len(columns) <= MAX_LABELS:
         for label in axes.get_xticklabels():
             label.set_rotation(90 if len(label.get_text()) > 2 else 0)
+
+
+def _fonts(text: str) -> tuple[list[str], set[int]]:
+    """The usual font, then installed ones for the characters that it lacks, and those none has."""
+    from matplotlib import font_manager, rcParams
+
+    families = list(rcParams["font.family"])
+    usual = font_manager.get_font(font_manager.findfont(font_manager.FontProperties()))
+    missing = {*map(ord, text)} - usual.get_charmap().keys()
+    for font in font_manager.fontManager.ttflist:
+        if missing and "Last Resort" not in font.name:  # which has a box for every character
+            with suppress(OSError, RuntimeError):
+                if has := missing & font_manager.get_font(font.fname).get_charmap().keys():
+                    families, missing = [*families, font.name], missing - has
+    if missing:
+        warn(f"no installed font has these characters {examples(map(chr, sorted(missing)))}")
+    return families, missing

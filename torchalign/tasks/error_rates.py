@@ -28,6 +28,7 @@ from torchalign.lattice.exact.costs import with_costs
 from torchalign.lattice.exact.paths import alignment
 from torchalign.lattice.exact.symbols import Batch, Device, Encoded, Side, encode
 from torchalign.tasks import sclite as nist
+from torchalign.tasks.normalization import normalized
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -111,6 +112,7 @@ def error_rate(
     *,
     units: str = "word",
     sclite: bool = False,
+    normalize: bool = False,
     reference_lengths: Lengths = None,
     hypothesis_lengths: Lengths = None,
     device: Device = None,
@@ -123,6 +125,7 @@ def error_rate(
             with one space between words. Strings are put in NFC; tokens are taken as they are.
         sclite: count as NIST's sclite does: with its weights and ties, ASCII letters in either
             case, and alternations such as ``{ a / b / @ }``, where ``@`` is nothing.
+        normalize: first put strings in NFKC, and drop their case and punctuation.
         reference_lengths: [B], for a padded tensor.
         device: where to compute. By default that is the tensors' device, or the CPU.
 
@@ -131,11 +134,14 @@ def error_rate(
     ErrorRate(rate=0.4000, substitutions=1, deletions=0, insertions=1, length=5)
     """
     choose("units", units, ("word", "char"))
-    given = _listed(references), _listed(hypotheses)
+    given: tuple[Any, ...] = _listed(references), _listed(hypotheses)
     if len(given[0]) != len(given[1]):
         raise InputError(f"there are {len(given[0]):,} references but {len(given[1]):,} hypotheses")
     chosen = {}
     if all(type(side) is list and all(isinstance(x, str) for x in side) for side in given):
+        if normalize:
+            keep = "{/}@" * sclite
+            given = tuple([normalized(x, keep) for x in side] for side in given)
         source: Any
         target: Any
         source, target = ([*map(nist.plain if sclite else _spaced, side)] for side in given)
@@ -145,12 +151,14 @@ def error_rate(
             )
         for k, pair in enumerate(zip(*given, strict=True) if sclite else ()):
             if any(map(nist.has_choices, pair)):
-                source[k], target[k], chosen[k] = nist.resolved(*pair, units, k + 1)
+                source[k], target[k], chosen[k] = nist.resolved(pair[0], pair[1], units, k + 1)
         encoded = _texts(source, target, units, device)
     elif any(type(side) is list and any(isinstance(x, str) for x in side) for side in given):
         raise TypeError("give all references and hypotheses as strings, or all as tokens")
+    elif normalize:
+        raise TypeError("normalize is for strings, but these are tokens")
     else:
-        encoded = encode(*given, reference_lengths, hypothesis_lengths, device)
+        encoded = encode(given[0], given[1], reference_lengths, hypothesis_lengths, device)
     encoded, costs = with_costs(encoded, **(nist.COSTS if sclite else {}))
     pairs = encoded.pairs()
     traces = _as_sclite(pairs, costs, chosen) if sclite else solve.trace(pairs, costs)

@@ -10,7 +10,7 @@ from torchalign.data.formats.beads import Bead
 from torchalign.data.formats.layout import PathLike
 from torchalign.data.formats.links import Link, Links, read_links
 from torchalign.data.io.text import display_name
-from torchalign.errors import InputError
+from torchalign.errors import InputError, warn
 
 
 class LinkScores(NamedTuple):
@@ -73,9 +73,18 @@ def score_links(gold: Iterable[Links], predicted: Iterable[Iterable[Link]]) -> L
     return LinkScores(aer, possible_hits / max(guesses, 1), sure_hits / sure)
 
 
-def evaluate_links(gold: PathLike, predicted: PathLike, skip: int = 0) -> tuple[LinkScores, int]:
+def evaluate_links(
+    gold: PathLike, predicted: PathLike, skip: int = 0, one_based: bool = False
+) -> tuple[LinkScores, int]:
     """Score the lines of a file from ``skip`` on, as far as the gold goes. Also says how many."""
     sentences = list(read_links(gold))
+    from_0 = any(0 in link for x in sentences for link in x.possible)
+    if one_based and from_0:
+        raise InputError(f"{display_name(gold)} has a position 0, so it does not count from 1")
+    if one_based:
+        sentences = [Links(*({(i - 1, j - 1) for i, j in own} for own in x)) for x in sentences]
+    elif not from_0 and any(x.possible for x in sentences):
+        warn(f"no link of {display_name(gold)} has a 0; if it counts from 1, pass --one-based")
     guesses = [links.possible for links in islice(read_links(predicted), skip + len(sentences))]
     if len(guesses) < skip + len(sentences):
         raise InputError(

@@ -2,19 +2,21 @@
 
 from collections.abc import Iterator
 from itertools import accumulate, pairwise, zip_longest
+from typing import Any
 
 from torchalign.data.formats.layout import PathLike
 from torchalign.data.formats.tables import read_texts
-from torchalign.data.formats.tagged import read_tagged
+from torchalign.data.formats.tagged import entities, read_tagged
 from torchalign.data.io.text import display_name
 from torchalign.errors import InputError
 
 
 def evaluate_tags(gold: PathLike, predicted: PathLike, tagset: str) -> dict[str, float]:
-    """The shares of right tags and of wholly right sentences, and the number of words."""
+    """The shares of right tags and sentences, entity scores for BIO, and the number of words."""
     guesses, right, sentences = _tokens(predicted, tagset), 0, []
+    spans: list[tuple[Any, Any]] = []
     for sentence in read_tagged(gold, tagset):
-        hits = 0
+        hits, own = 0, []
         for word, tag, line in zip(*sentence[:3], strict=True):
             theirs, guess, at = next(guesses, (None, None, 0))
             if theirs != word:
@@ -24,6 +26,8 @@ def evaluate_tags(gold: PathLike, predicted: PathLike, tagset: str) -> dict[str,
                     f"but {display_name(predicted)} {found}"
                 )
             hits += tag == guess
+            own.append(guess or "")
+        spans.append((entities(sentence.tags), entities(own)))
         right += hits
         sentences += [(hits == len(sentence.words), len(sentence.words))] * bool(sentence.words)
     for _, _, at in guesses:
@@ -31,7 +35,12 @@ def evaluate_tags(gold: PathLike, predicted: PathLike, tagset: str) -> dict[str,
     if not (words := sum(n for _, n in sentences)):
         raise InputError(f"{display_name(gold)} has no words, so the accuracy is undefined")
     whole = sum(x for x, _ in sentences) / len(sentences)
-    return {"accuracy": right / words, "sentence accuracy": whole, "words": words}
+    scores = {"accuracy": right / words, "sentence accuracy": whole}
+    if all(None not in pair for pair in spans) and (wanted := sum(len(x) for x, _ in spans)):
+        guessed, both = sum(len(y) for _, y in spans), sum(len(x & y) for x, y in spans)
+        scores["entity F1"] = 2 * both / (wanted + guessed)
+        scores |= {"entity precision": both / max(guessed, 1), "entity recall": both / wanted}
+    return scores | {"words": words}
 
 
 def evaluate_segments(gold: PathLike, predicted: PathLike) -> dict[str, float]:

@@ -71,3 +71,12 @@ def test_a_recipe_is_not_written_over(run):
     Path("recipe.toml").write_text('kind = "ibm1"\ndata = "pairs"\n')
     result = run("train --config recipe.toml -o recipe.toml", fails=True)
     assert "would overwrite its input, recipe.toml" in result.stderr
+
+
+def test_escape_sequences_are_shown_on_a_terminal_and_kept_in_a_pipe(capsys, monkeypatch, run):
+    for terminal, expected in (False, "a\x1b[2J\tb\n"), (True, "a\\x1b[2J\tb\n"):
+        monkeypatch.setattr(sys.stdout, "isatty", lambda terminal=terminal: terminal)
+        with open_lines(None) as write:
+            write(["a\x1b[2J\tb"])
+        assert capsys.readouterr().out == expected
+    assert "\\x1b]0;" in run(["wer", "\x1b]0;title\x07", "-"], fails=True).stderr

@@ -9,7 +9,7 @@ from tests.kernels.cuda import counting
 from torchalign.kernels import self_checks
 from torchalign.lattice.recurrences import recurrence
 
-pytestmark = pytest.mark.any_triton
+pytestmark = pytest.mark.slow
 
 CPU = torch.device("cpu")
 CHECKS = {
@@ -43,9 +43,7 @@ def events(ptx):
 
 
 @pytest.mark.parametrize("name", CHECKS)
-@pytest.mark.parametrize(
-    "architecture", [80, *(pytest.param(x, marks=pytest.mark.slow) for x in (75, 90))]
-)
+@pytest.mark.parametrize("architecture", [75, pytest.param(80, marks=pytest.mark.any_triton), 90])
 def test_runs_with_its_barriers_and_no_spills(simulator, monkeypatch, name, architecture):
     monkeypatch.setattr(simulator.settings, "architecture", architecture)
     self_checks.SelfCheck(*CHECKS[name]).compare("cuda", CPU)

@@ -173,6 +173,7 @@ def test_numbers_go_to_the_device_as_arguments(gpu, monkeypatch):
         assert_close(results(x.to("cuda")), expected, rtol=1e-12, atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.any_triton
 def test_no_race_under_the_interpreter():
     pytest.importorskip("triton", "3.7", "older interpreters fail with NumPy 2.4")

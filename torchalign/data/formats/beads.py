@@ -1,6 +1,7 @@
 """Beads: groups of lines that translate each other, written ``[0, 1]:[0]``."""
 
 import re
+from itertools import pairwise
 from typing import NamedTuple
 
 from torchalign.data.formats.layout import PathLike
@@ -10,6 +11,7 @@ from torchalign.errors import InputError
 HEADER = "# documents:"
 _SIDE = r"\s*\[\s*((?:[0-9]{1,18}(?:\s*,\s*[0-9]{1,18})*)?)\s*\]\s*"
 _BEAD = re.compile(rf"{_SIDE}:{_SIDE}(?::\s*[-+.\w]+\s*)?")
+_RUNG = re.compile(r"\s*([0-9]{1,7})\s+([0-9]{1,7})(?:\s+[-+.0-9e]+)?\s*")
 
 
 class Bead(NamedTuple):
@@ -29,9 +31,16 @@ class Bead(NamedTuple):
 
 
 def read_documents(path: PathLike) -> list[list[Bead]]:
-    """Blank lines, other ``#`` comments and a ``:value`` after a bead are passed over."""
+    """Blank lines, other ``#`` comments and a ``:value`` after a bead are passed over.
+
+    A ladder from hunalign is read too.
+    """
     documents: list[list[Bead]] = []
-    for number, line in enumerate(read_lines(path, empty=True), 1):
+    lines = [*read_lines(path, empty=True)]
+    rungs = [_RUNG.fullmatch(x) for x in lines if x.strip()]
+    if rungs and all(rungs):
+        return [_ladder(path, [(int(x[1]), int(x[2])) for x in rungs if x])]
+    for number, line in enumerate(lines, 1):
         text = line.partition("#")[0].strip()
         if line.startswith(HEADER) or (text and not documents):
             documents.append([])
@@ -45,3 +54,10 @@ def read_documents(path: PathLike) -> list[list[Bead]]:
         source, target = ([int(x) for x in side.split(",") if x] for side in found.groups())
         documents[-1].append(Bead(source, target))
     return documents or [[]]
+
+
+def _ladder(path: PathLike, rungs: list[tuple[int, int]]) -> list[Bead]:
+    """Each rung counts the lines before it on both sides."""
+    if rungs[0] != (0, 0) or any(a > c or b > d for (a, b), (c, d) in pairwise(rungs)):
+        raise InputError(f"{display_name(path)} is no ladder: rungs rise from 0 0 on both sides")
+    return [Bead([*range(a, c)], [*range(b, d)]) for (a, b), (c, d) in pairwise(rungs)]

@@ -1,4 +1,4 @@
-"""FASTA files and substitution matrices, through Biopython."""
+"""FASTA and FASTQ files, and substitution matrices, through Biopython."""
 
 import importlib
 import io
@@ -24,12 +24,25 @@ def read_fasta(path: PathLike) -> tuple[list[str], list[str]]:
     """The records' names, which end at the first space, and their sequences."""
     lines = [line.strip() for line in read_lines(path)]
     number, first = next(((k, x) for k, x in enumerate(lines, 1) if x[:1] not in ";"), (1, ""))
+    if first.startswith("@"):
+        return _fastq(path, lines[number - 1 :])
     if not first.startswith(">"):
         raise InputError(f"{display_name(path)}, line {number}: a FASTA record begins with >name")
     text = io.StringIO("".join(f"{x}\n" for x in lines if x[:1] not in ";"))
     records = [*_biopython("SeqIO.FastaIO").SimpleFastaParser(text)]
     names = [(title.split() or [str(k)])[0] for k, (title, _) in enumerate(records, 1)]
     return names, ["".join(sequence.split()) for _, sequence in records]
+
+
+def _fastq(path: PathLike, lines: list[str]) -> tuple[list[str], list[str]]:
+    """Qualities are passed over."""
+    parse = _biopython("SeqIO.QualityIO").FastqGeneralIterator
+    try:
+        records = [*parse(io.StringIO("\n".join(lines).rstrip() + "\n"))]
+    except ValueError as error:
+        raise InputError(f"{display_name(path)} is not valid FASTQ: {error}") from None
+    names = [(x[0].split() or [str(k)])[0] for k, x in enumerate(records, 1)]
+    return names, [x[1] for x in records]
 
 
 def read_matrix(name: PathLike) -> Matrix:

@@ -21,9 +21,11 @@ _NAMES = frozenset(
     """.split()  # noqa: SIM905
 )
 _CODES = re.compile("ar|cs|da|de|el|en|es|fi|fr|he|hi|hu|it|ja|ko|nl|pl|pt|ro|ru|sv|tr|uk|vi|zh")
+_LOCALE = re.compile(r"[a-z]{2,3}([-_]([A-Z][a-z]{3}|[A-Z]{2}|419)){1,2}")
 _OUTPUTS = re.compile(r"\b(target|tgt|trg|output|correct|phone|pronun|tag|count|freq|cost)")
 _ID = re.compile(
-    r"|#|n[or]\.?|index|row|key|file(name)?|path|audio|wav|utt(erance)?|(.*[ _-]|utt)?id",
+    r"|#|n[or]\.?|index|row|key|file(_?name)?|clip|"
+    r"(audio_?)?(file_?)?path|audio|wav|utt(erance)?|(.*[ _-]|utt)?id",
     re.IGNORECASE,
 )
 _NUMBER = re.compile(r"[-+]?[0-9]*[.,]?[0-9]+(e[-+]?[0-9]+)?", re.IGNORECASE)
@@ -92,6 +94,12 @@ def is_header(rows: Sequence[Row], exported: bool) -> bool:
     first = [cell.strip().lower() for cell in rows[0] if cell.strip()]
     if len({*first}) < max(len(first), 1 if exported else 2):
         return False
+    cells = [cell.strip() for cell in rows[0] if cell.strip()]
+    locales = [bool(_LOCALE.fullmatch(x)) for x in cells]
+    if any(locales) and all(
+        a or _CODES.fullmatch(x) or is_name(x) for a, x in zip(locales, cells, strict=True)
+    ):
+        return True
     if all(is_name(x) or ((exported or len(first) > 2) and _CODES.fullmatch(x)) for x in first):
         return True
     numbers = (

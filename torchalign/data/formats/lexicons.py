@@ -4,25 +4,36 @@ import math
 import re
 from collections import defaultdict
 from collections.abc import Iterator
+from itertools import dropwhile
 from typing import Any
 
+from torchalign.data.formats import ipa
+from torchalign.data.formats.guessing import is_name
 from torchalign.data.formats.layout import PathLike
 from torchalign.data.formats.tables import Width, misfit, read_rows
 from torchalign.data.io.text import display_name
-from torchalign.errors import InputError
+from torchalign.errors import InputError, warn
 
 _ONE_OR_TWO = Width(1, 2)
 _WITH_COUNT, _WITH_WEIGHT = Width(1, 2, numeric=True), Width(1, 3, numeric=True)
 _COUNTED = re.compile(r".+[ ,;][0-9]+|[0-9]+ .+")
 _OTHERWISE_PAIRED = re.compile(r'"?\w+"?(,|;| ?-> ?| ?\|\|\| ?)"?\w+"?')
 _CELL, _FIELD = re.compile(r"[^ \t](?:[^\t]*[^ \t])?"), re.compile(r"[^ \t]+")
+_COMMENT, _FLAGGED = re.compile(r"(#|//|%)\s"), re.compile(r"[^\s/]+/\S")
+_FLAGS = re.compile(r"(?<!\\)/|\t| [a-z]{2}:")
+_SPACED_COUNT = re.compile(r"\s*(?P<word>\S+(?: \S+)?)[ \t]+(?P<count>[0-9][0-9.,]*)\s*")
+_COUNT_FIRST = re.compile(r"\s*(?P<count>[0-9]+)[ \t]+(?P<word>\S*[^\s0-9.,]\S*)\s*")
+_THOUSANDS = re.compile(r"[1-9][0-9]{0,2}([.,][0-9]{3})+")
+_WEIGHTS = re.compile(r"^(?:[0-9]+(?:\.[0-9]*)?(?:e-?[0-9]+)?[ \t]+){1,4}")
 _VARIANT = re.compile(r"(?<=.)\(\d+\)$")
 
 
 def read_word_list(path: PathLike) -> dict[str, float]:
-    """Lines of ``word<TAB>count``, or words alone. The counts of a repeated word add up."""
+    """Words alone, or each with a count; or a Hunspell list. A repeated word's counts add up."""
     counts: dict[str, float] = defaultdict(float)
-    for number, line in read_rows(path, _WITH_COUNT):
+    rows = word_rows(path, [*read_rows(path, _WITH_COUNT)])
+    _check_counts(path, rows)
+    for number, line in rows:
         word, _, count = line.rstrip(" \t").partition("\t")
         try:
             value = float(count or 1) if word or not count else 0
@@ -38,31 +49,67 @@ def read_word_list(path: PathLike) -> dict[str, float]:
             f"{display_name(path)}: put a tab before each count, after its word, not "
             f"{next(iter(counts))!r}"
         )
-    if next(iter(counts), "").isdecimal() and 4 * sum("/" in x for x in counts) > len(counts):
-        raise InputError(f"{display_name(path)} is a Hunspell dictionary: expand it with unmunch")
     return counts
+
+
+def word_rows(path: PathLike, rows: list[tuple[int, str]]) -> list[tuple[int, str]]:
+    """The lines of a word list in any usual form, as a word and perhaps a tab and its count."""
+    name, rows = display_name(path), [(k, x) for k, x in rows if x.strip()]
+    body = [*dropwhile(lambda row: _COMMENT.match(row[1]), rows)]
+    if body and body[0][1].strip().isdecimal() and any(_FLAGGED.match(x) for _, x in body):
+        warn(
+            f"{name} is a Hunspell dictionary, and only its stems are read; unmunch adds the forms"
+        )
+        stems = ((k, _FLAGS.split(x)[0]) for k, x in body[1:] if x[0] not in "\t #/")
+        return [(k, x.replace("\\/", "/")) for k, x in stems]
+    if len(body) > 1 and all(map(is_name, re.split(r"[ \t]+", body[0][1].strip()))):
+        body = body[_SPACED_COUNT.fullmatch(body[1][1]) is not None :]
+    for pattern in _SPACED_COUNT, _COUNT_FIRST:
+        found = [(k, pattern.fullmatch(x)) for k, x in body]
+        distinct = len({x["word"] for _, x in found if x})  # unlike "Room 101", "Room 102"
+        if body and all(x for _, x in found) and distinct > len(found) / 2:
+            rows = [(k, f"{x['word']}\t{x['count']}") for k, x in found if x]
+    return rows
+
+
+def _check_counts(path: PathLike, rows: list[tuple[int, str]]) -> None:
+    counts = [x.rstrip().partition("\t")[2].strip() for _, x in rows]
+    grouped = [k for k, x in enumerate(counts) if "." in x or "," in x]
+    if grouped and all(_THOUSANDS.fullmatch(counts[k]) for k in grouped):
+        raise InputError(
+            f"{display_name(path)}, line {rows[grouped[0]][0]}: the count {counts[grouped[0]]} may "
+            "have a decimal point or a mark for thousands. Write whole counts without the mark, or "
+            "fractions with four decimals"
+        )
 
 
 def read_pronunciations(path: PathLike) -> Iterator[tuple[str, str]]:
     """Lines of a word and its phones, after a tab or, as in CMUdict and Kaldi, after spaces.
 
     The first entry decides which. Without tabs, CMUdict's comments and its ``(2)`` for a further
-    pronunciation are passed over.
+    pronunciation are passed over. So are probabilities before the phones, if every entry has them.
+    IPA between slashes or brackets, or with no spaces at all, is split into phones.
     """
-    tabs = None
-    for number, line in read_rows(path, _ONE_OR_TWO):
-        if not (line := line.strip(" \t")) or line.startswith(";;;"):
-            continue
-        tabs = "\t" in line if tabs is None else tabs
-        if tabs:
-            word, _, phones = line.partition("\t")
-        else:
-            word, _, phones = line.partition(" # ")[0].partition(" ")
-            word = _VARIANT.sub("", word)
-        if not phones.strip(" ") or "\t" in phones:
+    rows = [(k, x.strip(" \t")) for k, x in read_rows(path, Width(1, 6))]
+    rows = [(k, x) for k, x in rows if x and not x.startswith(";;;")]
+    tabs, entries = any("\t" in x for _, x in rows[:1]), []
+    for _, line in rows:
+        word, _, rest = line.partition("\t") if tabs else line.partition(" # ")[0].partition(" ")
+        entries.append((word.strip(" ") if tabs else _VARIANT.sub("", word), rest.strip(" ")))
+    weights = [_WEIGHTS.match(rest) for _, rest in entries]
+    if all(weights) and any(x and ("." in x[0] or "\t" in x[0]) for x in weights):
+        warn(f"{display_name(path)}: the numbers before the phones are weights, and are not used")
+        entries = [(word, _WEIGHTS.sub("", rest)) for word, rest in entries]
+    unspaced = not any(" " in x for _, x in entries) and ipa.is_ipa([x for _, x in entries])
+    unspaced = unspaced and sum(len(word) for word, _ in entries) >= 2 * len(entries)
+    for (number, line), (word, phones) in zip(rows, entries, strict=True):
+        if not phones or "\t" in phones:
             expected = f"a word, {'a tab' if tabs else 'spaces'} and its phones"
             raise misfit(path, number, line, expected, _ONE_OR_TWO)
-        yield word.strip(" "), phones
+        if printed := ipa.enclosed(phones) or [phones] * unspaced:
+            yield from ((word, " ".join(ipa.phones(x))) for x in printed)
+        else:
+            yield word, phones
 
 
 def read_typos(path: PathLike) -> Iterator[Any]:

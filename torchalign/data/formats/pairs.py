@@ -13,6 +13,9 @@ from torchalign.errors import InputError, warn
 
 BARS, TAB = "|||", "\t"
 _NAMES = {BARS: "'|||'", TAB: "tab"}
+_LEADING = re.compile(r'"""([^"]|"")*"')
+"""A cell whose text begins with a quotation mark, as it is written for a CSV reader."""
+_LABEL = re.compile(r"\S*[0-9]\S*")
 _QUOTED = re.compile(r'"\S[^\t]*"\t"\S[^\t]*"\s*')
 
 
@@ -49,16 +52,22 @@ def stripped(texts: list[str]) -> list[str]:
 
 
 def _one_file(path: PathLike, prefer: str, limits: Limits) -> Iterator[Block]:
-    separator = None
+    separator, unquoting = None, layout_of(path).delimiter is None
+    checked = not unquoting
     for numbers, block, rewritten in read_table(path, PAIRS, limits):
         lines = [line or "" for line in block]
         separator = TAB if rewritten else separator or _separator(path, numbers, lines, prefer)
+        if separator == BARS and not checked:
+            checked = True
+            _check_for_columns(path, numbers, lines)
         rows = [line.split(separator or "\n") for line in lines]
         if {*map(len, rows)} != {2}:
             for k, row in enumerate(rows):
                 if len(row) != 2:
                     rows[k] = _mended(row, lines[k], separator, path, numbers[k], limits)
         fields = [*chain.from_iterable(rows)]
+        if separator == TAB and unquoting and not rewritten and '"""' in "".join(lines):
+            fields = [x[1:-1].replace('""', '"') if _LEADING.fullmatch(x) else x for x in fields]
         yield Block(fields[::2], fields[1::2], numbers)
 
 
@@ -67,7 +76,12 @@ def _separator(path: PathLike, numbers: Sequence[int], lines: list[str], prefer:
     fallback = None
     for number, line in zip(numbers, lines, strict=True):
         found = next((x for x in (prefer, BARS, TAB) if x in line and not line.isspace()), None)
-        if found == TAB and _QUOTED.fullmatch(line) and layout_of(path).delimiter is None:
+        if (
+            found == TAB
+            and _QUOTED.fullmatch(line)
+            and line[:3] != '"""'
+            and layout_of(path).delimiter is None
+        ):
             warn(
                 f"{display_name(path)}, line {number}: the quotes are read as text; if a "
                 f"spreadsheet added them, pass {flag(path, '--delimiter tab')}"
@@ -76,6 +90,25 @@ def _separator(path: PathLike, numbers: Sequence[int], lines: list[str], prefer:
             return found
         fallback = fallback or found
     return fallback
+
+
+def _check_for_columns(path: PathLike, numbers: Sequence[int], lines: list[str]) -> None:
+    """Refuse ids or scores that stand beside every pair, behind a tab."""
+    sample = [
+        (k, x.strip().split(TAB)) for k, x in zip(numbers[:100], lines, strict=False) if x.strip()
+    ]
+    number, cells = sample[0]
+    own = next((k for k, x in enumerate(cells) if BARS in x), None)
+    if own is None or len(cells) == 1 or cells[own].strip() == BARS:
+        return
+    if all(len(x) == len(cells) and BARS in x[own] for _, x in sample):
+        other = int(own == 0)
+        if all(_LABEL.fullmatch(x[other].strip()) for _, x in sample):
+            raise InputError(
+                f"{display_name(path)}, line {number}: column {other + 1} ({cells[other][:30]!r}) "
+                f"seems to hold ids or scores. Keep the pairs alone, with `cut -f {own + 1}`, or "
+                f"pass {flag(path, '--delimiter none')} if it is part of the text"
+            )
 
 
 def _mended(

@@ -8,9 +8,9 @@ import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from itertools import chain
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from torchalign.data.formats import guessing
+from torchalign.data.formats import guessing, recognition
 from torchalign.data.formats.guessing import Row, filled
 from torchalign.data.formats.layout import PathLike, flag, layout_of
 from torchalign.data.formats.limits import Limits
@@ -33,6 +33,8 @@ class Width(NamedTuple):
     """Whether the last is a number, which has a decimal comma where cells end in semicolons."""
     keyed: bool = False
     """Whether the first of several is an id."""
+    tokens: bool = False
+    """Whether each row is one token, which may be a quotation mark, and never spans lines."""
 
 
 TEXT, PAIRS = Width(1, 1), Width(2, 2)
@@ -46,9 +48,11 @@ class Rows(NamedTuple):
     """Whether tabs are known to part the cells."""
 
 
-def read_rows(path: PathLike, width: Width) -> Iterator[tuple[int, str]]:
-    """Each line's number, and the line."""
-    for numbers, lines, _ in read_table(path, width, Limits(max_line=None)):
+def read_rows(
+    path: PathLike, width: Width, blocks: Iterator[list[Any]] | None = None, trusted: bool = False
+) -> Iterator[tuple[int, str]]:
+    """Each line's number, and the line. The last two arguments are those of `read_table`."""
+    for numbers, lines, _ in read_table(path, width, Limits(max_line=None), blocks, trusted):
         yield from zip(numbers, (line or "" for line in lines), strict=True)
 
 
@@ -57,8 +61,16 @@ def read_texts(path: PathLike) -> Iterator[str]:
     return (line for _, line in read_rows(path, TEXT))
 
 
-def read_table(path: PathLike, width: Width, limits: Limits) -> Iterator[Rows]:
-    layout, blocks, head = layout_of(path), read_blocks(path, limits), []
+def read_table(
+    path: PathLike,
+    width: Width,
+    limits: Limits,
+    blocks: Iterator[list[Any]] | None = None,
+    trusted: bool = False,
+) -> Iterator[Rows]:
+    """``blocks`` are its lines, if the file is open already. A ``trusted`` file is surely text."""
+    layout, head = layout_of(path), list[str | None]()
+    blocks = blocks or read_blocks(path, limits)
     for block in blocks:
         head += block
         if len(head) >= layout.skip_lines + SAMPLE_LINES:
@@ -69,10 +81,15 @@ def read_table(path: PathLike, width: Width, limits: Limits) -> Iterator[Rows]:
     if stated := re.fullmatch(r'"?sep=([^"\r])"?', head[done] or ""):  # as Excel reads it
         done += 1
     sample = [x or "" for x in head[done : done + SAMPLE_LINES]]
+    if not trusted and layout.delimiter is None and (kind := recognition.foreign(sample)):
+        raise InputError(
+            f"{display_name(path)} looks like {kind}, which is not read here. Convert it to lines "
+            f"of text or, if that is what it holds, pass {flag(path, '--delimiter none')}"
+        )
     mark = stated[1] if stated else _delimiter(path, sample, width)
     first: list[tuple[int, Row]] = []
     with suppress(InputError):  # the sample may end inside a quote
-        for number, cells in _cells(path, iter(sample), done, mark):
+        for number, cells in _cells(path, iter(sample), done, mark, width):
             first += [(number, cells)] if cells and filled(cells) else []
     header = _header(path, first, mark is not None, width)
     if first and (header or mark) and layout.columns is None:
@@ -84,7 +101,7 @@ def read_table(path: PathLike, width: Width, limits: Limits) -> Iterator[Rows]:
             done += len(lines)
         return
     chosen = _chosen(path, first, header, width)
-    rows = _cells(path, chain(head[done:], chain.from_iterable(blocks)), done, mark)
+    rows = _cells(path, chain(head[done:], chain.from_iterable(blocks)), done, mark, width)
     rows = (x for x in rows if not header or x[0] > first[0][0])
     for part in in_blocks(rows, BLOCK_ROWS):
         yield Rows([k for k, _ in part], [_line(x, chosen, width, mark) for _, x in part], True)
@@ -123,15 +140,21 @@ def _delimiter(path: PathLike, sample: list[str], width: Width) -> str | None:
     if width == TEXT and least == 1 and not called_csv:
         return None
     lines = [x for x in sample if x.strip()]
+    if width.tokens:
+        called_csv = called_csv and not all("\t" in x for x in lines)
+        lines = [x for x in lines if x.count('"') % 2 == 0]
     return guessing.delimiter(lines, least, called_csv) if lines else None
 
 
 def _cells(
-    path: PathLike, lines: Iterator[str | None], done: int, mark: str | None
+    path: PathLike, lines: Iterator[str | None], done: int, mark: str | None, width: Width
 ) -> Iterator[tuple[int, Row | None]]:
     """The number of each row's first line, and its cells."""
     if mark is None:
         yield from ((k, x if x is None else x.split("\t")) for k, x in enumerate(lines, done + 1))
+        return
+    if width.tokens:
+        yield from ((k, _token_cells(x or "", mark, width)) for k, x in enumerate(lines, done + 1))
         return
     number, skipped = done + 1, set()
 
@@ -150,6 +173,13 @@ def _cells(
             f"{display_name(path)}, line {number}: this is not valid CSV ({error}). If its quotes "
             f"are part of the text, pass {flag(path, '--delimiter none')}"
         ) from None
+
+
+def _token_cells(line: str, mark: str, width: Width) -> Row:
+    with suppress(csv.Error):
+        if len(cells := next(guessing.parsed(iter([line]), mark), [])) >= width.least:
+            return cells
+    return line.split(mark)
 
 
 def _header(path: PathLike, first: list[tuple[int, Row]], exported: bool, width: Width) -> bool:
@@ -207,11 +237,16 @@ def _check_columns(
     if width.most is not None and count > width.most:
         hint = _columns_flag(path, width.most, ids and not width.keyed)
         raise InputError(f"{found}, which is {count - width.most} too many. Choose with {hint}")
-    if header and count > width.least and ids != width.keyed:
+    if header and count > width.least and width.keyed and not ids:
+        raise InputError(
+            f"{found}, and the first does not seem to hold ids. Pass {_columns_flag(path, 2)} if "
+            f"it does, or else name the text, as in {flag(path, '--columns 2')}"
+        )
+    if header and count > width.least and ids and not width.keyed:
         wanted = min(count - 1, width.most or width.least)
         raise InputError(
-            f"{found}, and the first {'seems' if ids else 'does not seem'} to hold ids. Pass "
-            f"{_columns_flag(path, wanted, ids)}, or {_columns_flag(path, wanted + (not ids))} if "
+            f"{found}, and the first seems to hold ids. Pass "
+            f"{_columns_flag(path, wanted, ids)}, or {_columns_flag(path, wanted)} if "
             "that is wrong"
         )
 

@@ -2,16 +2,20 @@
 
 import os
 import re
-from collections.abc import Iterator
-from itertools import islice
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain, islice
 from typing import NamedTuple
 
-from torchalign.data.formats.layout import PathLike
+from torchalign.data.formats.layout import Layout, PathLike, layout_of
+from torchalign.data.formats.limits import Limits
 from torchalign.data.formats.tables import Width, misfit, read_rows
-from torchalign.data.io.text import display_name, read_lines
+from torchalign.data.io.text import display_name, read_blocks, read_lines
 from torchalign.errors import InputError, warn
 
 TAGSETS = {"upos": 3, "xpos": 4}
+_NOTE = re.compile(r"# \w[\w. ]* =")
+_DOCUMENT = "-DOCSTART-"
+_BIO = re.compile(r"O|[BIESLU]-\S+")
 _FIRST_ID = re.compile(r"[0-9]+([-.][0-9]+)?")
 
 UNLABELLED = "without --labelled each line is a sequence"
@@ -33,9 +37,9 @@ def read_tagged(path: PathLike, tagset: str | None = "upos") -> Iterator[Sentenc
     """
     name, conllu, comments, sentence = display_name(path), None, [], Sentence([], [], [], True)
     spaced = 0
-    for number, line in read_rows(path, Width(2, 2) if tagset else Width(1, None)):
+    for number, line in _rows(path, tagset):
         fields = [x.strip(" ") for x in line.rstrip(" \t").split("\t")]
-        if conllu is None and line.startswith("#") and len(fields) == 1:
+        if conllu is None and line.startswith("#") and (len(fields) == 1 or _NOTE.match(line)):
             comments.append((number, fields))
             continue
         if conllu is None and line.strip():
@@ -60,6 +64,22 @@ def read_tagged(path: PathLike, tagset: str | None = "upos") -> Iterator[Sentenc
         warn(f"{name}, line {spaced} has a space, but {advice}")
     if sentence.words:
         yield sentence._replace(closed=False)
+
+
+def _rows(path: PathLike, tagset: str | None) -> Iterable[tuple[int, str]]:
+    """CoNLL's shared tasks put spaces between columns, with the word first and its tag last."""
+    blocks = read_blocks(path, Limits(max_line=None))
+    first = next(blocks, [])
+    rows, blocks = [x.split() for x in first[:200] if x and x.strip()], chain([first], blocks)
+    spaced = not any("\t" in (x or "") for x in first[:200]) and len({*map(len, rows)}) == 1
+    tags = spaced and all(len(x) > 1 and _BIO.fullmatch(x[-1]) for x in rows)
+    described = layout_of(path) != Layout(layout_of(path).encoding)
+    if described or not (tags or any(x[0] == _DOCUMENT for x in rows)):
+        return read_rows(
+            path, (Width(2, 2) if tagset else Width(1, None))._replace(tokens=True), blocks
+        )
+    cells = ((k, (x or "").split()) for k, x in enumerate(chain.from_iterable(blocks), 1))
+    return ((k, "\t".join([*x[:1], *x[1:][-1:]])) for k, x in cells if x[:1] != [_DOCUMENT])
 
 
 def warn_if_tagged(path: PathLike, consequence: str) -> None:
@@ -89,3 +109,23 @@ def _token(
         place = f"{display_name(path)}, line {number}"
         raise InputError(f"{place}: the word {fields[1]!r} has no {tagset}; try another --tagset")
     return fields[1], fields[TAGSETS[tagset or "upos"]]
+
+
+def entities(tags: Sequence[str]) -> set[tuple[int, int, str]] | None:
+    """The start, stop and type of each, as conlleval finds them; None unless the tags are BIO."""
+    if not all(map(_BIO.fullmatch, tags)):
+        return None
+    found, start = set(), 0
+    for k, (before, tag) in enumerate(zip(["O", *tags], [*tags, "O"], strict=True)):
+        if not (before[0] in "BI" and tag[0] in "IEL" and before[2:] == tag[2:]):
+            found |= {(start, k, before[2:])} if before != "O" else set()
+            start = k
+    return found
+
+
+def is_conllu(path: PathLike) -> bool:
+    """False for a file that cannot be read twice."""
+    if path == "-" or not os.path.isfile(path):
+        return False
+    rows = (x.split("\t") for x in islice(read_lines(path), 200) if x.strip() and x[0] != "#")
+    return any(len(x) == 10 and _FIRST_ID.fullmatch(x[0]) for x in islice(rows, 1))

@@ -5,6 +5,7 @@ import glob
 import gzip
 import lzma
 import os
+import re
 import secrets
 import shutil
 import sys
@@ -23,6 +24,7 @@ _COMPRESSORS: dict[str, Callable[[BinaryIO], Any]] = {
     ".bz2": partial(bz2.BZ2File, mode="wb"),
     ".xz": partial(lzma.LZMAFile, mode="wb"),
 }
+_CONTROL = re.compile("[\0-\x08\x0b\x0c\x0e-\x1f\x7f-\x9f]|\r(?!\n|$)")
 _OTHER_ARCHIVES = ".zip", ".zst", ".lz4", ".7z", ".br", ".tar", ".tgz"
 
 
@@ -126,12 +128,18 @@ def open_lines(path: PathLike | None) -> Iterator[Callable[[Iterable[str]], None
                 raise InputError(f"cannot write {name}: {error.strerror or error}") from None
 
     if path is None or path == "-":
-        yield partial(write, sys.stdout.buffer)
+        shown = partial(map, harmless) if sys.stdout.isatty() else iter
+        yield lambda lines: write(sys.stdout.buffer, shown(lines))
     else:
         check_text_suffix(path)
         with replacing(path) as file, ExitStack() as stack:
             pack = _COMPRESSORS.get(Path(path).suffix.lower())
             yield partial(write, stack.enter_context(pack(file)) if pack else file)
+
+
+def harmless(text: str) -> str:
+    """With the control characters that a terminal would obey spelt out, as in ``\\x1b``."""
+    return _CONTROL.sub(lambda x: f"\\x{ord(x[0]):02x}", text)
 
 
 def check_text_suffix(path: PathLike) -> None:

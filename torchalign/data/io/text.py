@@ -28,6 +28,7 @@ _NOT_TEXT = re.compile("[\0\udc80-\udcff]")  # bytes that do not decode come as 
 _NOT_UTF8 = re.compile(rb"\0|\x1b\$")  # as in UTF-16 and ISO-2022
 _NUL = "a NUL byte. This is not text, or is UTF-16 with no byte-order mark: --encoding utf-16-le"
 _ZIP = "this is a ZIP archive, as a workbook is. Export the sheet as CSV, or unpack the archive"
+_TAR = "this is a tar archive. Unpack it, and name the files that it holds"
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -105,6 +106,7 @@ def _screened(text: str, ending: str, limits: Limits, name: str, done: int) -> l
             kind = "that are not valid text"
             message = _NUL if "\0" in line else _invalid(ord(found[0]) - 0xDC00, "UTF-8")
             message = _ZIP if line.startswith("PK\3\4") else message
+            message = _TAR if "\0ustar" in line[:300] else message
         else:
             continue
         limits.reject(name, done + k + 1, kind, message)

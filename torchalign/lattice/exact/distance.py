@@ -42,6 +42,8 @@ def edit_distance(
 ) -> Tensor:
     """[B]: the least cost of turning each source into its target.
 
+    A list of strings is a batch of strings. For one pair of token lists, wrap each in a list.
+
     It is int64 if all costs are integers, and otherwise float64. A cost of ``inf`` forbids a move.
 
     Args:

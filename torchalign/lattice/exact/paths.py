@@ -25,6 +25,9 @@ def align(
 ) -> Alignment:
     """The cheapest alignment of two strings, token lists or 1-d tensors, in linear memory.
 
+    It takes one pair, so a list of strings is one sequence of tokens.
+    `edit_distance` would take it for a batch.
+
     Walking back from the end, ties go to a match or substitution, a transposition, a deletion and
     an insertion, in that order. If all alignments are forbidden, the cost is ``inf`` and there are
     no operations. Costs are as in `edit_distance`.

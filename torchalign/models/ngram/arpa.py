@@ -14,6 +14,8 @@ from torchalign.models.ngram.counts import START, Grams
 
 BEGIN, END, UNKNOWN, SPACE = "<s>", "</s>", "<unk>", "<space>"
 NEVER = -99.0
+ROUNDING = 1e-4
+"""Some tools write a log-probability just above 0."""
 _FIELD = re.compile(r"[^ \t]+")
 
 
@@ -46,6 +48,12 @@ def write(grams: Grams, symbols: Sequence[str]) -> Iterator[str]:
 def read(path: PathLike) -> tuple[Grams, list[str], int]:
     """The n-grams, their symbols and their order. With no ``<unk>``, new words are impossible."""
     sections, name = _sections(path), display_name(path)
+    for usual in BEGIN, END, UNKNOWN:
+        if (usual,) not in sections[0] and (usual.upper(),) in sections[0]:
+            sections = [
+                {tuple(usual if x == usual.upper() else x for x in k): v for k, v in own.items()}
+                for own in sections
+            ]
     words = [x[0] for x in sections[0] if x[0] not in (BEGIN, END, UNKNOWN)]
     ids = {BEGIN: 0, END: 0, UNKNOWN: len(words) + 1} | {x: k for k, x in enumerate(words, 1)}
     first: dict[tuple[int, ...], list[float]] = {
@@ -99,7 +107,9 @@ def _sections(path: PathLike) -> list[dict[tuple[str, ...], tuple[float, float, 
             try:
                 order = len(sections)
                 log, backoff = map(float, [fields[0], *(fields[order + 1 :] or ["0"])])
-                if not (sections and len(fields) > order and log <= 0 and backoff < math.inf):
+                if not (
+                    sections and len(fields) > order and log <= ROUNDING and backoff < math.inf
+                ):
                     raise ValueError
             except ValueError:
                 raise InputError(
@@ -107,7 +117,7 @@ def _sections(path: PathLike) -> list[dict[tuple[str, ...], tuple[float, float, 
                     "perhaps a back-off weight"
                 ) from None
             sections[-1][tuple(fields[1 : order + 1])] = (
-                log * math.log(10),
+                min(log, 0) * math.log(10),
                 backoff * math.log(10),
                 number,
             )

@@ -1,5 +1,6 @@
-"""Aligned documents as beads, as a table, as a corpus for word alignment, and as TMX."""
+"""Aligned documents as beads, tables, JSON lines, a corpus for word alignment, and TMX."""
 
+import json
 import re
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -39,12 +40,25 @@ def as_beads(documents: list[Aligned], confidence: bool) -> Iterator[str]:
 
 
 def as_table(documents: list[Aligned], confidence: bool) -> Iterator[str]:
+    """Only a cell that begins with a quotation mark is quoted, as a CSV reader needs."""
+    for sides, value in _rows(documents, confidence):
+        yield "\t".join([*(_quoted(x) if x.startswith('"') else x for x in sides), *value])
+
+
+def as_csv(documents: list[Aligned], confidence: bool) -> Iterator[str]:
+    """For spreadsheets, which would take a cell that begins with = + - or @ for a formula."""
+    yield "source,target" + ",confidence" * confidence
+    for sides, value in _rows(documents, confidence):
+        yield ",".join([*(_quoted("'" * x.startswith((*"=+-@",)) + x) for x in sides), *value])
+
+
+def as_json_lines(documents: list[Aligned], confidence: bool) -> Iterator[str]:
+    """Each record has its confidence, whether or not that was asked for."""
     for document in documents:
         for source, target, bead in document.texts():
-            yield (
-                f"{_one_line(source)}\t{_one_line(target)}"
-                + f"\t{bead.confidence:.4f}" * confidence
-            )
+            lines = {"source_lines": bead.source, "target_lines": bead.target}
+            record = {"source": source, "target": target, **lines, "document": document.names[0]}
+            yield json.dumps(record | {"confidence": round(bead.confidence, 4)}, ensure_ascii=False)
 
 
 def as_corpus(documents: list[Aligned]) -> Iterator[str]:
@@ -85,6 +99,16 @@ def _pairs(documents: list[Aligned]) -> list[tuple]:
         message = f"lines with no translation are left out ({len(rows) - len(pairs):,})"
         warn(f"{message}; the other formats show them")
     return pairs
+
+
+def _rows(documents: list[Aligned], confidence: bool) -> Iterator[tuple[list[str], list[str]]]:
+    for document in documents:
+        for source, target, bead in document.texts():
+            yield [_one_line(source), _one_line(target)], [f"{bead.confidence:.4f}"] * confidence
+
+
+def _quoted(text: str) -> str:
+    return '"' + text.replace('"', '""') + '"'
 
 
 def _one_line(text: str) -> str:

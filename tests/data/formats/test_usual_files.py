@@ -1,0 +1,173 @@
+"""Lexicons, corpora and gold standards, as other tools write them."""
+
+import io
+import tarfile
+from pathlib import Path
+
+import pytest
+
+import torchalign as ta
+from tests.cli.conftest import run as run
+from torchalign.data.formats.beads import read_documents
+from torchalign.data.formats.biology import read_fasta
+from torchalign.data.formats.lexicons import read_pronunciations, read_word_list
+from torchalign.data.formats.pairs import read_pairs
+from torchalign.data.formats.tagged import entities, read_tagged
+
+pytestmark = pytest.mark.filterwarnings("ignore::torchalign.TorchalignWarning")
+TOKEN = "{}\t{}\t_\tX\t_\t_\t0\t_\t_\t_\n"
+
+
+@pytest.fixture
+def file(tmp_path):
+    def write(text, name="file"):
+        (tmp_path / name).write_text(text, "utf-8")
+        return tmp_path / name
+
+    return write
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "cat 1.0 K AE T\ntab 0.5 T AE B\n",
+        "cat\t0.99\tK AE T\ntab\t1\tT AE B\n",
+        "cat\t0.99\t0.1\t1.2\t0.9\tK AE T\ntab\t1.0\t0.2\t1.0\t1.0\tT AE B\n",
+    ],
+)
+def test_weights_are_no_phones(file, text):
+    with pytest.warns(ta.TorchalignWarning, match="weights"):
+        assert [*read_pronunciations(file(text))] == [("cat", "K AE T"), ("tab", "T AE B")]
+
+
+def test_printed_pronunciations(file):
+    text = "cat\t/kʰat/, /\u02c8ka\u02d0t/\nchin\t[t͡ʃɛ̃˧˥]\n"
+    expected = [("cat", "kʰ a t"), ("cat", "\u02c8k a\u02d0 t"), ("chin", "t͡ʃ ɛ̃ ˧˥")]
+    assert [*read_pronunciations(file(text))] == expected
+    assert [*read_pronunciations(file("she\tʃi\nbe\tbi\n"))] == [("she", "ʃ i"), ("be", "b i")]
+
+
+@pytest.mark.parametrize("text", ["妈\tmā\n马\tmǎ\n", "one\t1 a\ntwo\t2 b\n"])
+def test_syllables_and_tones_stay_phones(file, text):
+    assert [*read_pronunciations(file(text))] == [(*x.split("\t"),) for x in text.splitlines()]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "house 900\nmouse 7\n",
+        "word count\nhouse 900\nmouse 7\n",
+        "# from a corpus\nhouse 900\nmouse 7\n",
+        "    900 house\n      7 mouse\n",
+    ],
+)
+def test_counts_after_spaces(file, run, text):
+    path = file(text)
+    assert read_word_list(path) == {"house": 900, "mouse": 7}
+    found = run(["distance", str(file("hous\n", "typos")), str(path), "--nearest", "1"]).stdout
+    assert found == "hous\thouse\t1\n"
+
+
+def test_hunspell_stems(file):
+    assert [*read_word_list(file("3\nhouse/MDS\nmouse\nand\\/or/X\n"))] == [
+        "house",
+        "mouse",
+        "and/or",
+    ]
+
+
+def test_numbered_names_are_no_counts(file, run):
+    paths = file("Room 11\n", "query"), file("Room 101\nRoom 202\n")
+    assert run(["distance", *map(str, paths), "--nearest", "1"]).stdout == "Room 11\tRoom 101\t1\n"
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("from;12.500\nto;800\n", "thousands"),
+        ('{"house": 900, "mouse": 7}', "looks like JSON"),
+        ('["house", "mouse"]', "looks like JSON"),
+        ('<?xml version="1.0"?>\n<words/>\n', "looks like XML"),
+    ],
+)
+def test_what_is_no_word_list(file, text, message):
+    with pytest.raises(ta.InputError, match=message):
+        read_word_list(file(text))
+
+
+def test_json_as_text_when_it_is_meant(run):
+    Path("lines").write_text('{"a": 1}\n{"a": 2}\n')
+    assert "--delimiter none" in run("train ngram lines -o model", fails=True).stderr
+    run("train ngram lines -o model --delimiter none")
+
+
+def test_ids_beside_pairs(file):
+    with pytest.raises(ta.InputError, match=r"column 1 \('17'\) seems to hold ids"):
+        list(read_pairs(file("17\ta b ||| c d\n18\te ||| f\n")))
+
+
+@pytest.mark.parametrize("header", ["en-US\tfr-FR", "en\tzh-Hans", "pt_BR\tes-419"])
+def test_locales_are_a_header(file, header):
+    assert [*read_pairs(file(f"{header}\na b\tc d\n"))] == [("a b", "c d")]
+
+
+def test_conll_2003(file, run):
+    text = "-DOCSTART- -X- -X- O\n\nNew NNP B-NP B-LOC\nYork NNP I-NP I-LOC\n"
+    gold = file(text + "and CC O O\nRome NNP B-NP B-LOC\n")
+    assert [x[:2] for x in read_tagged(gold) if x.words] == [
+        (["New", "York", "and", "Rome"], ["B-LOC", "I-LOC", "O", "B-LOC"])
+    ]
+    guess = file("New\tB-LOC\nYork\tO\nand\tO\nRome\tB-LOC\n", "guess")
+    assert "entity F1\t0.5000" in run(["evaluate", "tags", str(gold), str(guess)]).stdout
+    tags = ["I-A", "B-A", "I-B", "O", "S-A", "B-A", "E-A"]
+    assert entities(tags) == {(0, 1, "A"), (1, 2, "A"), (2, 3, "B"), (4, 5, "A"), (5, 7, "A")}
+    assert entities(["NOUN"]) is None
+
+
+def test_conllu_with_a_tab_in_a_comment_and_to_segment(file, run):
+    path = file("# text = a\tb\n" + TOKEN.format(1, "北京") + TOKEN.format(2, "好") + "\n")
+    assert next(read_tagged(path)).words == ["北京", "好"]
+    run(["train", "tagger", str(path), "--segment", "-o", "model"])
+    assert ta.load("model").decode(["北京好"]) == [["北京", "好"]]
+
+
+@pytest.mark.parametrize("text", ['"\t"\nhi\tUH\n"\t"\n', "\"\t``\nhi\tUH\n\"\t''\n"])
+def test_a_quotation_mark_is_a_token(file, text):
+    expected = [x.split("\t")[0] for x in text.splitlines()]
+    assert next(read_tagged(file(text))).words == expected
+    assert next(read_tagged(file(text, "tabs.csv"))).words == expected
+    assert next(read_tagged(file(text.replace("\t", ","), "commas.csv"))).words == expected
+    assert next(read_tagged(file("\n".join(expected)), None)).words == expected
+
+
+def test_arpa_in_capitals_and_rounded(file):
+    text = "\\data\\\nngram 1=4\n\n\\1-grams:\n-99 <s>\n-1 </s>\n1e-7 a\n-2 <UNK>\n\n\\end\\\n"
+    model = ta.NGramModel.from_arpa(file(text))
+    assert [model.prob("a"), model.prob("new")] == pytest.approx([1, 0.01])
+
+
+def test_fastq(file):
+    text = "@one note\nACGT\n+\n@III\n@two\nGG\n+two\nII\n"
+    assert read_fasta(file(text)) == (["one", "two"], ["ACGT", "GG"])
+
+
+def test_gold_links_from_1(run):
+    Path("gold").write_text("1-1 2-2\n")
+    Path("found").write_text("0-0 1-1\n")
+    assert "--one-based" in run("evaluate links gold found").stderr
+    assert "AER\t0.00" in run("evaluate links gold found --one-based").stdout
+    assert "does not count from 1" in run("evaluate links found found --one-based", True).stderr
+
+
+def test_a_ladder(file):
+    (beads,) = read_documents(file("0\t0\t0.3\n1\t2\t-0.1\n1\t3\t1\n3\t4\t0\n"))
+    assert [x.sides for x in beads] == [([0], [0, 1]), ([], [2]), ([1, 2], [3])]
+
+
+def test_a_tar_archive_is_named(tmp_path):
+    with tarfile.open(tmp_path / "corpus.tar.gz", "w:gz", format=tarfile.GNU_FORMAT) as archive:
+        member = tarfile.TarInfo("corpus")
+        member.size = 8
+        archive.addfile(member, io.BytesIO(b"a ||| b\n"))
+    with pytest.raises(ta.InputError, match="tar archive"):
+        list(read_pairs(tmp_path / "corpus.tar.gz"))

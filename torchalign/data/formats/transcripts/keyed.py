@@ -1,0 +1,47 @@
+"""Lines with ids: Kaldi's ``id text``, and sclite's ``text (id)``."""
+
+import re
+from collections.abc import Iterator
+
+from torchalign.data.formats.transcripts.utterance import LIKE_ID, Lines, Utterance, filled
+from torchalign.errors import InputError
+
+NO_IDS = "If the lines have no ids, pass --input-format plain"
+_PATTERNS = {
+    "trn": re.compile(
+        r"(?P<text>.*)\((?P<id>[^()]+?)(?: +(?:-[0-9][0-9.]*|[0-9]+\.[0-9]+))?\)\s*", re.DOTALL
+    ),
+    "kaldi": re.compile(r"\s*(?P<id>\S+)(?P<text>.*)", re.DOTALL),
+}
+_SURELY_ID = re.compile(r"_|[^\W\d]-?\d|\d{5}|\d-\d|^0\d")
+_CELL = re.compile(r"\t[^\t]+\t*")
+
+
+def layout(lines: Lines) -> str:
+    """Lines have ids if most of them seem to, and those are mostly distinct."""
+    for name, share in ("trn", 0.6), ("kaldi", 0.9):
+        rows = [_PATTERNS[name].fullmatch(x) for _, x in _rows(lines, name)]
+        like_id = LIKE_ID if len(rows) > 2 else _SURELY_ID
+        ids = [
+            x["id"]
+            for x in rows
+            if x and (name == "trn" or like_id.search(x["id"]) or _CELL.fullmatch(x["text"]))
+        ]
+        if len(ids) >= share * len(rows) and 2 * len({*ids}) > len(ids):
+            return name
+    return "plain"
+
+
+def read(lines: Lines, name: str) -> Iterator[Utterance]:
+    """A score after a trn id, as in ``(spk_1 -1234)``, is no part of it."""
+    if name == "plain":
+        yield from (Utterance(line, line=number) for number, line in lines)
+        return
+    for number, line in _rows(lines, name):
+        if not (parts := _PATTERNS[name].fullmatch(line)):
+            raise InputError(f"line {number}: a trn line ends with its (id). {NO_IDS}")
+        yield Utterance(parts["text"], parts["id"], line=number)
+
+
+def _rows(lines: Lines, name: str) -> Lines:
+    return filled(lines, ";;") if name == "trn" else filled(lines)
