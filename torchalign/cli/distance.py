@@ -37,6 +37,12 @@ _COUNTED = re.compile(r"[^\t]+\t *[0-9][0-9.,]*")
 )
 @click.option("--all-pairs/--paired", help="Each line against all of TARGET, in a row; or in step.")
 @click.option("--nearest", type=click.IntRange(1), help="List so many lines of TARGET for each.")
+@click.option(
+    "--max-cells",
+    type=click.IntRange(1),
+    default=200_000_000,
+    help="The largest table for --show all, count and table. A cell takes about 14 bytes.",
+)
 @options.output
 @options.computes
 def distance(
@@ -47,6 +53,7 @@ def distance(
     show: str,
     all_pairs: bool,
     nearest: int | None,
+    max_cells: int,
     output: str | None,
     device: str,
     **scheme: Any,
@@ -62,14 +69,16 @@ def distance(
             return
         for block in in_blocks(read_pairs(data, target, TAB)):
             sides = [_split(x, units) for x in zip(*block, strict=True)]
-            write(_paired(sides[0], sides[1], show, scheme, device))
+            write(_paired(sides[0], sides[1], show, max_cells, scheme, device))
 
 
 def _split(texts: Any, units: str) -> list[Any]:
     return [x.split() for x in texts] if units == "word" else [*texts]
 
 
-def _paired(sources: list, targets: list, show: str, scheme: Any, device: str) -> Iterator[str]:
+def _paired(
+    sources: list, targets: list, show: str, most: int, scheme: Any, device: str
+) -> Iterator[str]:
     if show == "cost":
         yield from map(str, ta.edit_distance(sources, targets, device=device, **scheme).tolist())
         return
@@ -78,6 +87,11 @@ def _paired(sources: list, targets: list, show: str, scheme: Any, device: str) -
             found = ta.align(*pair, device=device, **scheme)
             yield from [str(found.cost), *found.lines(100), ""]
             continue
+        if (cells := len(pair[0]) * len(pair[1])) > most:
+            raise InputError(
+                f"--show {show} needs the whole table, and a pair has {cells:,} cells. Use --show "
+                "alignment, which takes little memory, or raise --max-cells"
+            )
         table = ta.EditTable(*pair, **scheme)
         if show == "count":
             yield f"{table.cost}\t{Decimal(table.count())}"  # str() refuses very long integers

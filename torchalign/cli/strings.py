@@ -8,6 +8,7 @@ import torchalign as ta
 from torchalign.cli import options, training
 from torchalign.cli.command import TableCommand, writable
 from torchalign.cli.train import fit, model_option, train, trains
+from torchalign.data.formats import ipa
 from torchalign.data.formats.lexicons import read_pronunciations, read_typos
 from torchalign.data.formats.pairs import TAB, read_pairs
 from torchalign.data.formats.tables import read_texts
@@ -67,7 +68,14 @@ def translit(data: str, output: str, order: int, verbose: bool, device: str, **l
     """Transliteration, from lines of input<TAB>output."""
     model = ta.Transducer(order=order, target_units="char")
     with training.reporting(data, verbose):
-        model.fit(read_pairs(data, prefer=TAB), **loop).save(output)
+        pairs = read_pairs(data, prefer=TAB)
+        model.fit(((x, z) for x, y in pairs for z in _alternatives(y)), **loop).save(output)
+
+
+def _alternatives(output: str) -> list[str]:
+    """``/a/, /b/`` is two outputs. Each keeps its slashes, as a line with one does."""
+    found = ipa.enclosed(output)
+    return [f"{output[0]}{x}{output[-1]}" for x in found] if len(found) > 1 else [output]
 
 
 @_in_one_process(order=3)

@@ -57,9 +57,9 @@ def per_pair(name: str, scores: Any, like: Tensor) -> Tensor:
         if is_plain(like) and batch:
             return _constant(_number(name, scores), batch, like.dtype)
         return like.new_full((batch, 1, 1), _number(name, scores))
-    if scores.dim() == 0:
-        scores = _moved(scores, like.device)
-    elif scores.shape != (batch,):
+    if scores.dim() == 0 or scores.is_cpu:
+        scores = moved(scores, like.device)
+    if scores.dim() and scores.shape != (batch,):
         raise ValueError(
             f"{name} must be a number or [{batch}], got the shape {list(scores.shape)}"
         )
@@ -83,7 +83,7 @@ def lengths(name: str, values: Lengths, like: Tensor, size: int) -> Tensor | Non
     values = values.long()
     if is_plain(values) and not like.is_cpu:  # otherwise the operators check it
         check_lengths(name, values, size)
-    return _moved(values, like.device)
+    return moved(values, like.device)
 
 
 def settings(
@@ -158,7 +158,7 @@ def _constant(value: float, batch: int, dtype: torch.dtype) -> Tensor:
         return torch.tensor(value, dtype=dtype, device="cpu").expand(batch, 1, 1)
 
 
-def _moved(x: Tensor, device: torch.device) -> Tensor:
+def moved(x: Tensor, device: torch.device) -> Tensor:
     """A copy to a GPU need not wait for it. One to the host must, as it is read at once."""
     if (
         x.is_cpu

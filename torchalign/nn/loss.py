@@ -79,4 +79,4 @@ def target_ids(targets: Tensor, lengths: Lengths, logits: Tensor, classes: int) 
                 f"targets[{b}, {j}] is {int(ids[b, j])}, but ids lie between 0 and {classes - 1}. "
                 "If it is padding, pass target_lengths"
             )
-    return ids
+    return arguments.moved(ids, logits.device)

@@ -68,6 +68,11 @@ def test_counts_after_spaces(file, run, text):
     assert found == "hous\thouse\t1\n"
 
 
+@pytest.mark.parametrize("text", ["the\t7.731\nof\t7.400\n", "word;count\nthe;7,731\nof;7,4\n"])
+def test_counts_with_three_decimals(file, text):
+    assert read_word_list(file(text)) == {"the": 7.731, "of": 7.4}
+
+
 def test_hunspell_stems(file):
     assert [*read_word_list(file("3\nhouse/MDS\nmouse\nand\\/or/X\n"))] == [
         "house",
@@ -85,6 +90,8 @@ def test_numbered_names_are_no_counts(file, run):
     ("text", "message"),
     [
         ("from;12.500\nto;800\n", "thousands"),
+        ("from;12.500\nto;11.000\n", "thousands"),
+        ("from\t12.500\nto\t800\n", "thousands"),
         ('{"house": 900, "mouse": 7}', "looks like JSON"),
         ('["house", "mouse"]', "looks like JSON"),
         ('<?xml version="1.0"?>\n<words/>\n', "looks like XML"),
@@ -171,3 +178,15 @@ def test_a_tar_archive_is_named(tmp_path):
         archive.addfile(member, io.BytesIO(b"a ||| b\n"))
     with pytest.raises(ta.InputError, match="tar archive"):
         list(read_pairs(tmp_path / "corpus.tar.gz"))
+
+
+def test_several_outputs_on_a_line_to_transliterate(run):
+    Path("pairs").write_text("ab\t/ab/\nba\t/ba/, /bb/\n")
+    run("train translit pairs -o model")
+    assert {x for x, _ in ta.load("model").decode(["ba"], 2)[0]} == {"/ba/", "/bb/"}
+
+
+def test_huge_pairs_are_refused_at_once(run):
+    Path("pairs").write_text("a" * 40_000 + "\t" + "b" * 40_000)
+    assert "pair 1 has 40,000 × 40,000" in run("train translit pairs -o model", fails=True).stderr
+    assert "raise --max-cells" in run("distance pairs --show count", fails=True).stderr

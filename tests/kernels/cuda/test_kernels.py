@@ -311,3 +311,10 @@ def test_a_cuda_graph_captures_a_loss():
     graphed = torch.cuda.make_graphed_callables(loss, (cost.detach().requires_grad_(), lengths))
     values = [f(cost * 2, lengths) for f in (graphed, loss)]
     assert_close(*[(x, torch.autograd.grad(x.sum(), cost)) for x in values])
+
+
+def test_targets_and_temperatures_on_the_cpu_are_moved(gpu):
+    logits, targets = torch.randn(2, 4, 5), torch.tensor([[1, 2], [3, 0]])
+    loss = ta.nn.SoftEditDistanceLoss(temperature=torch.tensor([0.5, 2.0]))
+    with ta.backend("reference"):
+        assert_close(loss(logits.to("cuda"), targets).cpu(), loss(logits, targets))

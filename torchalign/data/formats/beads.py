@@ -11,7 +11,7 @@ from torchalign.errors import InputError
 HEADER = "# documents:"
 _SIDE = r"\s*\[\s*((?:[0-9]{1,18}(?:\s*,\s*[0-9]{1,18})*)?)\s*\]\s*"
 _BEAD = re.compile(rf"{_SIDE}:{_SIDE}(?::\s*[-+.\w]+\s*)?")
-_RUNG = re.compile(r"\s*([0-9]{1,7})\s+([0-9]{1,7})(?:\s+[-+.0-9e]+)?\s*")
+_RUNG = re.compile(r"\s*([0-9]{1,7})\s+([0-9]{1,7})(?:\s+[-+.0-9eE]+)?\s*")
 
 
 class Bead(NamedTuple):

@@ -24,7 +24,7 @@ _FLAGS = re.compile(r"(?<!\\)/|\t| [a-z]{2}:")
 _SPACED_COUNT = re.compile(r"\s*(?P<word>\S+(?: \S+)?)[ \t]+(?P<count>[0-9][0-9.,]*)\s*")
 _COUNT_FIRST = re.compile(r"\s*(?P<count>[0-9]+)[ \t]+(?P<word>\S*[^\s0-9.,]\S*)\s*")
 _THOUSANDS = re.compile(r"[1-9][0-9]{0,2}([.,][0-9]{3})+")
-_WEIGHTS = re.compile(r"^(?:[0-9]+(?:\.[0-9]*)?(?:e-?[0-9]+)?[ \t]+){1,4}")
+_WEIGHTS = re.compile(r"^(?:[0-9]+(?:\.[0-9]*)?(?:[eE][-+]?[0-9]+)?[ \t]+){1,4}")
 _VARIANT = re.compile(r"(?<=.)\(\d+\)$")
 
 
@@ -75,7 +75,8 @@ def word_rows(path: PathLike, rows: list[tuple[int, str]]) -> list[tuple[int, st
 def _check_counts(path: PathLike, rows: list[tuple[int, str]]) -> None:
     counts = [x.rstrip().partition("\t")[2].strip() for _, x in rows]
     grouped = [k for k, x in enumerate(counts) if "." in x or "," in x]
-    if grouped and all(_THOUSANDS.fullmatch(counts[k]) for k in grouped):
+    fractions = len(grouped) == len(counts) and not any("," in x for x in counts)
+    if grouped and not fractions and all(_THOUSANDS.fullmatch(counts[k]) for k in grouped):
         raise InputError(
             f"{display_name(path)}, line {rows[grouped[0]][0]}: the count {counts[grouped[0]]} may "
             "have a decimal point or a mark for thousands. Write whole counts without the mark, or "
@@ -86,13 +87,14 @@ def _check_counts(path: PathLike, rows: list[tuple[int, str]]) -> None:
 def read_pronunciations(path: PathLike) -> Iterator[tuple[str, str]]:
     """Lines of a word and its phones, after a tab or, as in CMUdict and Kaldi, after spaces.
 
-    The first entry decides which. Without tabs, CMUdict's comments and its ``(2)`` for a further
+    The first entry, or most, decide. Without tabs, CMUdict's comments and its ``(2)`` for a further
     pronunciation are passed over. So are probabilities before the phones, if every entry has them.
     IPA between slashes or brackets, or with no spaces at all, is split into phones.
     """
     rows = [(k, x.strip(" \t")) for k, x in read_rows(path, Width(1, 6))]
     rows = [(k, x) for k, x in rows if x and not x.startswith(";;;")]
-    tabs, entries = any("\t" in x for _, x in rows[:1]), []
+    with_tabs = ["\t" in x for _, x in rows]
+    tabs, entries = any(with_tabs[:1]) or 2 * sum(with_tabs) > len(rows), []
     for _, line in rows:
         word, _, rest = line.partition("\t") if tabs else line.partition(" # ")[0].partition(" ")
         entries.append((word.strip(" ") if tabs else _VARIANT.sub("", word), rest.strip(" ")))

@@ -21,6 +21,7 @@ from torchalign.errors import InputError, choose, warn
 SAMPLE_LINES = 100
 BLOCK_ROWS = 1 << 14
 _CSV = re.compile(r"\.csv(\.(gz|bz2|xz))?$", re.IGNORECASE)
+_THOUSANDS = re.compile(r"[1-9][0-9]{0,2}(\.[0-9]{3})+")
 _BREAKS = str.maketrans("\t\n", "  ")
 
 
@@ -281,5 +282,9 @@ def _line(
         cells = [cells[k] if k < len(cells) else "" for k in chosen]
     size = filled(cells)
     if width.numeric and mark == ";" and size == width.most:
-        cells[size - 1] = cells[size - 1].replace(",", ".")
+        number = cells[size - 1].strip()
+        if size == 2 and _THOUSANDS.fullmatch(number):  # of a count: keep it from being a fraction
+            cells[size - 1] = number.replace(".", ",")
+        else:  # a fourth decimal shows that this is no mark for thousands
+            cells[size - 1] = re.sub(r"(?<=,[0-9]{3})$", "0", number).replace(",", ".")
     return "\t".join(x.translate(_BREAKS) for x in cells[: size and max(size, width.least)])

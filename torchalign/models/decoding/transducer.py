@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 
 from torchalign.data.corpus.encoded import Corpus, Pairs, encode
 from torchalign.data.corpus.sequences import UNITS, encode_sequences
-from torchalign.errors import InputError, choose, warn, whole_number
+from torchalign.data.formats.limits import MAX_CELLS
+from torchalign.errors import DataError, InputError, choose, warn, whole_number
 from torchalign.kernels import load
 from torchalign.kernels.specs.automata import Automaton, Beam
 from torchalign.models.base import Model
@@ -89,6 +90,12 @@ class Transducer(Model):
             pairs = [(glue[0].join(x), glue[1].join(y)) for x, y in pairs]
         corpus = encode(pairs, "decomposed", self.target_units)
         n, m = (side.lengths(0, len(corpus)) for side in (corpus.source, corpus.target))
+        if len(large := np.flatnonzero(n * m > MAX_CELLS)):
+            k = large[0]
+            raise DataError(
+                f"pair {k + 1:,} has {n[k]:,} × {m[k]:,} symbols, which make more than "
+                f"{MAX_CELLS:,} cells. Split it into words"
+            )
         needed = np.quantile(np.append(-(-m // n.clip(1)), 2), COVERED, method="higher")
         shapes = [(1, 1), (1, 0), *((1, k) for k in range(2, min(int(needed), LONGEST) + 1))]
         chunks = ChunkModel(shapes, penalty=0, target_units=self.target_units)

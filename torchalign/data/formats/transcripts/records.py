@@ -3,6 +3,7 @@
 import json
 import re
 from collections.abc import Iterator
+from itertools import dropwhile
 from typing import Any
 
 from torchalign.data.formats.transcripts.utterance import Lines, Utterance, filled
@@ -26,7 +27,9 @@ _START = re.compile(r'\s*(\[\s*)?(\{\s*"[^"\n]*"\s*:|(?<=\[)\s*"[^"\n]*"\s*[,\]]
 
 
 def recognises(lines: Lines) -> bool:
-    return bool(_START.match("\n".join(x for _, x in lines[:5])))
+    """Also below a comment or a fence, which reading then names."""
+    head = dropwhile(lambda x: x.startswith(("#", "//", "```")), (x for _, x in lines[:9]))
+    return bool(_START.match("\n".join(head)))
 
 
 def read(lines: Lines, names: tuple[str, ...] = ()) -> Iterator[Utterance]:
@@ -67,7 +70,7 @@ def _text(record: Any, number: int, names: tuple[str, ...]) -> str:
         if isinstance(fields.get(name), str):
             return fields[name]
     wanted = ", ".join([*TEXTS, *names])
-    raise InputError(f"record {number} has none of the fields {wanted}, but {[*fields]!r:.100}")
+    raise InputError(f"record {number} has no text in {wanted}; its fields are {[*fields]!r:.100}")
 
 
 def _id(record: Any) -> str | None:
