@@ -40,7 +40,7 @@ def test_the_full_report_of_a_gpu(gpu, small, monkeypatch):
     name = "edit model's hard E step"
     monkeypatch.setattr(doctor, "MORE_CHECKS", {name: doctor.MORE_CHECKS[name]})
     report = list(doctor.examine([torch.device("cuda", 0)], full=True))
-    assert "simulated GPU, sm_80" in report[2]
+    assert "\ncuda:0: simulated GPU, sm_80, 16 GB" in report
     agreed = [line for line in report if line.endswith("agrees with the reference")]
     assert len(agreed) == 2 * len(doctor.CHECKS | doctor.MORE_CHECKS)
     (row,) = [line.split()[-4:] for line in report if "soft-DTW, 3 x 4 x 6" in line]
