@@ -83,9 +83,11 @@ def test_a_broken_line_is_named(run):
     assert "ref, line 6: expected a recording" in run("wer ref ref", fails=True).stderr
 
 
-def test_the_advice_for_a_table_works(run):
+@pytest.mark.parametrize("row", ["{0},{1}", "{1},{0}", "{0},{2},{1}"])
+def test_the_advice_for_a_table_works(run, row):
     for name, word in ("ref.csv", "cat"), ("hyp.csv", "dog"):
-        Path(name).write_text(f"speaker,text\nann,the {word}\nbob,sat down\n")
+        rows = ("speaker", "text", "score"), ("ann", f"the {word}", 1), ("bob", "sat down", 2)
+        Path(name).write_text("\n".join(row.format(*x) for x in rows))
     advice = re.findall(r"--columns [\d,]*\d", run("wer ref.csv hyp.csv", fails=True).stderr)
     assert advice
     assert all("WER\t25.00" in run(f"wer ref.csv hyp.csv {x}").stdout for x in advice)

@@ -28,6 +28,7 @@ _ID = re.compile(
     r"(audio_?)?(file_?)?path|audio|wav|utt(erance)?|(.*[ _-]|utt)?id",
     re.IGNORECASE,
 )
+_TEXT = re.compile("text|transcri|sentence", re.IGNORECASE)
 _NUMBER = re.compile(r"[-+]?[0-9]*[.,]?[0-9]+(e[-+]?[0-9]+)?", re.IGNORECASE)
 _QUOTED = re.compile(r'("([^"\t]|"")*")?(\t("([^"\t]|"")*")?)* *')
 TITLE_LINES = 8
@@ -81,6 +82,13 @@ def has_ids(rows: Sequence[Row], header: bool) -> bool:
     numbers = [int(x) if x.isdecimal() and len(x) < 20 else -1 for x in cells[header:]]
     counting = len(numbers) > 1 and all(0 <= a == b - 1 for a, b in pairwise(numbers))
     return filled(rows[0]) > 1 and (counting or (header and bool(_ID.fullmatch(cells[0]))))
+
+
+def text_column(rows: Sequence[Row]) -> int:
+    """The column that is named as text is or, failing that, has the most words."""
+    columns = range(filled(rows[0]))
+    words = [sum(len(row[k].split()) for row in rows if k < len(row)) for k in columns]
+    return max(columns, key=lambda k: (bool(_TEXT.search(rows[0][k])), words[k], k))
 
 
 def are_languages(row: Row) -> bool:

@@ -236,12 +236,17 @@ def _check_columns(
     count = filled(top)
     found = f"{display_name(path)}, line {number} has {count} columns ({' | '.join(top)[:60]})"
     if width.most is not None and count > width.most:
-        hint = _columns_flag(path, width.most, ids and not width.keyed)
+        hint = _columns_flag(path, width.most, ids)
+        if width.keyed:
+            text = guessing.text_column([x for _, x in first]) + 1
+            hint = flag(path, f"--columns {'1,' * (ids and text > 1)}{text}")
         raise InputError(f"{found}, which is {count - width.most} too many. Choose with {hint}")
     if header and count > width.least and width.keyed and not ids:
+        text = guessing.text_column([x for _, x in first]) + 1
         raise InputError(
-            f"{found}, and the first does not seem to hold ids. Pass {_columns_flag(path, 2)} if "
-            f"it does, or else name the text, as in {flag(path, '--columns 2')}"
+            f"{found}, and the first does not seem to hold ids. Pass "
+            f"{flag(path, f'--columns {text}')}, or --columns {3 - text},{text} "
+            "if the other column has ids"
         )
     if header and count > width.least and ids and not width.keyed:
         wanted = min(count - 1, width.most or width.least)
