@@ -181,8 +181,13 @@ def _language(path: str) -> str:
 def _formatted(documents: list[Any], style: str, confidence: bool) -> Iterable[str]:
     from torchalign.tasks.sentences import formats, html_page
 
-    rows = {"beads": formats.as_beads, "tsv": formats.as_table, "csv": formats.as_csv}
-    if write := (rows | {"jsonl": formats.as_json_lines}).get(style):
+    rows = {
+        "beads": formats.as_beads,
+        "tsv": formats.as_table,
+        "csv": formats.as_csv,
+        "jsonl": formats.as_json_lines,
+    }
+    if write := rows.get(style):
         return write(documents, confidence)
     if style == "corpus":
         return formats.as_corpus(documents)

@@ -127,10 +127,8 @@ class Chain:
         total = _total(scores, self._lengths)
         counts = _counts(scores, self._lengths, torch.ones_like(total))
         for dual, primal, count in zip(self._scores, scores, counts, strict=True):
-            used = count != 0
-            total = total + (count * (dual.where(used, 0) - primal.where(used, 0))).flatten(1).sum(
-                1
-            )
+            change = dual.where(count != 0, 0) - primal.where(count != 0, 0)
+            total = total + (count * change).flatten(1).sum(1)
         return total
 
     def _detached(self) -> list[Tensor]:

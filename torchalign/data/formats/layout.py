@@ -52,6 +52,11 @@ def layout_of(path: PathLike) -> Layout:
     return path.layout if isinstance(path, Described) else Layout()
 
 
+def said_to_be_a_table(path: PathLike) -> bool:
+    """Whether the user has said more of it than its encoding."""
+    return layout_of(path) != Layout(layout_of(path).encoding)
+
+
 def flag(path: PathLike, text: str) -> str:
     """A flag as it must be typed to describe this file."""
     aside = isinstance(path, Described) and path.aside

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, islice
 from typing import NamedTuple
 
-from torchalign.data.formats.layout import Layout, PathLike, layout_of
+from torchalign.data.formats.layout import PathLike, said_to_be_a_table
 from torchalign.data.formats.limits import Limits
 from torchalign.data.formats.tables import Width, misfit, read_rows
 from torchalign.data.io.text import display_name, read_blocks, read_lines
@@ -73,8 +73,7 @@ def _rows(path: PathLike, tagset: str | None) -> Iterable[tuple[int, str]]:
     rows, blocks = [x.split() for x in first[:200] if x and x.strip()], chain([first], blocks)
     spaced = not any("\t" in (x or "") for x in first[:200]) and len({*map(len, rows)}) == 1
     tags = spaced and all(len(x) > 1 and _BIO.fullmatch(x[-1]) for x in rows)
-    described = layout_of(path) != Layout(layout_of(path).encoding)
-    if described or not (tags or any(x[0] == _DOCUMENT for x in rows)):
+    if said_to_be_a_table(path) or not (tags or any(x[0] == _DOCUMENT for x in rows)):
         return read_rows(
             path, (Width(2, 2) if tagset else Width(1, None))._replace(tokens=True), blocks
         )

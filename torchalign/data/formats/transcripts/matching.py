@@ -7,7 +7,7 @@ from functools import partial
 from itertools import chain
 from typing import NamedTuple
 
-from torchalign.data.formats.layout import Layout, PathLike, layout_of
+from torchalign.data.formats.layout import PathLike, said_to_be_a_table
 from torchalign.data.formats.recognition import TRANSCRIPTS
 from torchalign.data.formats.tables import Width, read_rows
 from torchalign.data.formats.transcripts import bars, keyed, nist, records, subtitles, timed
@@ -87,7 +87,7 @@ def _read(
     """A hypothesis of bare lines has the layout of its reference, if that has such lines too."""
     name, text = display_name(path), [*read_lines(path)]
     lines = [*enumerate(text, 1)]
-    if layout_of(path) == Layout(layout_of(path).encoding):  # or else the user says it is a table
+    if not said_to_be_a_table(path):
         layout = layout or next((x for x, fits in TRANSCRIPTS.items() if fits(lines)), None)
     if layout not in TRANSCRIPTS:
         lines = [
