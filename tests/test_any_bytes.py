@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 import torchalign as ta
 from tests.cli.test_markov import CONLLU
 from tests.data.formats.test_tables import READERS, exported, plain
+from torchalign import read_transcripts
 from torchalign.cli.recipes import read_recipe
 from torchalign.cli.train import train
 from torchalign.data.corpus.link_table import LinkTable
@@ -21,7 +22,6 @@ from torchalign.data.formats.biology import read_fasta, read_matrix
 from torchalign.data.formats.layout import Described, Layout
 from torchalign.data.formats.links import read_links
 from torchalign.data.formats.tagged import read_tagged
-from torchalign.data.formats.transcripts.matching import read_transcripts
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 

@@ -10,6 +10,8 @@ if TYPE_CHECKING:
     from torchalign.data.corpus.encoded import Corpus as Corpus
     from torchalign.data.corpus.reading import read_corpus as read_corpus
     from torchalign.data.formats.beads import Bead as Bead
+    from torchalign.data.reading import read as read
+    from torchalign.data.reading import read_transcripts as read_transcripts
     from torchalign.errors import InputError as InputError
     from torchalign.errors import TorchalignWarning as TorchalignWarning
     from torchalign.kernels import backend as backend
@@ -57,6 +59,7 @@ _EXPORTS = {
     "data.corpus.encoded": "Corpus",
     "data.corpus.reading": "read_corpus",
     "data.formats.beads": "Bead",
+    "data.reading": "read read_transcripts",
     "errors": "InputError TorchalignWarning",
     "kernels": "backend",
     "lattice.alignment": "Alignment Operation",

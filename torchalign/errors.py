@@ -4,7 +4,10 @@ import difflib
 import numbers
 import warnings
 from collections.abc import Iterable
+from contextvars import ContextVar
 from typing import Any
+
+on_command_line = ContextVar("torchalign_on_command_line", default=False)
 
 
 class InputError(ValueError):
@@ -31,6 +34,20 @@ class RankError(RuntimeError):
 def warn(message: str, stacklevel: int = 2) -> None:
     """``stacklevel`` counts from the caller, as that of `warnings.warn` does."""
     warnings.warn(message, TorchalignWarning, stacklevel=stacklevel + 1)
+
+
+def option(name: str, value: Any = None) -> str:
+    """For advice: a flag if the user typed a command, and otherwise an argument.
+
+    >>> option("max_cells"), option("columns", [2, 3])
+    ('max_cells', 'columns=[2, 3]')
+    """
+    if not on_command_line.get():
+        return name if value is None else f"{name}={value!r}"
+    flag = "--" + "no-" * (value is False) + name.replace("_", "-")
+    if value is None or isinstance(value, bool):
+        return flag
+    return f"{flag} {','.join(map(str, value)) if isinstance(value, list) else value}"
 
 
 def examples(items: Iterable[object]) -> str:

@@ -1,6 +1,7 @@
 """The command line. Commands import torch only when they run, so that help comes at once."""
 
 import warnings
+from functools import partial
 from typing import Any
 
 import click
@@ -21,7 +22,7 @@ from torchalign.cli.train import train
 from torchalign.cli.wer import wer
 from torchalign.cli.words import word_align
 from torchalign.data.io.output import harmless
-from torchalign.errors import RankError
+from torchalign.errors import RankError, on_command_line
 from torchalign.ranks import launch
 
 
@@ -29,6 +30,7 @@ class _Main(click.Group):
     """Turns bad input into one message, and warnings into one line each."""
 
     def invoke(self, ctx: click.Context) -> Any:
+        ctx.call_on_close(partial(on_command_line.reset, on_command_line.set(True)))
         with warnings.catch_warnings():
             warnings.simplefilter("ignore" if launch().rank else "always", UserWarning)
             warnings.showwarning = lambda text, *_, **__: click.echo(

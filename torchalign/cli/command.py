@@ -70,6 +70,8 @@ class TextCommand(Command):
 
     def __init__(self, *arguments: Any, **settings: Any) -> None:
         super().__init__(*arguments, **settings)
+        own = {name for x in self.params for name in x.opts}
+        self.flags = tuple(x for x in self.flags if x.opts[0] not in own)
         self.params += self.flags
 
     def invoke(self, ctx: click.Context) -> Any:
@@ -102,6 +104,11 @@ class TableCommand(TextCommand):
     flags = (
         *TextCommand.flags,
         click.Option(
+            ["--input-format"],
+            metavar="NAME",
+            help="plain, csv, or a format of this kind of data.  [default: by its look]",
+        ),
+        click.Option(
             ["--delimiter"], metavar="CHAR", help="Read as CSV, with this or tab; none for text."
         ),
         click.Option(
@@ -115,7 +122,7 @@ class TableCommand(TextCommand):
             ["--apply-to"],
             metavar="INPUT",
             multiple=True,
-            help="The file that the last four describe.  [default: the data in the arguments]",
+            help="The file that the last five describe.  [default: the data in the arguments]",
         ),
     )
 

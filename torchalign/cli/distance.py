@@ -11,9 +11,9 @@ import torchalign as ta
 from torchalign.cli import options
 from torchalign.cli.command import TableCommand
 from torchalign.data.formats.cost_tables import read_costs
-from torchalign.data.formats.lexicons import word_rows
+from torchalign.data.formats.lexicons import WORD_LISTS, word_rows
 from torchalign.data.formats.pairs import TAB, read_pairs
-from torchalign.data.formats.tables import read_texts
+from torchalign.data.formats.tables import TEXT, read_rows
 from torchalign.data.io.blocks import in_blocks
 from torchalign.errors import InputError
 
@@ -107,7 +107,8 @@ def _crossed(
 ) -> Iterator[str]:
     if target is None:
         raise InputError("--all-pairs and --nearest need two files, each with a sequence a line")
-    lines = [[x.strip(" \t") for x in read_texts(path)] for path in (data, target)]
+    width = TEXT._replace(formats=WORD_LISTS if nearest else ())
+    lines = [[x.strip(" \t") for _, x in read_rows(path, width)] for path in (data, target)]
     if nearest:
         rows = [(k, x) for k, x in enumerate(lines[1], 1) if x]
         listed = [x for _, x in (word_rows(target, rows) if units == "char" else rows)]

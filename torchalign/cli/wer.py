@@ -11,7 +11,7 @@ import torchalign as ta
 from torchalign.cli import options
 from torchalign.cli.command import TableCommand
 from torchalign.data.formats.transcripts import FORMATS
-from torchalign.data.formats.transcripts.matching import Transcripts, read_transcripts
+from torchalign.data.formats.transcripts.matching import Transcripts, pair_transcripts
 from torchalign.errors import warn
 
 COUNTS = "hits", "substitutions", "deletions", "insertions"
@@ -56,7 +56,7 @@ def wer(
     from torchalign.tasks.normalization import lacks_spaces
     from torchalign.tasks.sclite import folded
 
-    read = read_transcripts(reference, hypothesis, layout, folded if sclite else str, sclite)
+    read = pair_transcripts(reference, hypothesis, layout, folded if sclite else str, sclite)
     if not sclite and any(re.search(r"\{[^{}]*/[^{}]*\}", x) for x in read.references):
         warn("alternations in braces are read as words; pass --sclite", stacklevel=1)
     if units == "word" and lacks_spaces(read.references):
@@ -79,7 +79,7 @@ def wer(
         write(_confusions(found, confusions) if confusions else [])
         write([f"{'WER' if units == 'word' else 'CER'}\t{100 * found.rate:.2f}"])
         write(f"{name}\t{getattr(found, name)}" for name in ("errors", "length", *COUNTS[1:]))
-        write([f"utterances\t{len(read.ids)}", f"format\t{read.layout}"])
+        write([f"utterances\t{len(read.ids)}", f"format\t{read.format}"])
 
 
 def _figures(counts: list[int]) -> dict[str, Any]:
@@ -92,7 +92,7 @@ def _report(read: Transcripts, found: Any, align: bool, confusions: int) -> dict
     rows = [{"id": x, **_figures(y)} for x, y in zip(read.ids, found.counts.tolist(), strict=True)]
     for index, row in enumerate(rows if align else []):
         row["alignment"] = found.alignment(index).operations
-    report = {"format": read.layout, **_figures(found.counts.sum(0).tolist())}
+    report = {"format": read.format, **_figures(found.counts.sum(0).tolist())}
     if confusions:
         report["confusions"] = [
             {"kind": kind, "reference": x, "hypothesis": y, "count": count}

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 
 from torchalign.data.formats.layout import PathLike
-from torchalign.errors import InputError
+from torchalign.errors import InputError, option
 from torchalign.models.base import Model
 from torchalign.training import checkpoints, files
 
@@ -42,7 +42,8 @@ def load(path: PathLike, device: torch.device | str = "cpu") -> Any:
     """
     saved = files.read(path)
     if saved.kind == checkpoints.KIND:
-        raise InputError(f"{os.fspath(path)} is a checkpoint: finish its training with --resume")
+        advice = f"finish its training with {option('resume', True)}"
+        raise InputError(f"{os.fspath(path)} is a checkpoint: {advice}")
     if saved.kind not in KINDS:
         raise InputError(
             f"{os.fspath(path)} holds a model of the kind {saved.kind!r}, which this torchalign "

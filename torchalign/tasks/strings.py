@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from torchalign.data.formats import ipa
 from torchalign.data.formats.layout import PathLike
 from torchalign.data.formats.pairs import TAB, read_pairs
 from torchalign.data.formats.tables import Width, read_rows
@@ -26,10 +27,16 @@ class StringScores(NamedTuple):
 def evaluate_strings(gold: PathLike, predicted: PathLike, units: str | None) -> StringScores:
     """Each input's first prediction counts. Symbols default to words if any output has a space."""
     answers = [pair for pair in read_pairs(gold, prefer=TAB) if any(pair)]
+    printed = 2 * sum(bool(ipa.enclosed(x)) for _, x in answers) > len(answers) and units != "char"
+    if printed:  # IPA between slashes is split as `train g2p` splits it
+        split_up = zip(answers, ipa.split(answers), strict=True)
+        answers, units = [(word, x) for (word, _), own in split_up for x in own], "word"
     guesses: dict[str, str] = {}
     for _, line in read_rows(predicted, Width(2, None)):
         word, guess, *_ = *line.split("\t"), ""
         guesses.setdefault(word.strip(" "), guess.strip(" "))
+    if printed:
+        guesses = {k: x[0] for k, x in zip(guesses, ipa.split([*guesses.items()]), strict=True)}
     if missing := [*dict.fromkeys(word for word, _ in answers if word not in guesses)]:
         raise InputError(
             f"{display_name(predicted)} has no output for {len(missing):,} of the inputs in "

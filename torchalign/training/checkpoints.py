@@ -23,7 +23,7 @@ from torch import Tensor
 from torchalign.data.corpus.encoded import Corpus
 from torchalign.data.formats.layout import PathLike
 from torchalign.data.io.output import check_writable, replacing
-from torchalign.errors import InputError, warn
+from torchalign.errors import InputError, option, warn
 from torchalign.training import files
 from torchalign.training.process_group import ProcessGroup
 
@@ -108,7 +108,7 @@ class Checkpoint:
         if path.exists() != self.resume:
             absent = f"there is no checkpoint in {self.folder} yet, so training starts anew"
             present = f"training starts anew, and will replace the checkpoint in {self.folder}"
-            warn(absent if self.resume else f"{present}; --resume goes on from it")
+            warn(absent if self.resume else f"{present}; {option('resume', True)} goes on from it")
         if not self.resume or not path.exists():
             return None
         saved = files.read(path)
@@ -119,7 +119,7 @@ class Checkpoint:
         if changes := self._changes(saved.settings):
             raise InputError(
                 f"cannot resume from {self.folder}: {'; '.join(changes)}. Undo that, or leave out "
-                "--resume to start anew"
+                f"{option('resume', True)} to start anew"
             )
         return saved
 

@@ -12,12 +12,12 @@ from hypothesis import strategies as st
 
 import torchalign as ta
 from tests.data.io.test_reading import file as file
+from torchalign import read_transcripts
 from torchalign.data.formats import lexicons, tables
 from torchalign.data.formats.cost_tables import read_costs
 from torchalign.data.formats.layout import Described, Layout
 from torchalign.data.formats.pairs import read_pairs
 from torchalign.data.formats.tagged import read_tagged
-from torchalign.data.formats.transcripts.matching import read_transcripts
 from torchalign.data.io import text
 
 PAIRS = [["un été, oui", 'a "summer"'], [], ["seul", ""], ["a;b\u2028c", "x"]]

@@ -12,7 +12,7 @@ import pytest
 
 import torchalign as ta
 from tests.cli.conftest import run as run
-from torchalign.data.formats.transcripts.matching import read_transcripts
+from torchalign import read_transcripts
 
 CUES = "00:00:01,000 --> 00:00:02,000", "00:00:03,000 --> 00:00:04,500"
 VTT = [x.replace(",", ".") for x in CUES]

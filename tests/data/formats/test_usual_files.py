@@ -104,8 +104,8 @@ def test_what_is_no_word_list(file, text, message):
 
 def test_json_as_text_when_it_is_meant(run):
     Path("lines").write_text('{"a": 1}\n{"a": 2}\n')
-    assert "--delimiter none" in run("train ngram lines -o model", fails=True).stderr
-    run("train ngram lines -o model --delimiter none")
+    assert "--input-format plain" in run("train ngram lines -o model", fails=True).stderr
+    run("train ngram lines -o model --input-format plain")
 
 
 def test_ids_beside_pairs(file):

@@ -1,17 +1,18 @@
 """From a file of pairs to a corpus: whole, or a block at a time."""
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 
 import torch
 
 from torchalign.data.corpus.encoded import Builder, Corpus
 from torchalign.data.corpus.store import Store
-from torchalign.data.formats.layout import Described, Layout, PathLike
+from torchalign.data.formats.layout import PathLike, described
 from torchalign.data.formats.limits import MAX_CELLS, MAX_LINE, Limits
 from torchalign.data.formats.pairs import BARS, TAB, read_pair_blocks, stripped
 from torchalign.data.formats.tables import TEXT, read_table
 from torchalign.data.io.text import display_name
-from torchalign.errors import InputError
+from torchalign.errors import InputError, option
 from torchalign.progress import progress
 from torchalign.ranks import Shard
 
@@ -29,6 +30,7 @@ def read_corpus(
     max_line: int = MAX_LINE,
     max_cells: int = MAX_CELLS,
     skip_bad_lines: bool = False,
+    input_format: str | None = None,
     encoding: str | None = None,
     delimiter: str | None = None,
     header: bool | None = None,
@@ -53,6 +55,7 @@ def read_corpus(
         max_line: refuse a line of more characters.
         max_cells: refuse a pair whose lengths have a larger product.
         skip_bad_lines: take a line that would be refused as blank, and list it in a warning.
+        input_format: ``"bars"``, ``"tsv"``, ``"csv"`` or ``"plain"``. By default its look decides.
         encoding: that of a file which is not UTF-8 and has no byte-order mark.
         delimiter: read CSV with this character or ``"tab"``, or with ``"none"`` plain text. By
             default the file's name and first lines decide.
@@ -67,14 +70,16 @@ def read_corpus(
     ...     ta.read_corpus(path)
     Corpus(pairs=1)
     """
-    if isinstance(columns, str):
-        raise TypeError(f"columns must be a list of names or numbers, got {columns!r}")
-    layout = Layout(
-        encoding, delimiter, header, skip_lines, None if columns is None else (*columns,)
+    describe = partial(
+        described,
+        input_format=input_format,
+        encoding=encoding,
+        delimiter=delimiter,
+        header=header,
+        skip_lines=skip_lines,
+        columns=columns,
     )
-    if layout != Layout():
-        path = Described.of(path, layout)
-        target_path = None if target_path is None else Described.of(target_path, layout)
+    path, target_path = describe(path), None if target_path is None else describe(target_path)
     units, limits = (source_units, target_units), Limits(max_line, max_cells, skip_bad_lines)
     builder = Builder(units, _shard(shard, path, target_path), Store(memory, scratch))
     with progress("reading", None, "pairs") as bar:
@@ -163,7 +168,7 @@ def _limit(
             if n * m > limits.max_cells:
                 message = (
                     f"its {n:,} × {m:,} symbols make more than {limits.max_cells:,} cells. Split "
-                    "it, or raise --max-cells"
+                    f"it, or raise {option('max_cells')}"
                 )
                 limits.reject(name, numbers[k], "with too many cells", message)
                 sides[0][k] = sides[1][k] = ""

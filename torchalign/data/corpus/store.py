@@ -20,7 +20,7 @@ from torch import Tensor
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 from torchalign.data.formats.layout import PathLike
-from torchalign.errors import InputError
+from torchalign.errors import InputError, option
 
 MEMORY = 128 << 20
 """The default budget on the CPU. Spilled data costs little while the system can cache it."""
@@ -83,7 +83,7 @@ class Store:
             folder = tempfile.gettempdir() if self.folder is None else os.fspath(self.folder)
             raise InputError(
                 f"cannot write a scratch file in {folder}: {error.strerror or error}. Name another "
-                "folder with --scratch, or allow more --memory"
+                f"folder with {option('scratch')}, or allow more {option('memory')}"
             ) from None
 
 

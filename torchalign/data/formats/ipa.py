@@ -34,3 +34,19 @@ def phones(text: str) -> list[str]:
                 joins = last is not None and (mark or last in _STRESS + _TIES)
             found[-1:] = [found[-1] + x] if joins else [*found[-1:], x]
     return found
+
+
+def split(entries: list[tuple[str, str]], named: str | None = None) -> list[list[str]]:
+    """Each word's pronunciations, with spaces between the phones of those that are printed IPA.
+
+    ``named`` is the file's format, if the user gave one.
+    """
+    if named not in (None, "ipa"):
+        return [[text] for _, text in entries]
+    texts = [text for _, text in entries]
+    unspaced = not any(" " in x for x in texts) and is_ipa(texts)
+    unspaced = unspaced and sum(len(word) for word, _ in entries) >= 2 * len(entries)
+    printed = (enclosed(x) or [x] * (unspaced or named == "ipa") for x in texts)
+    return [
+        [" ".join(phones(y)) for y in own] or [x] for x, own in zip(texts, printed, strict=True)
+    ]

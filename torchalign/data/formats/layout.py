@@ -2,10 +2,11 @@
 
 import os
 import shlex
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
-from torchalign.errors import InputError, whole_number
+from torchalign.errors import InputError, option, whole_number
 
 PathLike = str | os.PathLike[str]
 
@@ -19,6 +20,7 @@ class Layout:
     header: bool | None = None
     skip_lines: int = 0
     columns: tuple[int | str, ...] | None = None
+    input_format: str | None = None
 
     def __post_init__(self) -> None:
         try:
@@ -32,6 +34,8 @@ class Layout:
         named = self.columns
         if named is not None and not (named and all(isinstance(x, str) or x > 0 for x in named)):
             raise InputError(f"columns are names, or numbers from 1, got {[*named]}")
+        if self.input_format not in (None, "csv") and mark is None:
+            object.__setattr__(self, "delimiter", "none")
 
 
 class Described(str):
@@ -48,6 +52,21 @@ class Described(str):
         return described
 
 
+def described(
+    path: PathLike, *, columns: Sequence[int | str] | None = None, **rest: Any
+) -> PathLike:
+    """A path with the layout that a function's arguments give it, if they give any."""
+    if isinstance(columns, str):
+        raise TypeError(f"columns must be a list of names or numbers, got {columns!r}")
+    layout = Layout(columns=None if columns is None else (*columns,), **rest)
+    return path if layout == Layout() else Described.of(path, layout)
+
+
+def format_of(path: PathLike) -> str | None:
+    """The format that the user has named, where that leaves nothing to guess."""
+    return None if (name := layout_of(path).input_format) == "csv" else name
+
+
 def layout_of(path: PathLike) -> Layout:
     return path.layout if isinstance(path, Described) else Layout()
 
@@ -57,7 +76,8 @@ def said_to_be_a_table(path: PathLike) -> bool:
     return layout_of(path) != Layout(layout_of(path).encoding)
 
 
-def flag(path: PathLike, text: str) -> str:
-    """A flag as it must be typed to describe this file."""
+def flag(path: PathLike, name: str, value: Any) -> str:
+    """An option as it must be typed to describe this file."""
+    text = option(name, value)
     aside = isinstance(path, Described) and path.aside
     return f"{text} --apply-to {shlex.quote(os.fspath(path))}" if aside else text

@@ -9,13 +9,16 @@ from typing import Any
 
 from torchalign.data.formats import ipa
 from torchalign.data.formats.guessing import is_name
-from torchalign.data.formats.layout import PathLike
+from torchalign.data.formats.layout import PathLike, flag, format_of
 from torchalign.data.formats.tables import Width, misfit, read_rows
 from torchalign.data.io.text import display_name
 from torchalign.errors import InputError, warn
 
+WORD_LISTS = "counts", "hunspell"
 _ONE_OR_TWO = Width(1, 2)
-_WITH_COUNT, _WITH_WEIGHT = Width(1, 2, numeric=True), Width(1, 3, numeric=True)
+_WITH_COUNT = Width(1, 2, numeric=True, formats=WORD_LISTS)
+_WITH_WEIGHT = Width(1, 3, numeric=True)
+_PRONUNCIATIONS = Width(1, 6, formats=("tsv", "cmudict", "weighted", "ipa"))
 _COUNTED = re.compile(r".+[ ,;][0-9]+|[0-9]+ .+")
 _OTHERWISE_PAIRED = re.compile(r'"?\w+"?(,|;| ?-> ?| ?\|\|\| ?)"?\w+"?')
 _CELL, _FIELD = re.compile(r"[^ \t](?:[^\t]*[^ \t])?"), re.compile(r"[^ \t]+")
@@ -44,7 +47,7 @@ def read_word_list(path: PathLike) -> dict[str, float]:
             raise misfit(path, number, line, expected, _WITH_COUNT)
         if word:
             counts[word.strip(" ")] += value
-    if counts and all(map(_COUNTED.fullmatch, counts)):
+    if counts and format_of(path) != "plain" and all(map(_COUNTED.fullmatch, counts)):
         raise InputError(
             f"{display_name(path)}: put a tab before each count, after its word, not "
             f"{next(iter(counts))!r}"
@@ -55,20 +58,30 @@ def read_word_list(path: PathLike) -> dict[str, float]:
 def word_rows(path: PathLike, rows: list[tuple[int, str]]) -> list[tuple[int, str]]:
     """The lines of a word list in any usual form, as a word and perhaps a tab and its count."""
     name, rows = display_name(path), [(k, x) for k, x in rows if x.strip()]
+    if (named := format_of(path)) == "plain":
+        return rows
     body = [*dropwhile(lambda row: _COMMENT.match(row[1]), rows)]
-    if body and body[0][1].strip().isdecimal() and any(_FLAGGED.match(x) for _, x in body):
+    sized = bool(body) and body[0][1].strip().isdecimal()
+    if named == "hunspell" or (not named and sized and any(_FLAGGED.match(x) for _, x in body)):
         warn(
             f"{name} is a Hunspell dictionary, and only its stems are read; unmunch adds the forms"
         )
-        stems = ((k, _FLAGS.split(x)[0]) for k, x in body[1:] if x[0] not in "\t #/")
+        stems = ((k, _FLAGS.split(x)[0]) for k, x in body[sized:] if x[0] not in "\t #/")
         return [(k, x.replace("\\/", "/")) for k, x in stems]
     if len(body) > 1 and all(map(is_name, re.split(r"[ \t]+", body[0][1].strip()))):
         body = body[_SPACED_COUNT.fullmatch(body[1][1]) is not None :]
     for pattern in _SPACED_COUNT, _COUNT_FIRST:
         found = [(k, pattern.fullmatch(x)) for k, x in body]
         distinct = len({x["word"] for _, x in found if x})  # unlike "Room 101", "Room 102"
-        if body and all(x for _, x in found) and distinct > len(found) / 2:
-            rows = [(k, f"{x['word']}\t{x['count']}") for k, x in found if x]
+        if body and all(x for _, x in found) and (named or distinct > len(found) / 2):
+            return [(k, f"{x['word']}\t{x['count']}") for k, x in found if x]
+        odd = [row for row, (_, x) in zip(body, found, strict=True) if not x]
+        if distinct >= max(0.75 * len(body), 3) and not any("\t" in x for _, x in body):
+            error = misfit(path, *odd[0], "a word and its count, as on most lines", _WITH_COUNT)
+            plain = flag(path, "input_format", "plain")
+            raise InputError(f"{error}. If the numbers are part of the words, pass {plain}")
+    if named and body:
+        raise misfit(path, *odd[0], "a word and its count", _WITH_COUNT)
     return rows
 
 
@@ -91,27 +104,25 @@ def read_pronunciations(path: PathLike) -> Iterator[tuple[str, str]]:
     pronunciation are passed over. So are probabilities before the phones, if every entry has them.
     IPA between slashes or brackets, or with no spaces at all, is split into phones.
     """
-    rows = [(k, x.strip(" \t")) for k, x in read_rows(path, Width(1, 6))]
+    rows = [(k, x.strip(" \t")) for k, x in read_rows(path, _PRONUNCIATIONS)]
     rows = [(k, x) for k, x in rows if x and not x.startswith(";;;")]
-    with_tabs = ["\t" in x for _, x in rows]
+    named, with_tabs = format_of(path), ["\t" in x for _, x in rows]
     tabs, entries = any(with_tabs[:1]) or 2 * sum(with_tabs) > len(rows), []
+    tabs = {"tsv": True, "cmudict": False}.get(named or "", tabs)
     for _, line in rows:
         word, _, rest = line.partition("\t") if tabs else line.partition(" # ")[0].partition(" ")
         entries.append((word.strip(" ") if tabs else _VARIANT.sub("", word), rest.strip(" ")))
     weights = [_WEIGHTS.match(rest) for _, rest in entries]
-    if all(weights) and any(x and ("." in x[0] or "\t" in x[0]) for x in weights):
+    fractions = any(x and ("." in x[0] or "\t" in x[0]) for x in weights)
+    if named == "weighted" or (named in (None, "ipa") and all(weights) and fractions):
         warn(f"{display_name(path)}: the numbers before the phones are weights, and are not used")
         entries = [(word, _WEIGHTS.sub("", rest)) for word, rest in entries]
-    unspaced = not any(" " in x for _, x in entries) and ipa.is_ipa([x for _, x in entries])
-    unspaced = unspaced and sum(len(word) for word, _ in entries) >= 2 * len(entries)
-    for (number, line), (word, phones) in zip(rows, entries, strict=True):
+    printed = ipa.split(entries, named)
+    for (number, line), (word, phones), own in zip(rows, entries, printed, strict=True):
         if not phones or "\t" in phones:
             expected = f"a word, {'a tab' if tabs else 'spaces'} and its phones"
             raise misfit(path, number, line, expected, _ONE_OR_TWO)
-        if printed := ipa.enclosed(phones) or [phones] * unspaced:
-            yield from ((word, " ".join(ipa.phones(x))) for x in printed)
-        else:
-            yield word, phones
+        yield from ((word, x) for x in own)
 
 
 def read_typos(path: PathLike) -> Iterator[Any]:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from itertools import groupby
 
-from torchalign.errors import InputError, warn
+from torchalign.errors import InputError, option, warn
 
 MAX_LINE = 1_000_000
 MAX_CELLS = 10_000_000
@@ -22,7 +22,8 @@ class Limits:
     def reject(self, name: str, number: int, kind: str, message: str) -> None:
         """Raise an error, or else note the line under a short name for its fault."""
         if not self.skip:
-            advice = "" if self.skip is None else ". To go on without it, pass --skip-bad-lines"
+            advice = f". To go on without it, pass {option('skip_bad_lines', True)}"
+            advice *= self.skip is not None
             raise InputError(f"{name}, line {number}: {message}{advice}")
         self._skipped.setdefault((name, kind), []).append(number)
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from itertools import chain, islice, zip_longest
 from typing import NamedTuple
 
-from torchalign.data.formats.layout import PathLike, flag, layout_of
+from torchalign.data.formats.layout import PathLike, flag, format_of, layout_of
 from torchalign.data.formats.limits import Limits
 from torchalign.data.formats.tables import PAIRS, TEXT, advice, read_table
 from torchalign.data.io.text import display_name, one_standard_input
@@ -52,7 +52,8 @@ def stripped(texts: list[str]) -> list[str]:
 
 
 def _one_file(path: PathLike, prefer: str, limits: Limits) -> Iterator[Block]:
-    separator, unquoting = None, layout_of(path).delimiter is None
+    separator = {"bars": BARS, "tsv": TAB}.get(format_of(path) or "")
+    unquoting = layout_of(path).delimiter is None
     checked = not unquoting
     for numbers, block, rewritten in read_table(path, PAIRS, limits):
         lines = [line or "" for line in block]
@@ -84,7 +85,7 @@ def _separator(path: PathLike, numbers: Sequence[int], lines: list[str], prefer:
         ):
             warn(
                 f"{display_name(path)}, line {number}: the quotes are read as text; if a "
-                f"spreadsheet added them, pass {flag(path, '--delimiter tab')}"
+                f"spreadsheet added them, pass {flag(path, 'delimiter', 'tab')}"
             )
         if found and line.rstrip(" \t").count(found) <= 1:
             return found
@@ -107,7 +108,7 @@ def _check_for_columns(path: PathLike, numbers: Sequence[int], lines: list[str])
             raise InputError(
                 f"{display_name(path)}, line {number}: column {other + 1} ({cells[other][:30]!r}) "
                 f"seems to hold ids or scores. Keep the pairs alone, with `cut -f {own + 1}`, or "
-                f"pass {flag(path, '--delimiter none')} if it is part of the text"
+                f"pass {flag(path, 'input_format', 'bars')} if it is part of the text"
             )
 
 

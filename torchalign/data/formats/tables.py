@@ -16,9 +16,10 @@ from torchalign.data.formats.layout import PathLike, flag, layout_of
 from torchalign.data.formats.limits import Limits
 from torchalign.data.io.blocks import in_blocks
 from torchalign.data.io.text import display_name, read_blocks
-from torchalign.errors import InputError, choose, warn
+from torchalign.errors import InputError, choose, option, warn
 
 SAMPLE_LINES = 100
+ANY = "plain", "csv"
 BLOCK_ROWS = 1 << 14
 _CSV = re.compile(r"\.csv(\.(gz|bz2|xz))?$", re.IGNORECASE)
 _THOUSANDS = re.compile(r"[1-9][0-9]{0,2}(\.[0-9]{3})+")
@@ -36,9 +37,11 @@ class Width(NamedTuple):
     """Whether the first of several is an id."""
     tokens: bool = False
     """Whether each row is one token, which may be a quotation mark, and never spans lines."""
+    formats: tuple[str, ...] = ()
+    """Those of its own that a user may name, beside plain and csv."""
 
 
-TEXT, PAIRS = Width(1, 1), Width(2, 2)
+TEXT, PAIRS = Width(1, 1), Width(2, 2, formats=("tsv", "bars"))
 
 
 class Rows(NamedTuple):
@@ -71,6 +74,9 @@ def read_table(
 ) -> Iterator[Rows]:
     """``blocks`` are its lines, if the file is open already. A ``trusted`` file is surely text."""
     layout, head = layout_of(path), list[str | None]()
+    if layout.input_format is not None:
+        choose(f"format for {display_name(path)}", layout.input_format, (*ANY, *width.formats))
+        trusted = True
     blocks = blocks or read_blocks(path, limits)
     for block in blocks:
         head += block
@@ -85,7 +91,7 @@ def read_table(
     if not trusted and layout.delimiter is None and (kind := recognition.foreign(sample)):
         raise InputError(
             f"{display_name(path)} looks like {kind}, which is not read here. Convert it to lines "
-            f"of text or, if that is what it holds, pass {flag(path, '--delimiter none')}"
+            f"of text or, if that is what it holds, pass {flag(path, 'input_format', 'plain')}"
         )
     mark = stated[1] if stated else _delimiter(path, sample, width)
     first: list[tuple[int, Row]] = []
@@ -125,16 +131,17 @@ def advice(path: PathLike, number: int, line: str, width: Width) -> str:
     if width.numeric and count == width.most != width.least:
         hints = f". To leave out the last column, pass {_columns_flag(path, count - 1)}"
     if number <= skipped + (guessing.TITLE_LINES if count <= 1 else 1):
-        hints += f". If the data begins below it, pass {flag(path, f'--skip-lines {number}')}"
+        hints += f". If the data begins below it, pass {flag(path, 'skip_lines', number)}"
     return hints
 
 
 def _columns_flag(path: PathLike, count: int, ids: bool = False) -> str:
-    return flag(path, "--columns " + ",".join(str(k + 1 + ids) for k in range(count)))
+    return flag(path, "columns", [k + 1 + ids for k in range(count)])
 
 
 def _delimiter(path: PathLike, sample: list[str], width: Width) -> str | None:
-    layout, called_csv = layout_of(path), bool(_CSV.search(str(path)))
+    layout = layout_of(path)
+    called_csv = layout.input_format == "csv" or bool(_CSV.search(str(path)))
     if layout.delimiter is not None:
         return {"tab": "\t", "none": None}.get(layout.delimiter, layout.delimiter)
     least = 2 if layout.columns is not None else width.least
@@ -172,7 +179,7 @@ def _cells(
     except csv.Error as error:
         raise InputError(
             f"{display_name(path)}, line {number}: this is not valid CSV ({error}). If its quotes "
-            f"are part of the text, pass {flag(path, '--delimiter none')}"
+            f"are part of the text, pass {flag(path, 'delimiter', 'none')}"
         ) from None
 
 
@@ -197,17 +204,17 @@ def _header(path: PathLike, first: list[tuple[int, Row]], exported: bool, width:
     if sure and layout.columns is None and filled(rows[0]) == 2 and guessing.is_backward(rows[0]):
         raise InputError(
             f"{place}: the columns {shown!r} seem to be the wrong way round. Pass "
-            f"{flag(path, '--columns 2,1')}, or --columns 1,2 if they are not"
+            f"{flag(path, 'columns', [2, 1])}, or {option('columns', [1, 2])} if they are not"
         )
     header = sure or (exported and len(rows) > 1 and any(map(guessing.is_name, rows[0])))
     if header != (sure and (exported or filled(rows[0]) > 2)):
         message = (
-            f"{shown!r} is taken for a header; if it is data, pass {flag(path, '--no-header')}"
+            f"{shown!r} is taken for a header; if it is data, pass {flag(path, 'header', False)}"
         )
         warn(f"{place}: {message}")
     elif not header and (exported or guessing.are_languages(rows[0])):
         message = f"{shown!r} is taken for the first row of data; if it is a header"
-        warn(f"{place}: {message}, pass {flag(path, '--header')}")
+        warn(f"{place}: {message}, pass {flag(path, 'header', True)}")
     return header
 
 
@@ -217,8 +224,8 @@ def _check_title(path: PathLike, first: list[tuple[int, Row]], exported: bool) -
         return
     message = (
         f"{display_name(path)}, line {first[0][0]}: {rows[0][0][:60]!r} looks like a title above "
-        f"the table. Pass {flag(path, f'--skip-lines {first[count][0] - 1}')}, or --no-header if "
-        "it is data"
+        f"the table. Pass {flag(path, 'skip_lines', first[count][0] - 1)}, or "
+        f"{option('header', False)} if it is data"
     )
     if exported or guessing.is_header(rows[count:], False):
         raise InputError(message)
@@ -239,13 +246,13 @@ def _check_columns(
         hint = _columns_flag(path, width.most, ids)
         if width.keyed:
             text = guessing.text_column([x for _, x in first]) + 1
-            hint = flag(path, f"--columns {'1,' * (ids and text > 1)}{text}")
+            hint = flag(path, "columns", [1, text] if ids and text > 1 else [text])
         raise InputError(f"{found}, which is {count - width.most} too many. Choose with {hint}")
     if header and count > width.least and width.keyed and not ids:
         text = guessing.text_column([x for _, x in first]) + 1
         raise InputError(
             f"{found}, and the first does not seem to hold ids. Pass "
-            f"{flag(path, f'--columns {text}')}, or --columns {3 - text},{text} "
+            f"{flag(path, 'columns', [text])}, or {option('columns', [3 - text, text])} "
             "if the other column has ids"
         )
     if header and count > width.least and ids and not width.keyed:
@@ -268,7 +275,9 @@ def _chosen(
     if not width.least <= len(columns) <= (width.most or len(columns)):
         needed = f"{width.least} or more" if len(columns) < width.least else f"at most {width.most}"
         needed = str(width.least) if width.least == width.most else needed
-        raise InputError(f"{place}: --columns must name {needed}, but names {len(columns)}")
+        raise InputError(
+            f"{place}: {option('columns')} must name {needed}, but names {len(columns)}"
+        )
     names = [x.strip() for x in top] * header
     found = [
         x - 1 if isinstance(x, int) else names.index(choose("column", x, names)) for x in columns

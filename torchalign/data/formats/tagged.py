@@ -6,13 +6,14 @@ from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, islice
 from typing import NamedTuple
 
-from torchalign.data.formats.layout import PathLike, said_to_be_a_table
+from torchalign.data.formats.layout import PathLike, format_of, said_to_be_a_table
 from torchalign.data.formats.limits import Limits
 from torchalign.data.formats.tables import Width, misfit, read_rows
 from torchalign.data.io.text import display_name, read_blocks, read_lines
-from torchalign.errors import InputError, warn
+from torchalign.errors import InputError, on_command_line, option, warn
 
 TAGSETS = {"upos": 3, "xpos": 4}
+_FORMATS = "tsv", "conllu", "conll2003"
 _NOTE = re.compile(r"# \w[\w. ]* =")
 _DOCUMENT = "-DOCSTART-"
 _BIO = re.compile(r"O|[BIESLU]-\S+")
@@ -44,6 +45,7 @@ def read_tagged(path: PathLike, tagset: str | None = "upos") -> Iterator[Sentenc
             continue
         if conllu is None and line.strip():
             conllu = len(fields) > 4 and _FIRST_ID.fullmatch(fields[0]) is not None
+            conllu = format_of(path) == "conllu" if format_of(path) else conllu
         for at, row in [*comments * (not conllu), (number, fields)]:
             if row == [""]:
                 yield sentence
@@ -60,7 +62,8 @@ def read_tagged(path: PathLike, tagset: str | None = "upos") -> Iterator[Sentenc
     if comments:
         raise InputError(f"{name} has only comments")
     if spaced:
-        advice = "each line is taken as one word; give --text for a sentence on each line"
+        advice = "each line is taken as one word"
+        advice += "; give --text for a sentence on each line" * on_command_line.get()
         warn(f"{name}, line {spaced} has a space, but {advice}")
     if sentence.words:
         yield sentence._replace(closed=False)
@@ -73,10 +76,10 @@ def _rows(path: PathLike, tagset: str | None) -> Iterable[tuple[int, str]]:
     rows, blocks = [x.split() for x in first[:200] if x and x.strip()], chain([first], blocks)
     spaced = not any("\t" in (x or "") for x in first[:200]) and len({*map(len, rows)}) == 1
     tags = spaced and all(len(x) > 1 and _BIO.fullmatch(x[-1]) for x in rows)
-    if said_to_be_a_table(path) or not (tags or any(x[0] == _DOCUMENT for x in rows)):
-        return read_rows(
-            path, (Width(2, 2) if tagset else Width(1, None))._replace(tokens=True), blocks
-        )
+    guessed = not said_to_be_a_table(path) and (tags or any(x[0] == _DOCUMENT for x in rows))
+    if not guessed and format_of(path) != "conll2003":
+        width = Width(2, 2) if tagset else Width(1, None)
+        return read_rows(path, width._replace(tokens=True, formats=_FORMATS), blocks)
     cells = ((k, (x or "").split()) for k, x in enumerate(chain.from_iterable(blocks), 1))
     return ((k, "\t".join([*x[:1], *x[1:][-1:]])) for k, x in cells if x[:1] != [_DOCUMENT])
 
@@ -106,7 +109,8 @@ def _token(
         return None
     if tagset and fields[TAGSETS[tagset]] in ("", "_"):
         place = f"{display_name(path)}, line {number}"
-        raise InputError(f"{place}: the word {fields[1]!r} has no {tagset}; try another --tagset")
+        advice = f"try another {option('tagset')}"
+        raise InputError(f"{place}: the word {fields[1]!r} has no {tagset}; {advice}")
     return fields[1], fields[TAGSETS[tagset or "upos"]]
 
 
@@ -123,7 +127,9 @@ def entities(tags: Sequence[str]) -> set[tuple[int, int, str]] | None:
 
 
 def is_conllu(path: PathLike) -> bool:
-    """False for a file that cannot be read twice."""
+    """False for a file that cannot be read twice, unless the user has said so."""
+    if format_of(path):
+        return format_of(path) == "conllu"
     if path == "-" or not os.path.isfile(path):
         return False
     rows = (x.split("\t") for x in islice(read_lines(path), 200) if x.strip() and x[0] != "#")

@@ -16,7 +16,7 @@ from typing import Any
 
 from torchalign.data.formats.layout import PathLike, layout_of
 from torchalign.data.formats.limits import Limits
-from torchalign.errors import InputError
+from torchalign.errors import InputError, option
 
 BLOCK_BYTES = 1 << 21
 _COMPRESSIONS: dict[bytes, Any] = {
@@ -26,7 +26,7 @@ _COMPRESSIONS: dict[bytes, Any] = {
 }
 _NOT_TEXT = re.compile("[\0\udc80-\udcff]")  # bytes that do not decode come as these surrogates
 _NOT_UTF8 = re.compile(rb"\0|\x1b\$")  # as in UTF-16 and ISO-2022
-_NUL = "a NUL byte. This is not text, or is UTF-16 with no byte-order mark: --encoding utf-16-le"
+_NUL = "a NUL byte. This is not text, or is UTF-16 with no byte-order mark: "
 _ZIP = "this is a ZIP archive, as a workbook is. Export the sheet as CSV, or unpack the archive"
 _TAR = "this is a tar archive. Unpack it, and name the files that it holds"
 _MARKS = {
@@ -101,10 +101,12 @@ def _screened(text: str, ending: str, limits: Limits, name: str, done: int) -> l
     for k, line in enumerate(lines):
         if len(line) > limit:
             kind = "that are too long"
-            message = f"it has more than {limit:,} characters. Split it, or raise --max-line"
+            message = f"it has more than {limit:,} characters. Split it"
+            message += f", or raise {option('max_line')}" * (limits.skip is not None)
         elif found := _NOT_TEXT.search(line):
             kind = "that are not valid text"
-            message = _NUL if "\0" in line else _invalid(ord(found[0]) - 0xDC00, "UTF-8")
+            message = _NUL + option("encoding", "utf-16-le")
+            message = message if "\0" in line else _invalid(ord(found[0]) - 0xDC00, "UTF-8")
             message = _ZIP if line.startswith("PK\3\4") else message
             message = _TAR if "\0ustar" in line[:300] else message
         else:
@@ -124,7 +126,7 @@ def _is_text(text: str) -> bool:
 def _invalid(byte: int, encoding: str) -> str:
     return (
         f"the byte 0x{byte:02x} is not valid {encoding}. If the file is not cut short, name its "
-        "code page, as in --encoding cp1252"
+        f"code page, as in {option('encoding', 'cp1252')}"
     )
 
 

@@ -4,9 +4,8 @@ import re
 from collections.abc import Iterator
 
 from torchalign.data.formats.transcripts.utterance import LIKE_ID, Lines, Utterance, filled
-from torchalign.errors import InputError
+from torchalign.errors import InputError, option
 
-NO_IDS = "If the lines have no ids, pass --input-format plain"
 _PATTERNS = {
     "trn": re.compile(
         r"(?P<text>.*)\((?P<id>[^()]+?)(?: +(?:-[0-9][0-9.]*|[0-9]+\.[0-9]+))?\)\s*", re.DOTALL
@@ -39,8 +38,12 @@ def read(lines: Lines, name: str) -> Iterator[Utterance]:
         return
     for number, line in _rows(lines, name):
         if not (parts := _PATTERNS[name].fullmatch(line)):
-            raise InputError(f"line {number}: a trn line ends with its (id). {NO_IDS}")
+            raise InputError(f"line {number}: a trn line ends with its (id). {no_ids()}")
         yield Utterance(parts["text"], parts["id"], line=number)
+
+
+def no_ids() -> str:
+    return f"If the lines have no ids, pass {option('input_format', 'plain')}"
 
 
 def _rows(lines: Lines, name: str) -> Lines:

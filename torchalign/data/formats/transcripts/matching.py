@@ -13,7 +13,7 @@ from torchalign.data.formats.tables import Width, read_rows
 from torchalign.data.formats.transcripts import bars, keyed, nist, records, subtitles, timed
 from torchalign.data.formats.transcripts.utterance import Lines, Utterance
 from torchalign.data.io.text import display_name, one_standard_input, read_lines
-from torchalign.errors import InputError, examples, warn
+from torchalign.errors import InputError, examples, option, warn
 
 _READERS: dict[str, Callable[[Lines], Iterable[Utterance]]] = {
     "subtitles": subtitles.read,
@@ -29,7 +29,10 @@ Fold = Callable[[str], str]
 
 
 class Transcripts(NamedTuple):
-    layout: str
+    """The utterances of two files, paired."""
+
+    format: str
+    """That of both files, or each one's."""
     ids: list[str]
     """For plain lines, their numbers."""
     references: list[str]
@@ -53,7 +56,7 @@ class _File(NamedTuple):
         return self.layout not in _NO_IDS and all(x.id is not None for x in self.utterances)
 
 
-def read_transcripts(
+def pair_transcripts(
     reference: PathLike,
     hypothesis: PathLike,
     layout: str | None = None,
@@ -75,8 +78,8 @@ def read_transcripts(
     if len(texts[0]) != len(texts[1]):
         raise InputError(
             f"{first.name} has {len(texts[0]):,} lines but {second.name} has {len(texts[1]):,}, "
-            "counting blank ones and any header. If the lines have ids, pass --input-format "
-            "kaldi or trn"
+            "counting blank ones and any header. If the lines have ids, pass "
+            f"{option('input_format', 'kaldi')} or trn"
         )
     return Transcripts(both, [str(k + 1) for k in range(len(texts[0]))], texts[0], texts[1], [], [])
 
@@ -111,7 +114,7 @@ def _by_id(first: _File, second: _File, layout: str, fold: Fold, skip_missing: b
     wanted, found = _indexed(first, fold), _indexed(second, fold)
     if not wanted.keys() & found.keys():
         names = f"{first.name} and {second.name}"
-        raise InputError(f"{names} have no {layout} id in common. {keyed.NO_IDS}")
+        raise InputError(f"{names} have no {layout} id in common. {keyed.no_ids()}")
     missing = [x for key, (x, _) in wanted.items() if key not in found]
     extra = [x for key, (x, _) in found.items() if key not in wanted]
     if missing:
@@ -130,7 +133,7 @@ def _indexed(file: _File, fold: Fold) -> dict[str, tuple[str, str]]:
     for x in file.utterances:
         if (key := fold(x.id or "")) in found:
             place = f"{file.name}, line {x.line}"
-            raise InputError(f"{place}: the id {x.id!r} occurs twice. {keyed.NO_IDS}")
+            raise InputError(f"{place}: the id {x.id!r} occurs twice. {keyed.no_ids()}")
         found[key] = x.id or "", x.text
     return found
 
