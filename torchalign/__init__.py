@@ -26,12 +26,18 @@ if TYPE_CHECKING:
     from torchalign.lattice.exact.paths import align as align
     from torchalign.lattice.exact.paths import lcs as lcs
     from torchalign.lattice.exact.table import EditTable as EditTable
+    from torchalign.lattice.forced import ForcedAlignment as ForcedAlignment
+    from torchalign.lattice.forced import forced_align as forced_align
     from torchalign.lattice.lattice import Lattice as Lattice
     from torchalign.lattice.plot import plot_alignment as plot_alignment
+    from torchalign.lattice.results import LabelledPaths as LabelledPaths
     from torchalign.lattice.results import Marginals as Marginals
     from torchalign.lattice.results import Paths as Paths
     from torchalign.lattice.soft import soft_dtw as soft_dtw
     from torchalign.lattice.soft import soft_edit_distance as soft_edit_distance
+    from torchalign.lattice.topology import Move as Move
+    from torchalign.lattice.topology import Recurrence as Recurrence
+    from torchalign.lattice.warping import dtw as dtw
     from torchalign.models.chunks import ChunkModel as ChunkModel
     from torchalign.models.decoding.speller import Speller as Speller
     from torchalign.models.decoding.transducer import Transducer as Transducer
@@ -67,10 +73,13 @@ _EXPORTS = {
     "lattice.exact.distance": "Nearest edit_distance nearest",
     "lattice.exact.paths": "Subsequence align lcs",
     "lattice.exact.table": "EditTable",
+    "lattice.forced": "ForcedAlignment forced_align",
     "lattice.lattice": "Lattice",
     "lattice.plot": "plot_alignment",
-    "lattice.results": "Marginals Paths",
+    "lattice.results": "LabelledPaths Marginals Paths",
     "lattice.soft": "soft_dtw soft_edit_distance",
+    "lattice.topology": "Move Recurrence",
+    "lattice.warping": "dtw",
     "models.chunks": "ChunkModel",
     "models.decoding.speller": "Speller",
     "models.decoding.transducer": "Transducer",

@@ -20,7 +20,6 @@ _NO_CUDA, _CPU = ("reference", "cpu"), ("cpu",)
 JOBS = {
     "lattice": Job("lattice.engine", BACKENDS, "sums, gradients and paths of lattices"),
     "topk": Job("lattice.topk", _NO_CUDA, "the k best paths of lattices"),
-    "distances": Job("lattice.distances", BACKENDS, "squared distances between vectors"),
     "chain": Job("chain.engine", _NO_CUDA, "chains of hidden states"),
     "edit": Job("edit", BACKENDS, "the edit model's E step"),
     "model1": Job("word_align.model1", BACKENDS, "IBM Model 1"),

@@ -1,27 +1,25 @@
-"""The engine as operators in ``torch.ops.torchalign``, with their derivatives.
-
-The operators are for compilers, and for marginals. Eager losses go straight to their back end.
-Differentiating the marginals calls ``hessian_product``.
-"""
+"""The lattice engine as operators in ``torch.ops.torchalign``."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
-from torch._subclasses.fake_tensor import FakeTensor
-from torch._subclasses.functional_tensor import FunctionalTensor
-from torch.nn import Parameter
 
 from torchalign.kernels import kernel
-from torchalign.kernels.specs.recurrence import Problem, Trace, constant, on_device
-from torchalign.lattice.recurrences import recurrence
-
-_TRACING = torch._C._TorchDispatchModeKey.PROXY
+from torchalign.kernels.reference import softmax
+from torchalign.kernels.reference.lattice import readers
+from torchalign.kernels.specs.pullback import Pullback
+from torchalign.kernels.specs.readers import Distance, Joint, Lookup, Reader, check_inputs
+from torchalign.kernels.specs.recurrence import Problem, Recurrence, Trace, constant, on_device
+from torchalign.lattice import derivatives
+from torchalign.lattice.recurrences import build, recurrence
+from torchalign.lattice.softmax import log_softmax_at
 
 
 class Settings(NamedTuple):
-    """The arguments that follow the scores in every operator."""
+    """The arguments that follow the scores in every operator. Most are those of `Problem`."""
 
     source_lengths: Tensor | None
     target_lengths: Tensor | None
@@ -31,62 +29,85 @@ class Settings(NamedTuple):
     temperature: float
     band: int | None
     costs: bool
+    bands: Tensor | None = None
+    factor: Tensor | None = None
+    """0-d, on the CPU. It multiplies the temperature, which may so change in a compiled graph."""
+    reader: str = ""
+    """``lookup`` or ``joint`` and the blank, or a metric and its weights."""
+    labels: Tensor | None = None
 
+    def total(self, scores: list[Tensor]) -> Tensor:
+        if derivatives.is_plain(scores[0]):
+            return kernel("lattice", scores[0].device).total(self.checked(scores))
+        return torch.ops.torchalign.total(scores, *self)
 
-def value(scores: list[Tensor], settings: Settings) -> Tensor:
-    """The soft best value of each pair, [B]. Numbers among the scores may be on the CPU."""
-    if not needs_gradient(scores):
-        return torch.ops.torchalign.total(scores, *settings)
-    if is_plain(scores[0]):
-        return _Value.apply(settings, *scores)
-    return marginals(on_device(scores), settings, [False] * len(scores))[0]
+    def marginals(self, scores: list[Tensor], wanted: list[bool]) -> tuple[Tensor, list[Tensor]]:
+        return torch.ops.torchalign.marginals(on_device(scores), *self, wanted)
 
+    def vjp(self, scores: Sequence[Tensor], wanted: Sequence[bool]) -> tuple[Tensor, Pullback]:
+        return kernel("lattice", scores[0].device).vjp(self.checked(scores), wanted)
 
-def marginals(
-    scores: list[Tensor], settings: Settings, wanted: list[bool]
-) -> tuple[Tensor, list[Tensor]]:
-    """The values, and their gradients for the scores that are wanted or require one."""
-    if torch.is_grad_enabled():
-        wanted = [want or x.requires_grad for want, x in zip(wanted, scores, strict=True)]
-    return torch.ops.torchalign.marginals(scores, *settings, wanted)
+    def rereads(self) -> bool:
+        return self.labels is not None
 
+    def hessian_product(self, scores: list[Tensor], tangents: list[Any]) -> list[Tensor]:
+        scores, pairs = on_device(scores), zip(tangents, scores, strict=True)
+        if self.reader:  # torch differentiates the whole tensors of the reader's scores
 
-def trace(scores: list[Tensor], settings: Settings, noise: Tensor | None) -> list[Tensor]:
-    """The values [B], and the steps and start of the best path or of a sample for each noise."""
-    return torch.ops.torchalign.trace([x.detach() for x in scores], *settings, noise)
+            def total(inputs: list[Tensor]) -> Tensor:
+                return derivatives.value(*self.dense(inputs)).sum()
 
+            tangents = [torch.zeros_like(y) if x is None else x for x, y in pairs]
+            return torch.func.vjp(torch.func.grad(total), scores)[1](tangents)[0]
+        if self.temperature == 0:
+            return [torch.zeros_like(x) for x in scores]
+        zero = scores[0].new_zeros(scores[0].shape[0], 1, 1)
+        tangents = [zero if x is None else x for x in tangents]
+        return derivatives.second(torch.ops.torchalign.hessian_product, scores, self, tangents)
 
-def topk(scores: list[Tensor], settings: Settings, k: int) -> list[Tensor]:
-    """The values [B, K] of the best paths, their steps and their start."""
-    return torch.ops.torchalign.topk([x.detach() for x in scores], *settings, k)
+    def trace(self, scores: list[Tensor], noise: Tensor | None) -> list[Tensor]:
+        """The values [B], and the steps, start and moves of the best path or of each sample."""
+        return torch.ops.torchalign.trace([x.detach() for x in scores], *self, noise)
 
+    def topk(self, scores: list[Tensor], k: int) -> list[Tensor]:
+        """The values [B, K] of the best paths, and their steps, start and moves."""
+        scores, settings = self.dense([x.detach() for x in scores])
+        return torch.ops.torchalign.topk(scores, *settings, k)
 
-def is_plain(tensor: Tensor) -> bool:
-    """Whether this is eager code on real data, where a short cut is seen by nobody."""
-    if torch.compiler.is_compiling() or torch._C._get_dispatch_mode(_TRACING) is not None:
-        return False
-    if type(tensor) in (Tensor, Parameter):
-        return not tensor.is_meta
-    # Triton needs no more of a subclass than that it owns its memory.
-    traced = isinstance(tensor, FakeTensor | FunctionalTensor)
-    return tensor.is_cuda and not traced and tensor.data_ptr() != 0
+    def dense(self, scores: list[Tensor]) -> tuple[list[Tensor], "Settings"]:
+        """The same lattices with no reader, by operations that torch can differentiate."""
+        if not self.reader:
+            return scores, self
+        problem = self._problem(build(self.recurrence), on_device(scores), self.temperature)
+        found = readers.dense(problem, log_softmax_at).scores
+        return [*found], self._replace(reader="", labels=None)
 
+    def reading(self) -> Reader | None:
+        if not self.reader:
+            return None
+        name, *numbers = self.reader.split()
+        if self.labels is None:
+            return Distance(name, (*[float(x) for x in numbers],))
+        return (Lookup if name == "lookup" else Joint)(self.labels, int(numbers[0]))
 
-def has_storage(gradient: Tensor) -> bool:
-    """A batch of gradients, as from a vectorised Jacobian, has none."""
-    return torch._C._has_storage(gradient)
+    def checked(self, scores: Sequence[Tensor]) -> Problem:
+        """For a back end."""
+        if self.source_lengths is not None or self.target_lengths is not None:
+            check_lengths("source_lengths", self.source_lengths, self.height)
+            check_lengths("target_lengths", self.target_lengths, self.width)
+        factor = 1 if self.factor is None else self.factor.item()
+        problem = self._problem(recurrence(self.recurrence), scores, self.temperature * factor)
+        if problem.reader:
+            check_inputs(problem.reader, [*scores], problem.size)
+            if not isinstance(problem.reader, Distance):
+                classes, blank = scores[0].shape[-1], problem.reader.blank
+                check_labels(problem.reader.labels, self.target_lengths, classes, blank)
+        return problem
 
-
-def needs_gradient(tensors: Sequence[Tensor]) -> bool:
-    return torch.is_grad_enabled() and any([x.requires_grad for x in tensors])  # noqa: C419
-
-
-def placed(gradients: list[Tensor], wanted: Sequence[bool]) -> Sequence[Tensor | None]:
-    """With None for each input whose gradient is not wanted."""
-    if len(gradients) == len(wanted):
-        return gradients
-    found = iter(gradients)
-    return [next(found) if want else None for want in wanted]
+    def _problem(self, rules: Recurrence, scores: Sequence[Tensor], temperature: float) -> Problem:
+        n, m, _, height, width, _, band, costs, bands = self[:9]
+        size = height, width
+        return Problem(rules, scores, n, m, size, temperature, band, costs, bands, self.reading())
 
 
 def check_lengths(name: str, lengths: Tensor | None, size: int) -> None:
@@ -101,22 +122,30 @@ def check_lengths(name: str, lengths: Tensor | None, size: int) -> None:
             )
 
 
-def problem(scores: Sequence[Tensor], settings: Sequence[Any]) -> Problem:
-    n, m, name, height, width, temperature, band, costs = settings
-    if n is not None or m is not None:
-        check_lengths("source_lengths", n, height)
-        check_lengths("target_lengths", m, width)
-    return Problem(recurrence(name), scores, n, m, (height, width), temperature, band, costs)
+def check_labels(labels: Tensor, lengths: Tensor | None, classes: int, blank: int | None) -> None:
+    """Likewise only on the CPU. On a GPU a wrong label makes its pair's value NaN."""
+    if not labels.is_cpu or not (lengths is None or lengths.is_cpu):
+        return
+    ids = labels.numpy()
+    wrong = (ids < 0) | (ids >= classes) | (ids == blank)
+    if lengths is not None:
+        wrong &= np.arange(ids.shape[1]) < lengths.numpy()[:, None]
+    for b, j in zip(*wrong.nonzero(), strict=True):
+        cause = "the blank" if ids[b, j] == blank else f"but ids lie between 0 and {classes - 1}"
+        raise ValueError(
+            f"targets[{b}, {j}] is {ids[b, j]}, {cause}. If it is padding, pass target_lengths"
+        )
 
 
-def _unwind(problem: Problem, trace: Trace) -> tuple[Tensor, Tensor]:
-    """The steps of traced paths from first to last, and where they start."""
+def _unwind(problem: Problem, trace: Trace) -> tuple[Tensor, Tensor, Tensor]:
+    """The steps of traced paths from first to last, where they start, and their moves."""
     table = constant([*(move.step for move in problem.recurrence.moves), (0, 0)], trace.moves)
     count = trace.moves.shape[-1]
     last = (trace.moves >= 0).sum(-1, keepdim=True) - 1
     order = (last - torch.arange(count, device=last.device)) % max(count, 1)
-    steps = table[trace.moves.gather(-1, order)]
-    return steps, trace.end - steps.sum(-2)
+    moves = trace.moves.gather(-1, order)
+    steps = table[moves]
+    return steps, trace.end - steps.sum(-2), moves
 
 
 def _define(name: str, extra: str, returns: str, module: str, fake: Callable[..., Any]) -> None:
@@ -125,7 +154,7 @@ def _define(name: str, extra: str, returns: str, module: str, fake: Callable[...
 
     def run(scores: list[Tensor], *arguments: Any) -> Any:
         function = getattr(kernel(module, scores[0].device), name)
-        given = problem(scores, arguments[:count])
+        given = Settings(*arguments[:count]).checked(scores)
         result = function(given, *arguments[count:])
         return (result[0], *_unwind(given, result[1])) if name in ("trace", "topk") else result
 
@@ -134,17 +163,14 @@ def _define(name: str, extra: str, returns: str, module: str, fake: Callable[...
 
     schema = (
         "(Tensor[] scores, Tensor? source_lengths, Tensor? target_lengths, str recurrence, "
-        f"SymInt height, SymInt width, float temperature, int? band, bool costs{extra})"
+        "SymInt height, SymInt width, float temperature, int? band, bool costs, Tensor? bands, "
+        f"Tensor? factor, str reader, Tensor? labels{extra}) -> {returns}"
     )
-    torch.library.define(
-        f"torchalign::{name}", f"{schema} -> {returns}", tags=(torch.Tag.pt2_compliant_tag,)
-    )
-    torch.library.impl(f"torchalign::{name}", "default", run)
-    torch.library.register_fake(f"torchalign::{name}", describe)
+    derivatives.define(name, schema, run, describe)
 
 
-def _fake_total(scores: list[Tensor], settings: Settings) -> Tensor:
-    return scores[0].new_empty(scores[0].shape[0])
+def _fake_total(scores: list[Tensor], settings: Any) -> Tensor:
+    return scores[0].new_empty(scores[0].shape[0], dtype=softmax.precision(scores[0]))
 
 
 def _fake_marginals(scores: list[Tensor], settings: Settings, wanted: list[bool]) -> Any:
@@ -163,95 +189,14 @@ def _fake_trace(scores: list[Tensor], settings: Settings, noise: Tensor | None) 
 
 def _fake_topk(scores: list[Tensor], settings: Settings, k: int) -> Any:
     best = scores[0].new_empty(scores[0].shape[0], k)
-    steps = best.new_empty(*best.shape, settings.height + settings.width, 2, dtype=torch.int64)
-    return best, steps, steps.new_empty(*best.shape, 2)
+    moves = best.new_empty(*best.shape, settings.height + settings.width, dtype=torch.int64)
+    return best, moves.new_empty(*moves.shape, 2), moves.new_empty(*best.shape, 2), moves
 
 
+_PATHS = "(Tensor, Tensor, Tensor, Tensor)"
 _define("total", "", "Tensor", "lattice", _fake_total)
 _define("marginals", ", bool[] wanted", "(Tensor, Tensor[])", "lattice", _fake_marginals)
 _define("hessian_product", ", Tensor[] tangents", "Tensor[]", "lattice", _fake_hessian_product)
-_define("trace", ", Tensor? noise", "(Tensor, Tensor, Tensor)", "lattice", _fake_trace)
-_define("topk", ", SymInt k", "(Tensor, Tensor, Tensor)", "topk", _fake_topk)
-
-
-def _save(ctx: Any, inputs: Sequence[Any], output: tuple[Tensor, list[Tensor]]) -> None:
-    scores, source_lengths, target_lengths, *ctx.rest, ctx.wanted = inputs
-    ctx.save_for_backward(source_lengths, target_lengths, *scores, *output[1])
-    ctx.set_materialize_grads(False)
-
-
-def _marginals_backward(ctx: Any, of_value: Tensor | None, of_marginals: list[Any]) -> Any:
-    source_lengths, target_lengths, *saved = ctx.saved_tensors
-    settings = Settings(source_lengths, target_lengths, *ctx.rest)
-    scores, held = saved[: len(ctx.wanted)], saved[len(ctx.wanted) :]
-    indices = [k for k, want in enumerate(ctx.wanted) if want]
-    results: list[Any] = [None] * len(scores)
-    if of_value is not None:
-        weights = of_value.view(-1, 1, 1)
-        for k, marginal in zip(indices, held, strict=True):
-            results[k] = weights * marginal if scores[k].requires_grad else None
-    given = {k: x for k, x in zip(indices, of_marginals, strict=True) if x is not None}
-    if given:
-        zero = scores[0].new_zeros(scores[0].shape[0], 1, 1)
-        tangents = [given.get(k, zero) for k in range(len(scores))]
-        if settings.temperature > 0:
-            terms = torch.ops.torchalign.hessian_product(scores, *settings, tangents)
-        else:
-            terms = [torch.zeros_like(x) for x in scores]
-        results = [x if y is None else x + y for x, y in zip(terms, results, strict=True)]
-    return results, *[None] * (len(settings) + 1)
-
-
-def _save_scores(ctx: Any, inputs: Sequence[Any], output: Tensor) -> None:
-    scores, source_lengths, target_lengths, *ctx.rest = inputs
-    ctx.save_for_backward(source_lengths, target_lengths, *scores)
-
-
-def _total_backward(ctx: Any, of_value: Tensor) -> Any:
-    """For a graph that was exported with inputs that needed no gradient."""
-    source_lengths, target_lengths, *scores = ctx.saved_tensors
-    settings = Settings(source_lengths, target_lengths, *ctx.rest)
-    found = marginals(scores, settings, [True] * len(scores))[1]
-    return [of_value.view(-1, 1, 1) * x for x in found], *[None] * len(settings)
-
-
-def _hessian_product_backward(ctx: Any, of_terms: list[Tensor]) -> Any:
-    raise NotImplementedError("torchalign has first and second derivatives, but no third")
-
-
-torch.library.register_autograd("torchalign::total", _total_backward, setup_context=_save_scores)
-torch.library.register_autograd("torchalign::marginals", _marginals_backward, setup_context=_save)
-torch.library.register_autograd("torchalign::hessian_product", _hessian_product_backward)
-
-
-class _Value(torch.autograd.Function):
-    """`value` in eager code. It saves the dispatcher's time, and a tensor of the input's size.
-
-    A second backward pass, or one that is itself differentiated, sweeps again.
-    """
-
-    @staticmethod
-    def forward(ctx: Any, settings: Settings, *scores: Tensor) -> Tensor:
-        lattice, wanted = kernel("lattice", scores[0].device), ctx.needs_input_grad[1:]
-        total, pullback = lattice.vjp(problem(scores, settings), wanted)
-        ctx.held = pullback, wanted, settings[2:]
-        ctx.save_for_backward(*settings[:2], *scores)
-        return total
-
-    @staticmethod
-    def backward(ctx: Any, of_value: Tensor) -> Any:
-        pullback, wanted, rest = ctx.held
-        ctx.held = None, wanted, rest
-        direct = not torch.is_grad_enabled() and has_storage(of_value)
-        if not (direct and pullback):
-            source_lengths, target_lengths, *scores = ctx.saved_tensors
-            settings = Settings(source_lengths, target_lengths, *rest)
-        if not direct:
-            found = marginals(on_device(scores), settings, list(wanted))[1]
-            found = [of_value.view(-1, 1, 1) * x for x in found]
-        elif pullback:
-            found = pullback(of_value)
-        else:  # as the first time, so that the result is the same to the last bit
-            lattice = kernel("lattice", of_value.device)
-            found = lattice.vjp(problem(scores, settings), wanted)[1](of_value)
-        return None, *placed(found, wanted)
+_define("trace", ", Tensor? noise", _PATHS, "lattice", _fake_trace)
+_define("topk", ", SymInt k", _PATHS, "topk", _fake_topk)
+derivatives.differentiate("", Settings)

@@ -39,7 +39,8 @@ def plot_alignment(
             raise InputError(f"the {name} has {len(symbols)} symbols, but its length is {length}")
     best = lattice.best()
     posterior = best.score.new_zeros(n, m)
-    for (a, b), marginal in lattice.marginals().moves.items():
+    for key, marginal in lattice.marginals().moves.items():
+        a, b = lattice._grid.counts[key].span
         if a and b and a <= n and b <= m:  # a long move shades every cell that it covers
             part = marginal[index, : n + 1 - a, : m + 1 - b].detach()
             for i in range(a):

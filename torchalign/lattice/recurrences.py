@@ -5,10 +5,12 @@ Operators can only take plain values, so a recurrence goes by a name:
 * ``"dtw"``: three steps that all read one tensor.
 * A mode, its steps, and perhaps ``affine``, as in ``"local 1,1 1,0 0,1 affine"``. It reads a tensor
   for each step, then ``gap_start`` if affine, then two masks for each of its free gaps.
+* Any global recurrence as `spelled` writes it.
 """
 
 from collections.abc import Iterable
 from functools import cache
+from typing import Any
 
 from torchalign.kernels.specs.recurrence import Move, Recurrence, Step
 
@@ -27,10 +29,23 @@ def name_of(mode: str, steps: Iterable[Step], affine: bool = False) -> str:
     return " ".join([mode, *[f"{a},{b}" for a, b in steps], *["affine"] * affine])
 
 
+def spelled(rules: Recurrence) -> str:
+    """Each move as its step, its two states and its scores; then the spans; then the ends."""
+    moves = [[*x.step, x.origin, x.state, *x.scores] for x in rules.moves]
+    parts: list[Any] = [moves, rules.spans, [rules.ends]]
+    return " | ".join([" ".join([",".join([str(z) for z in y]) for y in x]) for x in parts])
+
+
 def build(name: str) -> Recurrence:
     """The recurrence of a name. A tie goes to the step that the name lists first."""
     if name == "dtw":
         return Recurrence(tuple(Move(step, (0,)) for step in (PAIR, DELETE, INSERT)), (PAIR,))
+    if " | " in name:
+        own, sizes, (ends,) = [
+            [(*[int(z) for z in y.split(",")],) for y in x.split()] for x in name.split(" | ")
+        ]
+        listed = [Move((x[0], x[1]), x[4:], x[2], x[3]) for x in own]
+        return Recurrence((*listed,), (*[(a, b) for a, b in sizes],), ends)
     mode, *words = name.split()
     if mode not in FREE_GAPS:
         raise ValueError(f"unknown recurrence {name!r}")

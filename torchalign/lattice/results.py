@@ -1,12 +1,11 @@
 """What a lattice returns."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchalign.kernels.specs.recurrence import Step
 from torchalign.lattice.recurrences import DELETE, INSERT, PAIR, TRANSPOSE
 
 
@@ -17,8 +16,9 @@ class Marginals:
     Free end gaps use no score, and are not counted.
     """
 
-    moves: dict[Step, Tensor]
-    """By step. Gaps are counted per symbol, unless their scores were given per cell."""
+    moves: dict[Any, Tensor]
+    """By step or, for a `Recurrence`, by the name of a score. Gaps are counted per symbol,
+    unless their scores were given per cell."""
     log_partition: Tensor
     """[B], which the same sweep gives."""
 
@@ -69,3 +69,23 @@ class Paths(NamedTuple):
         [[[0, 0], [0, 1], [1, 2], [1, 2]]]
         """
         return torch.cat([self.start[..., None, :], self.steps], -2).cumsum(-2)
+
+
+class LabelledPaths(NamedTuple):
+    """`Paths` of a lattice where several moves take one step, with what tells them apart."""
+
+    score: Tensor
+    steps: Tensor
+    start: Tensor
+    labels: Tensor
+    """int64, with -1 after the end. In CTC, [..., T]: each frame's label, or the blank. For a
+    `Recurrence`, [..., N + M]: the index of each move."""
+
+    @property
+    def lengths(self) -> Tensor:
+        """As in `Paths`."""
+        return Paths(self.score, self.steps, self.start).lengths
+
+    def nodes(self) -> Tensor:
+        """As in `Paths`."""
+        return Paths(self.score, self.steps, self.start).nodes()

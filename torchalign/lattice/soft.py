@@ -2,8 +2,9 @@
 
 from torch import Tensor
 
-from torchalign.lattice import arguments, operators
-from torchalign.lattice.arguments import Lengths, Scores
+from torchalign.lattice import arguments
+from torchalign.lattice.arguments import Band, Lengths, Scores
+from torchalign.lattice.grid import Grid
 from torchalign.lattice.recurrences import DELETE, INSERT, PAIR, name_of
 
 _EDIT = name_of("global", (PAIR, DELETE, INSERT))
@@ -17,7 +18,7 @@ def soft_edit_distance(
     source_lengths: Lengths = None,
     target_lengths: Lengths = None,
     temperature: Scores = 1.0,
-    band: int | None = None,
+    band: Band = None,
 ) -> Tensor:
     """The soft minimum of the costs of all alignments: ``-T log sum(exp(-path cost / T))``.
 
@@ -32,7 +33,8 @@ def soft_edit_distance(
         source_lengths: [B]. What lies beyond a length is never read.
         target_lengths: [B].
         temperature: T, a number or a tensor, 0-d or [B]. At 0 the result is the exact minimum.
-        band: keep to this many symbols on either side of each pair's own diagonal.
+        band: keep to this many symbols on either side of each pair's own diagonal: a whole number,
+            or [B].
 
     Returns:
         [B], in float64 if the costs are and otherwise in float32.
@@ -61,7 +63,7 @@ def soft_dtw(
     source_lengths: Lengths = None,
     target_lengths: Lengths = None,
     temperature: Scores = 1.0,
-    band: int | None = None,
+    band: Band = None,
 ) -> Tensor:
     """Soft dynamic time warping (Cuturi and Blondel, 2017) of the costs [B, N, M]. Returns [B].
 
@@ -83,7 +85,7 @@ def total(
     source_lengths: Lengths,
     target_lengths: Lengths,
     temperature: Scores,
-    band: int | None,
+    band: Band,
     *,
     costs: bool = False,
 ) -> Tensor:
@@ -92,7 +94,4 @@ def total(
     settings, scale = arguments.settings(
         name, scores[0], (height, width), source_lengths, target_lengths, temperature, band, costs
     )
-    if scale is None:
-        return operators.value(scores, settings)
-    value = operators.value(arguments.divided(scores, scale), settings)
-    return arguments.multiplied(value, scale, scores[0].dtype)
+    return Grid(scores, settings, scale, {}).value()

@@ -8,6 +8,8 @@ from torch import Tensor
 from torchalign.errors import choose
 from torchalign.lattice import arguments
 from torchalign.lattice.arguments import Lengths
+from torchalign.lattice.derivatives import is_plain
+from torchalign.lattice.operators import check_labels
 
 REDUCTIONS = ("mean", "sum", "none")
 
@@ -42,41 +44,11 @@ class Loss(torch.nn.Module):
         return losses.mean() if self.reduction == "mean" else losses.sum()
 
 
-def check_shape(name: str, x: Tensor, axes: str) -> None:
-    """``axes`` is as in ``"B, N, D"``."""
-    if not isinstance(x, Tensor):
-        raise TypeError(f"{name} must be a tensor of shape [{axes}], got {type(x).__name__}")
-    if x.dim() != axes.count(",") + 1:
-        raise ValueError(f"{name} must have the shape [{axes}], got {list(x.shape)}")
-
-
-def full_precision(x: Tensor) -> Tensor:
-    return x if x.dtype == torch.float64 else x.float()
-
-
-def within(name: str, lengths: Lengths, like: Tensor, size: int) -> Tensor:
-    """[B, size]: which places lie before each pair's length."""
-    places = torch.arange(size, device=like.device)
-    checked = arguments.lengths(name, lengths, like, size)
-    return (
-        (places >= 0).expand(like.shape[0], size) if checked is None else places < checked[:, None]
-    )
-
-
 def target_ids(targets: Tensor, lengths: Lengths, logits: Tensor, classes: int) -> Tensor:
     """Targets [B, M] as int64, with 0 in place of whatever pads them."""
-    check_shape("targets", targets, "B, M")
-    if targets.is_floating_point() or targets.is_complex() or targets.dtype == torch.bool:
-        raise TypeError(f"targets must hold integer ids, got {targets.dtype}")
-    if targets.shape[0] != logits.shape[0]:
-        raise ValueError(f"there are logits for {logits.shape[0]} pairs but {len(targets)} targets")
-    ids = targets.long().where(within("target_lengths", lengths, targets, targets.shape[1]), 0)
-    if ids.is_cpu and not torch.compiler.is_compiling():
-        wrong = ((ids < 0) | (ids >= classes)).nonzero()
-        if len(wrong):
-            b, j = wrong[0].tolist()
-            raise ValueError(
-                f"targets[{b}, {j}] is {int(ids[b, j])}, but ids lie between 0 and {classes - 1}. "
-                "If it is padding, pass target_lengths"
-            )
+    arguments.check_ids(targets, logits)
+    real = arguments.within("target_lengths", lengths, targets, targets.shape[1])
+    ids = targets.long().where(real, 0)
+    if is_plain(ids):
+        check_labels(ids, None, classes, None)
     return arguments.moved(ids, logits.device)

@@ -3,9 +3,10 @@
 import torch
 from torch import Tensor
 
-from torchalign.lattice.arguments import Lengths
+from torchalign.lattice.arguments import Band, Lengths, check_shape, within
 from torchalign.lattice.lattice import Lattice
-from torchalign.nn.loss import Loss, check_shape, full_precision, target_ids, within
+from torchalign.lattice.softmax import log_softmax_at
+from torchalign.nn.loss import Loss, target_ids
 
 
 class NeuralEditLoss(Loss):
@@ -34,7 +35,7 @@ class NeuralEditLoss(Loss):
     """
 
     def __init__(
-        self, *, band: int | None = None, reduction: str = "mean", zero_infinity: bool = False
+        self, *, band: Band = None, reduction: str = "mean", zero_infinity: bool = False
     ) -> None:
         super().__init__(reduction, zero_infinity)
         self.band = band
@@ -62,12 +63,11 @@ class NeuralEditLoss(Loss):
         i = torch.arange(rows, device=logits.device)[:, None, None] - n[:, None, None, None]
         j = torch.arange(columns, device=logits.device)[:, None] - m[:, None, None, None]
 
-        logits = full_precision(logits).where((i <= 0) & (j <= 0), 0)
-        reads = torch.arange(classes, device=logits.device) < symbols
-        scores = logits.masked_fill((i == 0) & reads, -torch.inf).log_softmax(3)
         ids = torch.nn.functional.pad(ids, (0, 1))
         choices = torch.stack([ids, ids + symbols, torch.full_like(ids, 2 * symbols)], 2)
-        pair, insert, delete = scores.gather(3, choices[:, None].expand(-1, rows, -1, -1)).unbind(3)
+        choices, skipped = choices[:, None].expand(-1, rows, -1, -1), (i == 0) * symbols
+        real, skipped = (i <= 0) & (j <= 0), skipped.expand(-1, -1, columns, -1)
+        pair, insert, delete = log_softmax_at(logits, choices, real, skipped).unbind(3)
         lattice = Lattice(
             pair[:, :-1, :-1],
             delete[:, :-1],

@@ -1,10 +1,15 @@
 """Soft edit distance from predicted symbols to known ones."""
 
+import torch
 from torch import Tensor
 
-from torchalign.lattice.arguments import Lengths, Scores
+from torchalign.errors import warn
+from torchalign.lattice import arguments
+from torchalign.lattice.arguments import Band, Lengths, Scores, check_shape, within
+from torchalign.lattice.derivatives import is_plain
 from torchalign.lattice.soft import soft_edit_distance
-from torchalign.nn.loss import Loss, check_shape, full_precision, target_ids, within
+from torchalign.lattice.softmax import log_softmax_at
+from torchalign.nn.loss import Loss, target_ids
 
 
 class SoftEditDistanceLoss(Loss):
@@ -44,7 +49,7 @@ class SoftEditDistanceLoss(Loss):
         insert: Scores = 1.0,
         blank: int | None = None,
         temperature: Scores = 1.0,
-        band: int | None = None,
+        band: Band = None,
         reduction: str = "mean",
         zero_infinity: bool = False,
     ) -> None:
@@ -62,18 +67,15 @@ class SoftEditDistanceLoss(Loss):
         """Takes logits [B, N, V], ids [B, M] and their lengths [B]. Padding may hold anything."""
         check_shape("logits", logits, "B, N, V")
         _, height, classes = logits.shape
-        if self.blank is not None and not -classes <= self.blank < classes:
-            raise ValueError(f"blank is {self.blank}, but the logits have {classes} classes")
         ids = target_ids(targets, target_lengths, logits, classes)
-        if source_lengths is not None:
-            logits = logits.where(
-                within("source_lengths", source_lengths, logits, height)[..., None], 0
-            )
-        probs = full_precision(logits).softmax(2)
-        right = probs.gather(2, ids[:, None].expand(-1, height, -1))
+        if self.blank is not None:
+            ids = torch.nn.functional.pad(ids, (0, 1), value=arguments.blank(self.blank, classes))
+        self._check_costs()
+        real = within("source_lengths", source_lengths, logits, height)[..., None]
+        probs = log_softmax_at(logits, ids[:, None].expand(-1, height, -1), real).exp()
         losses = soft_edit_distance(
-            self.substitute * (1 - right),
-            self.delete if self.blank is None else self.delete * (1 - probs[:, :, self.blank]),
+            self.substitute * (1 - probs[:, :, : targets.shape[1]]),
+            self.delete if self.blank is None else self.delete * (1 - probs[:, :, -1]),
             self.insert,
             source_lengths=source_lengths,
             target_lengths=target_lengths,
@@ -81,3 +83,12 @@ class SoftEditDistanceLoss(Loss):
             band=self.band,
         )
         return self._reduce(losses)
+
+    def _check_costs(self) -> None:
+        """Training lowers a free cost without end. Reading one on a GPU would wait for it."""
+        for name, cost in self.named_parameters(recurse=False):
+            if name != "temperature" and cost.is_cpu and is_plain(cost) and (cost < 0).any():
+                warn(
+                    f"the learned cost {name} is below 0, so the loss has no lower bound. Keep it "
+                    "positive with torch.nn.utils.parametrize, as the manual shows"
+                )

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from torchalign import kernels
-from torchalign.lattice.distances import squared_distances
 from torchalign.lattice.lattice import Lattice
 from torchalign.lattice.soft import soft_dtw, soft_edit_distance
+from torchalign.lattice.warping import dtw
 from torchalign.models.edit import EditModel
 from torchalign.models.translation.model1 import IBMModel1
 
@@ -86,9 +86,9 @@ def works(device: torch.device) -> Iterator[Work]:
     yield Work("best paths", lambda: Lattice(scores, -1, -1).best().score)
     x, y = random((batch, height, 80), device), random((batch, width + 1, 80), device)
     yield Work(
-        "squared distances",
-        partial(gradient, squared_distances, x, y),
-        partial(gradient, lambda x, y: torch.cdist(x, y).square(), x, y),
+        "soft-DTW of vectors",
+        partial(gradient, partial(dtw, temperature=1.0), x, y),
+        partial(gradient, lambda x, y: soft_dtw(torch.cdist(x, y).square()), x, y),
     )
     for kind, symbols, longest in (EditModel, 26, 12), (IBMModel1, 2000, 30):
         draw = np.random.default_rng(0)

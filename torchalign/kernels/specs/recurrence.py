@@ -18,6 +18,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchalign.kernels.specs.readers import Reader
+
 Step = tuple[int, int]
 
 _COLDEST = {dtype: torch.finfo(dtype).tiny ** 0.5 for dtype in (torch.float32, torch.float64)}
@@ -93,9 +95,13 @@ class Problem(NamedTuple):
     """Moves may only enter nodes with |i m - j n| <= (band + 1/2) max(n, m)."""
     costs: bool = False
     """The tensors hold costs: they are negated on the way in, and values on the way out."""
+    bands: Tensor | None = None
+    """int64 [B]: each pair's own band. Back ends clamp it to between 0 and ``band``."""
+    reader: Reader | None = None
+    """For `total`, `marginals`, `vjp` and `trace`. The scores then begin with its inputs."""
 
     def signature(self) -> Signature:
-        lengths = filter(_is_given, (self.source_lengths, self.target_lengths))
+        lengths = filter(_is_given, (self.source_lengths, self.target_lengths, self.bands))
         return Signature(self.size, (*map(_describe, self.scores),), (*map(_describe, lengths),))
 
     def usable_temperature(self) -> float:
@@ -114,6 +120,14 @@ class Problem(NamedTuple):
             )
         )
         return source, target
+
+    def own_bands(self) -> Tensor:
+        """Each pair's band, filled in and clamped. The widest holds every node."""
+        like, widest = self.scores[0], max(self.size)
+        widest = widest if self.band is None else min(self.band, widest)
+        if self.bands is None:
+            return torch.full((like.shape[0],), widest, device=like.device)
+        return self.bands.clamp(0, widest)
 
 
 def check_signature(recurrence: Recurrence, signature: Signature, numbers: bool = False) -> None:

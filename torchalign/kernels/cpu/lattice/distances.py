@@ -1,62 +1,222 @@
-"""Squared distances between few vectors, where each of torch's calls would take longer than all the
-arithmetic. Anything larger goes to the reference, whose matrix products are faster."""
+"""Computes distances between vectors straight into a window, and their gradients from one.
 
-from collections.abc import Sequence
+Each coordinate of the source is a strip, and each of the target a strip in reverse order, as
+`layout` has them for scores that rows and columns share. Along a diagonal both are then contiguous,
+so nothing is transposed but the vectors themselves. The reader's strips are::
+
+    0, 1                    0 where a row, or a column, has a vector, and otherwise 1
+    2 + 2 k, 3 + 2 k        coordinate k of the source and of the target
+    2 + 2 D + the same      their gradients
+
+Far from the likely paths a gradient is exactly 0, and those cells are passed over.
+"""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
 
 import numpy as np
-import torch
-from numpy.typing import NDArray
-from torch import Tensor
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
 
-from torchalign.kernels.cpu.runtime.jit import kernel
-from torchalign.kernels.reference.lattice import distances as reference
+from torchalign.kernels.cpu.lattice import layout
+from torchalign.kernels.cpu.lattice.layout import (
+    BLOCK_BYTES,
+    CLOSE,
+    DIAGONAL,
+    FRAME,
+    INPUTS,
+    JOB,
+    OPEN,
+    PLACE,
+    READ,
+    Group,
+)
+from torchalign.kernels.cpu.runtime.jit import callback, helper
+from torchalign.kernels.cpu.runtime.memory import (
+    addresses,
+    fill,
+    itemsize,
+    read_record,
+    unsigned,
+    view,
+)
+from torchalign.kernels.cpu.simd import vectors
+from torchalign.kernels.cpu.simd.vectors import I64, Pointer, Value
 
-MOST_TERMS = 1 << 16
-
-
-def squared(x: Tensor, y: Tensor) -> Tensor:
-    """[B, N, M] from [B, N, D] and [B, M, D]."""
-    if x.numel() * y.shape[1] > MOST_TERMS:
-        return reference.squared(x, y)
-    a, b = _array(x), _array(y)
-    result = np.empty((*a.shape[:2], b.shape[1]), a.dtype)
-    _squared(a, b, result)
-    return torch.from_numpy(result)
-
-
-def gradients(x: Tensor, y: Tensor, upstream: Tensor, wanted: Sequence[bool]) -> list[Tensor]:
-    """Of ``squared(x, y) · upstream``, for those of x and y that are wanted."""
-    if x.numel() * y.shape[1] > MOST_TERMS:
-        return reference.gradients(x, y, upstream, wanted)
-    a, b = _array(x), _array(y)
-    found = np.zeros(a.shape, a.dtype), np.zeros(b.shape, a.dtype)
-    _gradients(a, b, _array(upstream), *found)
-    return [torch.from_numpy(z) for z, want in zip(found, wanted, strict=True) if want]
-
-
-def _array(x: Tensor) -> NDArray:
-    return np.ascontiguousarray(x.numpy(force=True))
-
-
-@kernel
-def _squared(x: NDArray, y: NDArray, result: NDArray) -> None:
-    for b in range(len(x)):
-        for i in range(x.shape[1]):
-            for j in range(y.shape[1]):
-                total = 0.0
-                for k in range(x.shape[2]):
-                    difference = np.float64(x[b, i, k]) - y[b, j, k]
-                    total += difference * difference
-                result[b, i, j] = total + 0 * total  # NaN for an infinite input
+DIAGONALS = 4
+"""Those of a block that are computed together, and so share the loads of the source."""
 
 
-@kernel
-def _gradients(x: NDArray, y: NDArray, upstream: NDArray, of_x: NDArray, of_y: NDArray) -> None:
-    for b in range(len(x)):
-        for i in range(x.shape[1]):
-            for j in range(y.shape[1]):
-                weight = upstream[b, i, j] + upstream[b, i, j]
-                for k in range(x.shape[2]):
-                    term = weight * (x[b, i, k] - y[b, j, k])
-                    of_x[b, i, k] += term
-                    of_y[b, j, k] -= term
+@cache
+def compiled(size: int, metric: str) -> Any:
+    dtype = np.dtype(f"f{size}")
+
+    def distances(address: int, memory: int, phase: int, start: int, stop: int) -> None:
+        job = view(address, 1, JOB)[0]
+        group, inputs = layout.carve(job, memory, dtype), view(job.inputs, 1, INPUTS)[0]
+        if phase in (OPEN, CLOSE):
+            _copy_vectors(job, group, inputs, phase == OPEN)
+            return
+        diagonals, begin, finish = group.diagonals, start, start
+        for block in range(diagonals[start].low, diagonals[stop - 1].high, BLOCK_BYTES // size):
+            while diagonals[begin].high <= block:
+                begin += 1
+            while finish < stop and diagonals[finish].low <= block:
+                finish += 1
+            if phase == READ:
+                for d in range(begin, finish, DIAGONALS):
+                    _emit(metric, "read", group, job, inputs, block, d, finish - 1)
+            else:
+                for d in range(begin, finish):
+                    _emit(metric, "write", group, job, inputs, block, d, d)
+
+    return callback(distances, layout.READER, dtype.name + metric)
+
+
+@helper
+def _copy_vectors(job: Any, group: Group, inputs: Any, inward: bool) -> None:
+    """Both sides into their strips, or their gradients out."""
+    work, frame, depth, size = group.work, group.frame, inputs.depth, itemsize(group.work)
+    width = BLOCK_BYTES // size
+    used = -(-(max(frame.rows, frame.columns) + 1) * job.lanes // width) * width + job.margin
+    for k in range((2 + (4 if job.backward else 2) * depth) * inward):
+        strip = job.scratch + k * job.strip
+        fill(work, strip - job.margin, strip + used, 1.0 if k < 2 else 0.0)
+    for side in range(2):
+        step = -job.lanes if side else job.lanes
+        marks = job.scratch + side * (job.strip + frame.columns * job.lanes) + step
+        padded = job.width if side else job.height
+        gradient = inputs.second_gradient if side else inputs.first_gradient
+        address, batch, row, column = (
+            (inputs.second, inputs.second_batch, inputs.second_row, inputs.second_column)
+            if side
+            else (inputs.first, inputs.first_batch, inputs.first_row, inputs.first_column)
+        )
+        for i in range(padded if inward or gradient else 0):
+            for lane in range(job.lanes):
+                pair, at = group.lanes[lane], marks + i * step + lane
+                real = i < (pair.m if side else pair.n)
+                if inward and real:
+                    vector = view(address + size * (pair.index * batch + i * row), 0, work.dtype)
+                    work[at] = 0
+                    for k in range(depth):
+                        work[unsigned(at + (2 + 2 * k) * job.strip)] = vector[unsigned(k * column)]
+                elif not inward and pair.index >= 0:
+                    out = view(gradient + size * (pair.index * padded + i) * depth, 0, work.dtype)
+                    at += (2 + 2 * depth) * job.strip
+                    for k in range(depth):
+                        out[unsigned(k)] = work[unsigned(at + 2 * k * job.strip)] if real else 0
+
+
+class _Block:
+    """Emits the work on one block of positions, from a diagonal on."""
+
+    def __init__(self, context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> None:
+        self.builder, self.metric = builder, signature.args[0].literal_value
+        group = addresses(context, builder, signature.args[2], values[2])
+        self.element = context.get_value_type(signature.args[2].types[0].dtype)
+        size = context.get_abi_sizeof(self.element)
+        self.width = vectors.register_bytes() // size
+        self.offsets = range(0, BLOCK_BYTES // size, self.width)
+        self.job = read_record(Pointer(builder, values[3], I64), JOB, 0)
+        self.inputs = read_record(Pointer(builder, values[4], I64), INPUTS, 0)
+        self.frame = read_record(Pointer(builder, group["frame"], I64), FRAME, 0)
+        self.diagonals, self.places = (
+            Pointer(builder, group[x], I64) for x in ("diagonals", "places")
+        )
+        block, self.first, self.last = (Value(builder, x) for x in values[5:])
+        self.work = Pointer(builder, group["work"], self.element, self.width) + block
+        self.source = self.work + self.job["scratch"]
+        self.zero = Value(builder, self.element(0)).spread(self.width)
+
+    def read(self) -> None:
+        # Diagonals beyond the last repeat it.
+        steps = [(self.first + k).minimum(self.last) for k in range(DIAGONALS)]
+        cells = [(d, self._target(d), k) for d in steps for k in self.offsets]
+        found = self._distances([x[1:] for x in cells])
+        absent = [self.source[k] + target[k] > 0 for _, target, k in cells]
+        origins = [self._origin(d) + k for d, _, k in cells]
+        with self._operands("scores") as (window, weight):
+            for origin, distance, none in zip(origins, found, absent, strict=True):
+                window[origin] = self.zero.like(-math.inf).where(none, distance * weight)
+
+    def write(self) -> None:
+        target, origin = self._target(self.first), self._origin(self.first)
+        cells = [self._variable() for _ in self.offsets]
+        with self._operands("gradient") as (window, weight):
+            for cell, k in zip(cells, self.offsets, strict=True):
+                cell[0] = window[origin + k].fma(weight, cell[0])
+        for cell, k in zip(cells, self.offsets, strict=True):
+            factor = cell[0]
+            with self.builder.if_then(self.builder.not_(factor.equals(0).reduce("and").value)):
+                if self.metric == "euclidean":
+                    (distance,) = self._distances([(target, k)])
+                    factor = (factor / distance).zero_where(distance.equals(0))
+                elif self.metric == "sqeuclidean":
+                    factor = factor * 2
+                apart = self.job["strip"] * self.inputs["depth"] * 2
+                with self._coordinates() as at:
+                    x, y = self.source + at + k, target + at + k
+                    slope = x[0] - y[0]
+                    if self.metric == "manhattan":
+                        slope = slope.like(1).where(slope > 0, slope.like(-1).where(slope < 0, 0))
+                    x[apart] = x[apart] + factor * slope
+                    y[apart] = y[apart] - factor * slope
+
+    def _distances(self, cells: list[tuple[Pointer, int]]) -> list[Value]:
+        totals = [self._variable() for _ in cells]
+        with self._coordinates() as at:
+            source = {k: self.source[at + k] for k in {k for _, k in cells}}
+            for total, (target, k) in zip(totals, cells, strict=True):
+                x = source[k] - target[at + k]
+                total[0] = total[0] + abs(x) if self.metric == "manhattan" else x.fma(x, total[0])
+        found = [total[0].fma(0, total[0]) for total in totals]  # NaN for an infinite vector
+        return [x.sqrt() for x in found] if self.metric == "euclidean" else found
+
+    def _target(self, d: Value) -> Pointer:
+        return self.source + self.job["strip"] + (self.frame["columns"] - d) * self.frame["lanes"]
+
+    def _origin(self, d: Value) -> Value:
+        return read_record(self.diagonals, DIAGONAL, d)["origin"]
+
+    def _variable(self) -> Pointer:
+        memory = cgutils.alloca_once_value(self.builder, self.zero.value)
+        return Pointer(self.builder, memory, self.element, self.width)
+
+    @contextmanager
+    def _coordinates(self) -> Iterator[Value]:
+        """Gives the offset of each one's strips."""
+        with cgutils.for_range(self.builder, self.inputs["depth"].value) as loop:
+            yield (Value(self.builder, loop.index) + 1) * self.job["strip"] * 2
+
+    @contextmanager
+    def _operands(self, field: str) -> Iterator[tuple[Pointer, Value]]:
+        """Gives each one's window, and the factor from a distance to its score."""
+        weights = Pointer(self.builder, self.inputs["weights"].value, ir.DoubleType())
+        with cgutils.for_range(self.builder, self.job["computed"].value) as loop:
+            k = Value(self.builder, loop.index)
+            weight = (weights[k] * -1).cast("fptrunc", self.element).spread(self.width)
+            yield self.work + read_record(self.places, PLACE, k)[field], weight
+
+
+@intrinsic(prefer_literal=True)
+def _emit(
+    typing: Any,
+    metric: Any,
+    verb: Any,
+    group: Any,
+    job: Any,
+    inputs: Any,
+    p: Any,
+    d: Any,
+    last: Any,
+) -> Any:
+    def generate(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> None:
+        getattr(_Block(context, builder, signature, values), verb.literal_value)()
+
+    return types.void(metric, verb, group, job, inputs, *[types.int64] * 3), generate

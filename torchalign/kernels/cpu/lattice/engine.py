@@ -11,16 +11,19 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from torchalign.kernels.cpu.lattice import readers, viterbi
 from torchalign.kernels.cpu.lattice.layout import CELL, JOB, OPERAND
 from torchalign.kernels.cpu.lattice.plan import plan, round_up
 from torchalign.kernels.cpu.runtime import threads
+from torchalign.kernels.reference.lattice import readers as reference
 from torchalign.kernels.specs.pullback import Pullback, scaled
+from torchalign.kernels.specs.readers import Joint, Lookup
 from torchalign.kernels.specs.recurrence import Problem, Trace
 
 KEPT_BYTES = 64 << 20
 """A workspace up to this size is kept for the next call, which then has no page faults."""
 
-_CALL = struct.Struct("d11q")  # the first fields of a job
+_CALL = struct.Struct("d13q")  # the first fields of a job
 _TENSOR = struct.Struct("5q")  # the first fields of an operand
 _JOB_BYTES, _OPERAND_BYTES = JOB.itemsize, OPERAND.itemsize
 _kept = threading.local()
@@ -33,13 +36,24 @@ def total(problem: Problem) -> Tensor:
 
 def marginals(problem: Problem, wanted: Sequence[bool]) -> tuple[Tensor, list[Tensor]]:
     """Each pair's value, and its gradient with respect to each wanted score tensor."""
+    if isinstance(problem.reader, Joint):
+        values, pullback = vjp(problem, wanted)
+        return values, pullback(torch.ones_like(values))
     gradients = _allocate(problem, wanted)
     return _launch(problem, gradients), [x for x in gradients if x is not None]
 
 
 def vjp(problem: Problem, wanted: Sequence[bool]) -> tuple[Tensor, Pullback]:
     """Each pair's value, and what gives the gradients of the wanted score tensors."""
-    values, found = marginals(problem, wanted)
+    if problem.reader is None:
+        values, found = marginals(problem, wanted)
+        return values, partial(scaled, found)
+    if isinstance(problem.reader, Joint):
+        return reference.vjp(vjp, problem, wanted)
+    # The inputs' gradients are as large as a network's output, so the sign joins the one product.
+    values, found = marginals(problem._replace(costs=False), wanted)
+    if problem.costs:
+        return 0.0 - values, lambda upstream: scaled(found, -upstream)
     return values, partial(scaled, found)
 
 
@@ -55,6 +69,12 @@ def trace(problem: Problem, noise: Tensor | None) -> tuple[Tensor, Trace]:
 
     The noise is float64 [B, K, N + M + 2], uniform in [0, 1).
     """
+    if noise is None and viterbi.suits(problem):
+        if not isinstance(problem.reader, Lookup):
+            return viterbi.trace(reference.dense(problem), None, None)
+        bound = readers.bind(problem, ())
+        values, found = viterbi.trace(bound.problem, problem.scores[0], bound.held[0][:, :, 0])
+        return 0.0 - values if problem.costs else values, found
     shape = problem.scores[0].shape[0], 1 if noise is None else noise.shape[1]
     paths, ends = (
         problem.scores[0].new_empty((*shape, size), dtype=torch.int64)
@@ -79,7 +99,26 @@ def _empty_like(x: Tensor) -> Tensor:
 def _launch(
     problem: Problem, gradients: Sequence[Tensor | None] = (), tracing: tuple[int, ...] = ()
 ) -> Tensor:
-    recurrence, scores, n, m, _, temperature, band, costs = problem
+    if problem.reader is None or isinstance(problem.reader, Joint):
+        return _sweep(reference.dense(problem), gradients, tracing, None)
+    bound = readers.bind(problem, gradients)
+    values = _sweep(bound.problem, bound.gradients, tracing, bound)
+    readers.finish(problem, bound, gradients)
+    if not problem.costs:
+        return values
+    for gradient in gradients[: problem.reader.inputs]:
+        if gradient is not None:
+            gradient.neg_()
+    return 0.0 - values
+
+
+def _sweep(
+    problem: Problem,
+    gradients: Sequence[Tensor | None],
+    tracing: tuple[int, ...],
+    bound: readers.Bound | None,
+) -> Tensor:
+    recurrence, scores, n, m, _, temperature, band, costs, bands, _ = problem
     driver, header, kinds, lanes, count, start, size, like = plan(
         recurrence,
         problem.signature(),
@@ -88,6 +127,7 @@ def _launch(
         band,
         bool(gradients),
         bool(tracing),
+        bound and bound.reading,
     )
     # These names keep alive what the job only points to.
     values, copies, lengths = torch.empty_like(like), [], (0, 0, 0)
@@ -95,6 +135,8 @@ def _launch(
         given = [x if x is None else x.contiguous() for x in (n, m)]
         order = _order(given, lanes)
         lengths = _address(given[0]), _address(given[1]), order.ctypes.data
+    bands = None if bands is None else bands.contiguous()
+    computed, inputs = (bound.reading.computed, bound.inputs.ctypes.data) if bound else (0, 0)
     memory, address = _workspace(size)
 
     memory[: len(header)] = header
@@ -107,11 +149,13 @@ def _launch(
         address + start,
         values.data_ptr(),
         *lengths,
+        _address(bands),
+        inputs,
         *(tracing or (0, 0, 0, 0)),
     )
     for k, x in enumerate(scores):
         strides = x.stride()
-        if strides[2] != 1 and kinds[k] == CELL:
+        if strides[2] != 1 and kinds[k] == CELL and k >= computed:
             copies.append(x := x.contiguous())
             strides = x.stride()
         gradient = _address(gradients[k]) if k < len(gradients) else 0

@@ -20,6 +20,7 @@ The workspace holds three kinds of buffer:
 from typing import Any, NamedTuple
 
 import numpy as np
+from numba import types
 from numpy.typing import NDArray
 
 from torchalign.kernels.cpu.runtime.jit import helper, inline
@@ -50,6 +51,8 @@ JOB = np.dtype(
             "source_lengths",
             "target_lengths",
             "order",
+            "bands",
+            "inputs",  # of the reader
             "samples",  # the number of paths to trace for each pair
             "noise",
             "paths",
@@ -71,6 +74,8 @@ JOB = np.dtype(
             "forward",
             "backward",
             "moves",
+            "reader",
+            "computed",  # the first operands, which the reader fills
             # Each thread's share of the memory. Offsets count elements from its start.
             "thread_bytes",
             "elements",
@@ -80,6 +85,7 @@ JOB = np.dtype(
             "flows",  # the exits' probabilities
             "rings",
             "mantissas",
+            "scratch",  # the reader's first strip
             "planes",
             "window",  # in diagonals
             # Threads take their workspaces and their groups from these counters.
@@ -106,6 +112,18 @@ OPERAND = _record(
     "kind",
     "buffer",  # the offset of its window, or of two strips: scores, and mantissas or gradients
 )
+
+# A reader's two tensors with their strides, and the addresses of their contiguous gradients or 0.
+INPUTS = _record(
+    *(f"{x}{y}" for x in ("first", "second") for y in ("", "_batch", "_row", "_column")),
+    "first_gradient",
+    "second_gradient",
+    "depth",  # the size of the first one's last axis
+    "weights",
+)
+OPEN, READ, WRITE, CLOSE = range(4)
+READER = types.void(*[types.int64] * 5)
+"""It takes the addresses of the job and of a thread's memory, a phase, and a range of diagonals."""
 
 # One group.
 FRAME = _record(
@@ -175,14 +193,17 @@ def carve(job: Any, address: int, dtype: np.dtype) -> Group:
 
 
 @helper
-def mark_rows(group: Group, band: int) -> None:
-    """Find each position's first and last diagonal."""
+def mark_rows(group: Group, widest: int, bands: int) -> None:
+    """Find each position's first and last diagonal. ``bands`` is an address, or 0."""
     frame, first, last = group.frame, group.first, group.last
     positions = frame.blocks * (BLOCK_BYTES // itemsize(group.work))
     fill(first, 0, positions, NEVER)
     fill(last, 0, positions, -1)
     for lane in range(frame.lanes):
         n, m = group.lanes[lane].n, group.lanes[lane].m
+        band = widest
+        if bands and n > 0:
+            band = min(max(view(bands, 0, np.int64)[unsigned(group.lanes[lane].index)], 0), widest)
         if band < 0 or n == 0:
             for i in range(n + 1):
                 p = unsigned(i * frame.lanes + lane)

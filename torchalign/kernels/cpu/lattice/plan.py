@@ -18,12 +18,15 @@ from torchalign.kernels.cpu.lattice.layout import (
     OPERAND,
     ROW,
 )
+from torchalign.kernels.cpu.lattice.readers import Reading
 from torchalign.kernels.specs.recurrence import Recurrence, Signature, check_signature
 
 RUN_BYTES = 2048
 """Pairs are interleaved until a diagonal is this long: rounding it to blocks then costs little."""
 WINDOW_BYTES = 512 * 1024
 """Smaller windows read the rows of a tensor in pieces too short for the prefetcher."""
+BANDED_CELLS = 1 << 18
+"""Larger lattices of unlike lengths are swept one at a time, so that memory follows their band."""
 CELLS_PER_THREAD = 8192
 """Less work than this is done sooner than handed to another thread."""
 
@@ -52,6 +55,7 @@ def plan(
     band: int | None,
     backward: bool,
     tracing: bool,
+    reading: Reading | None = None,
 ) -> Plan:
     check_signature(recurrence, signature)
     height, width = size = signature.size
@@ -63,15 +67,17 @@ def plan(
     moves, ends, depth = len(recurrence.moves), len(recurrence.ends), recurrence.reach + 1
     band = None if band is None else min(band, max(size))
     across = min(size) + 1 if band is None else min(*size, 2 * band + 1) + 1
-    lanes = 1
-    while (
-        2 * lanes <= min(MAX_LANES, batch / threads) and lanes * across * dtype.itemsize < RUN_BYTES
-    ):
+    # The bands of pairs with unlike lengths lie apart, and a group holds all that is between them.
+    ragged = bool(signature.lengths) and across <= min(size)
+    lanes, most = 1, 1 if ragged and height * width > BANDED_CELLS else MAX_LANES
+    while 2 * lanes <= min(most, batch / threads) and lanes * across * dtype.itemsize < RUN_BYTES:
         lanes *= 2
+    across = min(size) + 1 if ragged and lanes > 1 else across
 
     margin = round_up(depth * lanes, block) + block
     strip = round_up((max(size) + 1) * lanes, block) + 2 * margin
-    run = round_up((min(size) + 1) * lanes, block) + block
+    strip += block * (strip // block % 2 == 0)  # or else strips would compete for the same cache
+    run = round_up(across * lanes, block) + block
     window = min(max(32, WINDOW_BYTES // (run * dtype.itemsize) // 16 * 16), height + width + 1)
     exits, flows, rings = (margin + k * ends * parts * strip for k in range(3))
     mantissas = rings + moves * depth * parts * strip
@@ -87,7 +93,9 @@ def plan(
             _pack(OPERAND, height=rows, width=columns, source_span=a, target_span=b, **place)
         )
         offset += window * run if whole else 2 * strip
-    plane = (height + 1) * (width + 1) * lanes + 2 * block * (height + width + 1)
+    scratch, offset = offset + margin, offset + (reading.strips * strip if reading else 0)
+    nodes = min((height + 1) * (width + 1), across * (height + width + 1))
+    plane = nodes * lanes + 2 * block * (height + width + 1)
     planes = (moves + 2 * ends * recurrence.local) * channels if backward or tracing else 0
     elements = round_up(offset + planes * plane, block)
     tables = layout.table_bytes(lanes, height + width + 1, len(operands), strip)
@@ -115,6 +123,9 @@ def plan(
         forward=inner_loops.compiled(loops, "forward").address,
         backward=inner_loops.compiled(reverse, "backward").address if backward else 0,
         moves=move_table(recurrence).ctypes.data,
+        reader=reading.function.address if reading else 0,
+        computed=reading.computed if reading else 0,
+        scratch=scratch,
         thread_bytes=thread_bytes,
         elements=elements,
         margin=margin,

@@ -14,7 +14,9 @@ from torchalign.kernels.cpu.lattice import layout, packing, path_ends
 from torchalign.kernels.cpu.lattice.inner_loops import call
 from torchalign.kernels.cpu.lattice.layout import BLOCK_BYTES, CELL, JOB, MOVE, OPERAND, Group
 from torchalign.kernels.cpu.runtime.jit import callback, helper
-from torchalign.kernels.cpu.runtime.memory import fill, itemsize, take_ticket, view
+from torchalign.kernels.cpu.runtime.memory import call_address, fill, itemsize, take_ticket, view
+
+_JOB_BYTES = JOB.itemsize
 
 
 @cache
@@ -64,7 +66,7 @@ def _arrange(job: Any, group: Group, first: int) -> None:
     frame.lanes, frame.strip, frame.planes = job.lanes, job.strip, job.planes
     frame.rings, frame.mantissas, frame.parts = job.rings, job.mantissas, job.parts
     frame.blocks = -(-(frame.rows + 1) * job.lanes // (BLOCK_BYTES // itemsize(group.work)))
-    layout.mark_rows(group, job.band)
+    layout.mark_rows(group, job.band, job.bands)
     frame.plane = layout.mark_diagonals(group)
 
 
@@ -93,14 +95,17 @@ def _forward(job: Any, group: Group) -> None:
         if operand.kind != CELL:
             _clear(job, group, operand.buffer, _blank(job, k))
             packing.copy_strip(group, operand, operand.buffer, job.sign)
+    _read(job, group, layout.OPEN, 0, 0)
     for start in range(1, frame.rows + frame.columns + 1, job.window):
         stop = min(start + job.window, frame.rows + frame.columns + 1)
         for k in range(len(operands)):
             operand, place = operands[k], group.places[k]
             if operand.kind == CELL:
                 place.scores = _window(group, operand, start)
+            if operand.kind == CELL and k >= job.computed:
                 blank = _blank(job, k)
                 packing.copy_window(group, operand, place.scores, start, stop, job.sign, blank)
+        _read(job, group, layout.READ, start, stop)
         call(job.forward, group, start, stop, job.temperature)
 
 
@@ -113,7 +118,7 @@ def _backward(job: Any, group: Group) -> None:
     _reset(job, group, job.rings, job.move_count * job.depth, 0.0)
     for k in range(len(operands)):
         group.places[k].gradient = layout.UNWANTED
-        if operands[k].gradient:
+        if operands[k].gradient and k >= job.computed:
             packing.clear_gradient(group, operands[k], job.band >= 0)
         if operands[k].gradient and operands[k].kind != CELL:
             group.places[k].gradient = operands[k].buffer + job.strip
@@ -124,13 +129,23 @@ def _backward(job: Any, group: Group) -> None:
             if operands[k].kind == CELL and operands[k].gradient:
                 group.places[k].gradient = _window(group, operands[k], start)
         call(job.backward, group, start, stop, job.temperature)
-        for k in range(len(operands)):
+        if operands[0].gradient:
+            _read(job, group, layout.WRITE, start, stop)
+        for k in range(job.computed, len(operands)):
             if operands[k].kind == CELL and operands[k].gradient:
                 offset = group.places[k].gradient
                 packing.copy_window(group, operands[k], offset, start, stop, outward, 0.0)
     for k in range(len(operands)):
         if operands[k].kind != CELL and operands[k].gradient:
             packing.copy_strip(group, operands[k], group.places[k].gradient, outward)
+    _read(job, group, layout.CLOSE, 0, 0)
+
+
+@helper
+def _read(job: Any, group: Group, phase: int, start: int, stop: int) -> None:
+    if job.reader:
+        memory = np.int64(group.work.ctypes.data)
+        call_address(job.reader, (job.operands - _JOB_BYTES, memory, phase, start, stop))
 
 
 @helper

@@ -24,7 +24,7 @@ def topk(problem: Problem, k: int) -> tuple[Tensor, Trace]:
     sign = -1 if problem.costs else 1
     scores = [x.detach().numpy() for x in problem.scores]
     lengths = torch.stack(problem.lengths(), 1).tolist()
-    band = max(problem.size) if problem.band is None else min(problem.band, max(problem.size))
+    bands = problem.own_bands().tolist()
     best = np.full((len(lengths), k), -math.inf, scores[0].dtype)
     paths = np.full((len(lengths), k, height + width), -1, np.int64)
     ends = np.zeros((len(lengths), k, 2), np.int64)
@@ -44,7 +44,7 @@ def topk(problem: Problem, k: int) -> tuple[Tensor, Trace]:
             values = np.full((n + 1, m + 1, recurrence.states, k), -math.inf, best.dtype)
             pointers = np.empty(values.shape, np.int64)
             moves, heads = move_table(recurrence), np.empty(len(edges), np.int64)
-            _merge(edges, moves, recurrence.local, band, values, pointers, heads)
+            _merge(edges, moves, recurrence.local, bands[b], values, pointers, heads)
             _finish(values, pointers, moves, recurrence.local, best[b], paths[b], ends[b])
 
     threads.each(run, count)

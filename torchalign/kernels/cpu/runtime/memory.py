@@ -53,6 +53,18 @@ def take_ticket(typing: Any, address: Any) -> Any:
 
 
 @intrinsic
+def call_address(typing: Any, address: Any, arguments: Any) -> Any:
+    """Call a compiled callback that takes a tuple's integers, and returns nothing."""
+
+    def generate(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> None:
+        function = ir.FunctionType(ir.VoidType(), [I64] * len(arguments)).as_pointer()
+        given = cgutils.unpack_tuple(builder, values[1])
+        builder.call(builder.inttoptr(values[0], function), given)
+
+    return types.void(types.int64, types.UniTuple(types.int64, len(arguments))), generate
+
+
+@intrinsic
 def bit_count(typing: Any, word: Any) -> Any:
     return types.int64(types.uint64), lambda context, builder, _, values: builder.ctpop(values[0])
 

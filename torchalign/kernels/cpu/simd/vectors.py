@@ -97,6 +97,9 @@ class Value:
     def floor(self) -> Value:
         return self._call("floor")
 
+    def __abs__(self) -> Value:
+        return self._call("fabs")
+
     def sqrt(self) -> Value:
         return self._call("sqrt")
 

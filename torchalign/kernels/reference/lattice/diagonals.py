@@ -38,6 +38,7 @@ class Grid:
         self.count = sum(problem.size) + 1
         self.band = None if problem.band is None else min(problem.band, max(problem.size))
         width = min(*problem.size, math.inf if self.band is None else 2 * self.band + 1) + 1
+        self.bands = problem.own_bands()[:, None]
         self.offsets = torch.arange(width, device=self.n.device)
         self.sign = -1 if problem.costs else 1
         self.spans = problem.recurrence.spans * 2  # tangents follow the scores
@@ -53,7 +54,7 @@ class Grid:
         n, m = self.n, self.m
         top, bottom = (d - m).clamp(min=0), n.clamp(max=d)
         if self.band is not None:
-            slack, both = (2 * self.band + 1) * n.maximum(m) // 2, (n + m).clamp(min=1)
+            slack, both = (2 * self.bands + 1) * n.maximum(m) // 2, (n + m).clamp(min=1)
             top = top.maximum(-((slack - d * n) // both))
             bottom = bottom.minimum((d * n + slack) // both)
         i = top + self.offsets

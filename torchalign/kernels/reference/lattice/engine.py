@@ -13,6 +13,7 @@ from functools import partial, reduce
 import torch
 from torch import Tensor
 
+from torchalign.kernels.reference.lattice import readers
 from torchalign.kernels.reference.lattice.diagonals import Diagonal, Grid
 from torchalign.kernels.specs.pullback import Pullback, scaled
 from torchalign.kernels.specs.recurrence import Problem, Trace, constant, on_device
@@ -25,12 +26,17 @@ def total(problem: Problem) -> Tensor:
 
 def marginals(problem: Problem, wanted: Sequence[bool]) -> tuple[Tensor, list[Tensor]]:
     """Each pair's value, and its gradient with respect to each wanted score tensor."""
+    if problem.reader:
+        values, pullback = vjp(problem, wanted)
+        return values, pullback(torch.ones_like(values))
     sweep = _Sweep(problem, keep=True)
     return sweep.value, sweep.gradients([k for k, want in enumerate(wanted) if want])
 
 
 def vjp(problem: Problem, wanted: Sequence[bool]) -> tuple[Tensor, Pullback]:
     """Each pair's value, and what gives the gradients of the wanted score tensors."""
+    if problem.reader:
+        return readers.vjp(vjp, problem, wanted)
     values, found = marginals(problem, wanted)
     return values, partial(scaled, found)
 
@@ -56,6 +62,7 @@ class _Sweep:
     """The forward sweep, and what can be had from the weights that it keeps."""
 
     def __init__(self, problem: Problem, keep: bool) -> None:
+        problem = readers.dense(problem)
         problem = problem._replace(scores=on_device(problem.scores))
         self.problem, self.recurrence, self.grid = problem, problem.recurrence, Grid(problem)
         self.temperature = problem.usable_temperature()

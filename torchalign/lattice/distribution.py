@@ -1,0 +1,120 @@
+"""The verbs of a lattice, whatever its kind."""
+
+import math
+from functools import reduce
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchalign.kernels.specs.recurrence import Step, on_device
+from torchalign.lattice import arguments, derivatives, paths
+from torchalign.lattice.grid import Grid
+from torchalign.lattice.results import LabelledPaths, Marginals, Paths
+
+
+class Distribution:
+    """A distribution over the paths of each pair."""
+
+    _grid: Grid
+
+    def log_partition(self) -> Tensor:
+        """[B]: ``T log sum(exp(path score / T))``, or ``-inf`` for a pair with no path."""
+        return self._grid.value()
+
+    def marginals(self) -> Marginals:
+        """The probability of each move at each place: the gradient of `log_partition`.
+
+        They are differentiable in turn, and so can serve as attention weights.
+        """
+        grid = self._grid.dense().tempered()
+        spread, wanted = list(grid.scores), [False] * len(grid.scores)
+        for indices, (a, b), rows, columns in grid.counts.values():
+            height = max(grid.settings.height + 1 - a, 0) if rows else 1
+            width = max(grid.settings.width + 1 - b, 0) if columns else 1
+            for k in indices:
+                spread[k], wanted[k] = spread[k].expand(-1, height, width), True
+        value, found = derivatives.marginals(spread, grid.settings, wanted)
+        moves, found = {}, derivatives.placed(found, wanted)
+        for key, (indices, _, rows, columns) in grid.counts.items():
+            total = reduce(torch.add, [found[k] for k in indices])
+            moves[key] = total.squeeze((1,) * (not rows) + (2,) * (not columns)).to(grid.dtype)
+        return Marginals(moves, arguments.multiplied(value, grid.scale, grid.dtype))
+
+    def entropy(self) -> Tensor:
+        """[B]: the entropy of the distribution over paths, in nats; 0 for a pair with no path."""
+        grid = self._grid.precise().dense().tempered()
+        value, found = derivatives.marginals(grid.scores, grid.settings, [True] * len(grid.scores))
+        entropy = derivatives.surprise(value, found, grid.scores)
+        return (self._per_degree(entropy) if grid.settings.temperature else entropy * 0).to(
+            grid.dtype
+        )
+
+    def best(self) -> Any:
+        """The best path of each pair, whatever the temperature, as `Paths` [B].
+
+        Walking back from the end, ties go to a pair, a transposition, a deletion and an insertion,
+        in that order. In CTC and monotonic alignment they go to the earlier start of a label.
+        """
+        grid = self._grid
+        score, *traced = grid.settings._replace(temperature=0.0).trace(on_device(grid.scores), None)
+        found = self._paths(score[:, None], *traced)
+        return type(found)(*[x[:, 0] for x in found])
+
+    def topk(self, k: int) -> Any:
+        """The k best paths of each pair, [B, k], best first. Takes O(k N M) time and memory."""
+        k = arguments.count("k", k, 1)
+        return self._paths(*self._grid.settings.topk(on_device(self._grid.scores), k))
+
+    def sample(self, n: int, generator: torch.Generator | None = None) -> Any:
+        """n independent paths for each pair, [B, n]."""
+        grid = self._grid.tempered()
+        steps = grid.settings.height + grid.settings.width + 2
+        noise = arguments.noise(grid.scores[0], n, steps, generator)
+        value, *traced = grid.settings.trace(grid.scores, noise)
+        value = value.to(grid.dtype)[:, None]
+        found = grid.paths(value, *traced)
+        return found._replace(score=self._grid.score_of(found).where(value.isfinite(), value))
+
+    def log_prob(self, paths: Paths | LabelledPaths) -> Tensor:
+        """The log-probability of paths, [B] or [B, K]; ``-inf`` for one that the lattice lacks.
+
+        They are scored anew, so they may come from another lattice.
+        """
+        if self._grid.settings.temperature == 0:
+            raise ValueError("log_prob needs a temperature above 0")
+        if not isinstance(paths, Paths | LabelledPaths):
+            raise TypeError(f"log_prob takes Paths, as from best(), got {type(paths).__name__}")
+        steps, start, batch = paths.steps, paths.start, self._grid.scores[0].shape[0]
+        fits = steps.dim() in (3, 4) and steps.shape[0] == batch and steps.shape[-1] == 2
+        if not fits or start.shape != (*steps.shape[:-2], 2):
+            raise ValueError(
+                f"paths must have steps [{batch}, L, 2] and start [{batch}, 2], or both with "
+                f"a second axis K; got {list(steps.shape)} and {list(start.shape)}"
+            )
+        if steps.dim() == 3:
+            return self.log_prob(type(paths)(*[x[:, None] for x in paths]))[:, 0]
+        grid = self._grid.precise().tempered()
+        score, total = grid.score_of(paths), derivatives.value(grid.scores, grid.settings)
+        # Only its score tells the place of a missing path from the empty path.
+        possible = (score != -math.inf) & (steps.flatten(2).any(2) | (paths.score != -math.inf))
+        difference = (score - total[:, None]).where(possible, 0)
+        result = self._per_degree(difference - difference.detach().clamp(min=0))
+        return result.where(possible, -math.inf).to(grid.dtype)
+
+    def _per_degree(self, scores: Tensor) -> Tensor:
+        """Over the temperature, unless the scores were divided by it."""
+        settings = self._grid.settings
+        return scores / (settings.temperature if settings.factor is None else settings.factor)
+
+    def _size(self, index: int) -> Step:
+        """One pair's lengths."""
+        n, m = paths.lengths(self._grid.settings, self._grid.scores[0])
+        return int(n[index]), int(m[index])
+
+    def _paths(self, score: Tensor, *traced: Tensor) -> Any:
+        found = self._grid.paths(score, *traced)
+        if not (derivatives.needs_gradient(self._grid.scores) or derivatives.transformed()):
+            return found
+        again = self._grid.score_of(found).where(score.isfinite(), 0)
+        return found._replace(score=score + (again - again.detach()))
