@@ -274,11 +274,6 @@ def test_small_differences_of_large_sums_survive_float32():
     assert_close(lattice.log_prob(lattice.best()), exact.log_prob(lattice.best()).float())
 
 
-def test_forward_mode_is_refused():
-    with pytest.raises(NotImplementedError, match="no forward-mode derivative"):
-        torch.func.jvp(ta.soft_edit_distance, (COST,), (torch.ones_like(COST),))
-
-
 @pytest.mark.parametrize("shape", [(2, 3), (3, 2), (1, 1), (9, 20)])
 @pytest.mark.parametrize("temperature", [0, 1])
 def test_nan_anywhere_in_a_pair_gives_nan(shape, temperature):

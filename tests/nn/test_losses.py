@@ -11,6 +11,7 @@ import torchalign as ta
 
 pytestmark = pytest.mark.usefixtures("backend")
 N, M = [4, 2], [1, 3]
+LOSSES = "NeuralEditLoss", "SoftDTWLoss", "SoftEditDistanceLoss"
 
 
 def padded(x, *lengths, value=math.nan):
@@ -33,7 +34,7 @@ def example(name):
     return getattr(ta.nn, name), x, y, [(own[b], y[b : b + 1, : M[b]]) for b in range(2)]
 
 
-@pytest.mark.parametrize("name", ta.nn.__all__)
+@pytest.mark.parametrize("name", LOSSES)
 def test_padding_and_reductions(name):
     loss, x, y, alone = example(name)
     expected = torch.stack([loss()(*pair) for pair in alone])
@@ -54,7 +55,7 @@ def test_padding_and_reductions(name):
         loss()(x[0], y, N, M)
 
 
-@pytest.mark.parametrize("name", ta.nn.__all__)
+@pytest.mark.parametrize("name", LOSSES)
 def test_gradients(name):
     loss, x, y, _ = example(name)
     inputs = [

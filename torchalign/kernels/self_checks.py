@@ -13,9 +13,10 @@ from torch.utils._pytree import tree_leaves
 
 from torchalign.kernels import backend, backend_name, kernel
 from torchalign.kernels.specs.batch import Batch
+from torchalign.kernels.specs.readers import Distance, Joint, Lookup
 from torchalign.kernels.specs.recurrence import Problem, Recurrence, Step
 
-_TOLERANCES = {torch.float32: 1e-3, torch.float64: 1e-9}
+_TOLERANCES = {torch.bfloat16: 2e-2, torch.float16: 3e-3, torch.float32: 1e-3, torch.float64: 1e-9}
 
 
 class SelfCheck(NamedTuple):
@@ -95,12 +96,29 @@ def model1(device: torch.device, dtype: torch.dtype) -> list[Any]:
     return results
 
 
-def distances(device: torch.device, dtype: torch.dtype) -> list[Tensor]:
-    """Squared distances between vectors, and their gradients."""
-    random, module = np.random.default_rng(0), kernel("distances", device)
-    shapes = (3, 37, 19), (3, 70, 19), (3, 37, 70)
-    x, y, upstream = (_tensor(random.normal(size=shape), device).to(dtype) for shape in shapes)
-    return [module.squared(x, y), *module.gradients(x, y, upstream, [True, True])]
+def with_reader(case: Problem, reader: Any) -> Problem:
+    """``reader`` is a `Distance`, or the class of another reader and the dtype of its input."""
+    random, like, (height, width) = np.random.default_rng(0), case.scores[0], case.size
+    batch, dtype = len(like), like.dtype
+    if isinstance(reader, Distance):
+        shapes: list[Any] = [(batch, height, 35), (batch, width, 35)]
+    else:
+        kind, dtype = reader
+        reader = kind(_tensor(random.integers(2, 5, (batch, width)), like.device), 1)
+        shapes = [(batch, height, 5) if kind is Lookup else (batch, height, width + 1, 133)]
+    inputs = [(_tensor(random.integers(-4, 5, x), like.device) / 8).to(dtype) for x in shapes]
+    return case._replace(scores=[*inputs, *case.scores[reader.outputs :]], reader=reader)
+
+
+def reading(device: torch.device, dtype: torch.dtype, recurrence: Recurrence, reader: Any) -> Any:
+    """Sums and gradients of short ragged pairs whose scores come from a reader."""
+    case = problem(recurrence, dtype, [(True, True)] * len(recurrence.spans), 3, (37, 14))
+    case = with_reader(case, reader if isinstance(reader, Distance) else (reader, dtype))
+    own, (n, m) = case.reader, (x.to(device) for x in case.lengths())
+    if isinstance(own, Lookup | Joint):
+        own = own._replace(labels=own.labels.to(device))
+    case = Problem(recurrence, [x.to(device) for x in case.scores], n, m, *case[4:-1], own)
+    return kernel("lattice", device).marginals(case, [True] * len(case.scores))
 
 
 def _as_computed(sums: list[Tensor]) -> list[Tensor]:

@@ -4,20 +4,18 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.autograd.forward_ad import unpack_dual
 
-from torchalign.kernels import kernel
-from torchalign.kernels.specs.chains import Chains
-from torchalign.lattice import arguments
+from torchalign.kernels.reference.softmax import precision
+from torchalign.lattice import arguments, derivatives
 from torchalign.lattice.arguments import Lengths
-from torchalign.lattice.operators import check_lengths
+from torchalign.lattice.chain_operators import Steps, checked_states, spread
 
 
 class States(NamedTuple):
     score: Tensor
-    """[B]."""
+    """[B] for the best path, and [B, n] for several."""
     states: Tensor
-    """int64 [B, T], with -1 in the padding and where there is no path."""
+    """int64 [..., T], with -1 in the padding and where there is no path."""
 
 
 class Chain:
@@ -29,7 +27,8 @@ class Chain:
 
     Args:
         start: [K] or [B, K], the score of the first state.
-        transition: [K, K] or [B, K, K], from the row's state to the column's.
+        transition: [K, K] or [B, K, K], from the row's state to the column's. With four axes,
+            [1 or B, T - 1, K, K], each step has its own.
         emission: [B, T, K], the score of each state at each step.
         lengths: [B]. What lies beyond a length is never read. An empty sequence scores 0.
         end: [K] or [B, K], the score of the last state.
@@ -54,85 +53,130 @@ class Chain:
         if not isinstance(emission, Tensor) or emission.dim() != 3 or not emission.shape[2]:
             raise ValueError(f"emission must be a tensor [B, T, K], got {_shape(emission)}")
         batch, size, states = emission.shape
-        self._dtype = torch.float64 if emission.dtype == torch.float64 else torch.float32
+        self._dtype = precision(emission)
         end = emission.new_zeros(states) if end is None else end
+        stepwise = isinstance(transition, Tensor) and transition.dim() == 4
+        square = [max(size - 1, 0)] * stepwise + [states, states]
         self._scores = [
             _batched("start", start, [states], emission),
-            _batched("transition", transition, [states, states], emission),
+            _batched("transition", transition, square, emission),
             _batched("end", end, [states], emission),
-            arguments.precise(emission.to(self._dtype)),
+            arguments.precise(arguments.converted("emission", emission, self._dtype)),
         ]
+        every = spread(self._scores)
+        if not derivatives.is_plain(emission):
+            self._scores = every
+        elif stepwise:
+            self._scores[1] = every[1]
         given = arguments.lengths("lengths", lengths, emission, size)
-        self._lengths = (
+        self._steps = Steps(
             torch.full((batch,), size, device=emission.device) if given is None else given
         )
 
     def log_partition(self) -> Tensor:
         """[B]: ``log sum(exp(path score))``, which for an HMM is the log-likelihood.
 
-        It can be differentiated once. With no path it is ``-inf``, and its gradient is zero.
+        With no path it is ``-inf``, and its gradient is zero.
         """
-        return self._total().to(self._dtype)
+        return derivatives.value(self._scores, self._steps).to(self._dtype)
 
     def marginals(self) -> Tensor:
-        """[B, T, K]: the posterior probability of each state. Padding holds zeros."""
-        weights = torch.ones_like(self._lengths, dtype=self._scores[3].dtype)
-        return _counts(self._detached(), self._lengths, weights)[3].to(self._dtype)
+        """[B, T, K]: the posterior probability of each state. Padding holds zeros.
+
+        They are the gradient of `log_partition`, and are differentiable in turn.
+        """
+        wanted = [False, False, False, True]
+        return derivatives.marginals(self._scores, self._steps, wanted)[1][0].to(self._dtype)
+
+    def entropy(self) -> Tensor:
+        """[B]: the entropy of the distribution over paths, in nats; 0 if there is no path."""
+        value, found = derivatives.marginals(self._scores, self._steps, [True] * 4)
+        return derivatives.surprise(value, found, self._scores).to(self._dtype)
 
     def forward(self) -> Tensor:
         """[B, T, K]: the log-sum over the paths up to and with a state. Padding is ``-inf``."""
-        return _tables(self._detached(), self._lengths)[0].to(self._dtype)
+        return self._call("tables")[0].to(self._dtype)
 
     def backward(self) -> Tensor:
         """[B, T, K]: the log-sum over the ways to go on from a state. Padding is ``-inf``."""
-        return _tables(self._detached(), self._lengths)[1].to(self._dtype)
+        return self._call("tables")[1].to(self._dtype)
 
     def best(self) -> States:
         """The Viterbi ``score`` and ``states``. Walking back, ties go to the lower state."""
-        score, states = _best(self._detached(), self._lengths)
+        score, states = self._call("best")
         # A maximum may pass over a NaN, which a sum does not.
-        *shared, emission = (x.isnan() for x in self._scores)
-        steps = torch.arange(states.shape[1], device=states.device)
-        broken = (emission.any(2) & (steps < self._lengths[:, None])).any(1)
-        for x in shared:
-            broken = broken | x.flatten(1).any(1) & (self._lengths > 0)
+        start, transition, end, emission = (x.isnan() for x in self._scores)
+        real = self._real()
+        broken = (emission.any(2) & real).any(1)
+        if transition.dim() == 4:
+            transition = transition.flatten(2).any(2) & real[:, 1:]
+        for x in start, transition, end:
+            broken = broken | x.flatten(1).any(1) & (self._steps.lengths > 0)
         score = score.masked_fill(broken, torch.nan).to(self._dtype)
         return States(score, states.masked_fill(broken[:, None], -1))
 
-    def log_prob(self, states: Tensor) -> Tensor:
-        """[B]: the log-probability of states [B, T]. Minus this is the loss of a CRF."""
+    def topk(self, k: int) -> States:
+        """The k best paths, [B, k], best first. Once they run out, the score is ``-inf``."""
+        return self._scored(*self._call("topk", arguments.count("k", k, 1)))
+
+    def sample(self, n: int, generator: torch.Generator | None = None) -> States:
+        """n independent paths for each sequence, [B, n]."""
+        noise = arguments.noise(self._scores[3], n, self._scores[3].shape[1], generator)
+        return self._scored(*self._call("sample", noise))
+
+    def log_prob(self, states: Tensor | States) -> Tensor:
+        """The log-probability of states [B, T] or [B, n, T]. Minus this is the loss of a CRF."""
+        batch, size, _ = self._scores[3].shape
+        given = states.states if isinstance(states, States) else states
+        fits = isinstance(given, Tensor) and given.dim() in (2, 3)
+        if not fits or (given.shape[0], given.shape[-1]) != (batch, size):
+            raise ValueError(f"states must be a tensor [{batch}, {size}], got {_shape(given)}")
+        several = given.dim() == 3
+        score = self._score(given.long() if several else given.long()[:, None])
+        if isinstance(states, States):  # only its score tells a missing path from the empty one
+            score = score.masked_fill(states.score.reshape(score.shape) == -torch.inf, -torch.inf)
+        difference = score - derivatives.value(self._scores, self._steps)[:, None]
+        result = difference.where(score != -torch.inf, -torch.inf).to(self._dtype)
+        return result if several else result.squeeze(1)
+
+    def _scored(self, found: Tensor, states: Tensor) -> States:
+        """With scores that can be differentiated, where ``found`` says that there is a path."""
+        return States(self._score(states).where(found.isfinite(), found).to(self._dtype), states)
+
+    def _score(self, states: Tensor) -> Tensor:
+        """[B, n], of states [B, n, T]."""
         start, transition, end, emission = self._scores
-        batch, size, count = emission.shape
-        if not isinstance(states, Tensor) or states.shape != (batch, size):
-            raise ValueError(f"states must be a tensor [{batch}, {size}], got {_shape(states)}")
-        steps, lengths = torch.arange(size, device=states.device), self._lengths[:, None]
-        real = steps < lengths
-        own = _clamped(states.long(), real, count)
-        rows = torch.arange(batch, device=own.device)[:, None]
-        terms = emission.gather(2, own[..., None])[..., 0]
-        terms = terms + start[rows % len(start), own].where(steps == 0, 0)
-        terms = terms + transition[rows % len(transition), own.roll(1, 1), own].where(steps > 0, 0)
-        terms = terms + end[rows % len(end), own].where(steps == lengths - 1, 0)
-        score = terms.where(own == states, -torch.inf).where(real, 0).sum(1)
-        difference = score - self._total()
-        return difference.where(score != -torch.inf, -torch.inf).to(self._dtype)
+        (batch, size, count), real = emission.shape, self._real()[:, None]
+        check = (
+            checked_states if derivatives.is_plain(states) else torch.ops.torchalign.chain_states
+        )
+        own = check(states, real, count)
+        total = emission.gather(2, own.mT).mT.where(own == states, -torch.inf).where(real, 0).sum(2)
+        if not size:
+            return total
+        places = own[..., :-1] * count + own[..., 1:]
+        if transition.dim() == 4:
+            between = transition.flatten(2).gather(2, places.mT).mT
+        else:
+            between = _taken(transition, places)
+        last = (self._steps.lengths - 1).clamp(0, size - 1).view(batch, 1, 1)
+        last = own.gather(2, last.expand(-1, own.shape[1], 1))
+        ends = (_taken(start, own[..., :1]) + _taken(end, last)).where(real[..., :1], 0)
+        return total + torch.cat([ends, between.where(real[..., 1:], 0)], 2).sum(2)
 
-    def _total(self) -> Tensor:
-        """The operator has no forward mode, so a term of value 0 carries any tangents."""
-        duals = [] if torch.compiler.is_compiling() else [*map(unpack_dual, self._scores)]
-        if all(x.tangent is None for x in duals):
-            return _total(self._scores, self._lengths)
-        batch = len(self._lengths)
-        scores = [x.primal.expand(batch, *x.primal.shape[1:]) for x in duals]
-        total = _total(scores, self._lengths)
-        counts = _counts(scores, self._lengths, torch.ones_like(total))
-        for dual, primal, count in zip(self._scores, scores, counts, strict=True):
-            change = dual.where(count != 0, 0) - primal.where(count != 0, 0)
-            total = total + (count * change).flatten(1).sum(1)
-        return total
+    def _real(self) -> Tensor:
+        lengths = self._steps.lengths
+        return torch.arange(self._scores[3].shape[1], device=lengths.device) < lengths[:, None]
 
-    def _detached(self) -> list[Tensor]:
-        return [x.detach() for x in self._scores]
+    def _call(self, name: str, *rest: Any) -> Any:
+        return self._steps.call(name, [x.detach() for x in self._scores], *rest)
+
+
+def _taken(scores: Tensor, places: Tensor) -> Tensor:
+    """Entries [B, n, L] of each sequence's table, or of the one that they share."""
+    rows = scores.shape[0]
+    flat = places.flatten()[None] if rows == 1 else places.flatten(1)
+    return scores.flatten(1).gather(1, flat).view(places.shape)
 
 
 def _shape(value: Any) -> Any:
@@ -146,61 +190,3 @@ def _batched(name: str, scores: Any, shape: list[int], emission: Tensor) -> Tens
     if scores.device != emission.device:
         raise ValueError(f"{name} is on {scores.device}, but emission is on {emission.device}")
     return arguments.precise(scores if scores.dim() > len(shape) else scores[None])
-
-
-def _call(name: str, scores: list[Tensor], lengths: Tensor, *rest: Tensor) -> Any:
-    start, transition, end, emission = scores
-    batch, size, _ = emission.shape
-    check_lengths("lengths", lengths, size)
-    rows = torch.arange(batch * size, device=lengths.device).view(batch, size)
-    chains = Chains(
-        start, transition, end, emission.flatten(0, 1), rows, lengths.clamp(0, size), False
-    )
-    return getattr(kernel("chain", emission.device), name)(chains, *rest)
-
-
-@torch.library.custom_op("torchalign::chain_total", mutates_args=())
-def _total(scores: list[Tensor], lengths: Tensor) -> Tensor:
-    return _call("total", scores, lengths)
-
-
-@torch.library.custom_op("torchalign::chain_counts", mutates_args=())
-def _counts(scores: list[Tensor], lengths: Tensor, weights: Tensor) -> list[Tensor]:
-    counts = _call("expect", scores, lengths, weights)[1]
-    return [x.reshape(y.shape).contiguous() for x, y in zip(counts, scores, strict=True)]
-
-
-@torch.library.custom_op("torchalign::chain_tables", mutates_args=())
-def _tables(scores: list[Tensor], lengths: Tensor) -> tuple[Tensor, Tensor]:
-    return _call("tables", scores, lengths)
-
-
-@torch.library.custom_op("torchalign::chain_best", mutates_args=())
-def _best(scores: list[Tensor], lengths: Tensor) -> tuple[Tensor, Tensor]:
-    return _call("best", scores, lengths)
-
-
-@torch.library.custom_op("torchalign::chain_states", mutates_args=())
-def _clamped(states: Tensor, real: Tensor, count: int) -> Tensor:
-    """An operator, so that compiled code checks them too."""
-    if (real & ((states < -1) | (states >= count))).any():
-        raise ValueError(f"states must be from 0 to {count - 1} within the lengths")
-    return states.clamp(0, count - 1)
-
-
-def _save(ctx: Any, inputs: Any, output: Tensor) -> None:
-    ctx.save_for_backward(*inputs[0], inputs[1])
-
-
-def _gradients(ctx: Any, weights: Tensor) -> tuple[list[Tensor], None]:
-    """The sweeps run again, since shared scores need each sequence's weight."""
-    *scores, lengths = ctx.saved_tensors
-    return _counts(scores, lengths, weights), None
-
-
-_total.register_autograd(_gradients, setup_context=_save)
-_clamped.register_fake(lambda states, real, count: torch.empty_like(states))
-_total.register_fake(lambda x, n: x[3].new_empty(n.shape))
-_counts.register_fake(lambda x, n, weights: [y.new_empty(y.shape) for y in x])
-_tables.register_fake(lambda x, n: (x[3].new_empty(x[3].shape), x[3].new_empty(x[3].shape)))
-_best.register_fake(lambda x, n: (x[3].new_empty(n.shape), n.new_empty(x[3].shape[:2])))

@@ -31,7 +31,7 @@ _MOVES = (
     Move(PAIR, (0,), BLANK, LABEL),
     Move(PAIR, (0, 2), LABEL, LABEL),
 )
-_NAME = spelled(Recurrence(_MOVES, (PAIR, DELETE, INSERT), (BLANK, LABEL)))
+NAME = spelled(Recurrence(_MOVES, (PAIR, DELETE, INSERT), (BLANK, LABEL)))
 
 
 class CTC(Grid):
@@ -49,7 +49,7 @@ class CTC(Grid):
         self.labels, m = arguments.labels(targets, lengths[1], table, self.blank)
         size = table.shape[1], self.labels.shape[1]
         settings, scale = arguments.settings(
-            _NAME, table, size, lengths[0], m, temperature, None, costs
+            NAME, table, size, lengths[0], m, temperature, None, costs
         )
         settings = settings._replace(reader=f"lookup {self.blank}", labels=self.labels)
         counts = {PAIR: Counted((0,), PAIR), DELETE: Counted((1,), DELETE, columns=False)}

@@ -47,7 +47,7 @@ class Structure(Protocol):
     def vjp(self, scores: Sequence[Tensor], wanted: Sequence[bool]) -> tuple[Tensor, Pullback]:
         """Straight from the back end."""
 
-    def rereads(self) -> bool:
+    def rereads(self, scores: Sequence[Tensor]) -> bool:
         """Whether the pullback reads the caller's tensors, which must then stay as they are."""
 
 
@@ -116,6 +116,11 @@ def is_direct(upstream: Tensor) -> bool:
 
 def needs_gradient(tensors: Sequence[Tensor]) -> bool:
     return torch.is_grad_enabled() and any([x.requires_grad for x in tensors])  # noqa: C419
+
+
+def along(weights: Tensor, like: Tensor) -> Tensor:
+    """Weights [B], to multiply another tensor by."""
+    return weights.reshape(-1, *[1] * (like.dim() - 1))
 
 
 def placed(gradients: Sequence[Any], wanted: Sequence[bool]) -> list[Any]:
@@ -206,7 +211,7 @@ def _pulled(ctx: Any, needed: Sequence[bool], of_value: Any, of_marginals: Any) 
     results: list[Any] = [None] * len(scores)
     if of_value is not None:
         for k, x in enumerate(_with(structure, scores, held, needed)):
-            results[k] = x if x is None else of_value.reshape(-1, *[1] * (x.dim() - 1)) * x
+            results[k] = x if x is None else along(of_value, x) * x
     if any(x is not None for x in of_marginals):
         terms = structure.hessian_product(scores, placed(of_marginals, ctx.wanted))
         results = [x if y is None else x + y for x, y in zip(terms, results, strict=True)]
@@ -244,7 +249,12 @@ class _Eager(torch.autograd.Function):
     def forward(ctx: Any, structure: Any, *scores: Tensor) -> Tensor:
         total, ctx.pullback = structure.vjp(scores, ctx.needs_input_grad[1:])
         ctx.structure, ctx.wanted = structure, (False,) * len(scores)
-        ctx.save_for_backward(*[x if isinstance(x, Tensor) else None for x in structure], *scores)
+        ctx.rereads = structure.rereads(scores)
+        tensors = [*[x if isinstance(x, Tensor) else None for x in structure], *scores]
+        # A frozen network's output may come from inference mode, and cannot be saved as it is.
+        ctx.save_for_backward(
+            *[x if x is None or not x.is_inference() else x.clone() for x in tensors]
+        )
         return total
 
     @staticmethod
@@ -252,7 +262,7 @@ class _Eager(torch.autograd.Function):
         pullback, needed, ctx.pullback = ctx.pullback, ctx.needs_input_grad[1:], None
         if not is_direct(of_value):
             return None, *_pulled(ctx, needed, of_value, ())
-        if not pullback or ctx.structure.rereads():
+        if not pullback or ctx.rereads:
             structure, scores, _ = _kept(ctx)
             # As the first time, so that the result is the same to the last bit.
             pullback = pullback or structure.vjp(scores, needed)[1]

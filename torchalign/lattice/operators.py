@@ -47,7 +47,7 @@ class Settings(NamedTuple):
     def vjp(self, scores: Sequence[Tensor], wanted: Sequence[bool]) -> tuple[Tensor, Pullback]:
         return kernel("lattice", scores[0].device).vjp(self.checked(scores), wanted)
 
-    def rereads(self) -> bool:
+    def rereads(self, scores: Sequence[Tensor]) -> bool:
         return self.labels is not None
 
     def hessian_product(self, scores: list[Tensor], tangents: list[Any]) -> list[Tensor]:

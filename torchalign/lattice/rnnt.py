@@ -17,7 +17,7 @@ from torchalign.lattice.derivatives import is_plain
 from torchalign.lattice.grid import Counted, Grid
 from torchalign.lattice.recurrences import DELETE, INSERT, name_of
 
-_NAME = name_of("global", (DELETE, INSERT))
+NAME = name_of("global", (DELETE, INSERT))
 _HALF = torch.float16, torch.bfloat16
 
 
@@ -42,7 +42,7 @@ def transducer(
         )
     size = logits.shape[1], labels.shape[1]
     settings, scale = arguments.settings(
-        _NAME, logits, size, lengths[0], m, temperature, None, costs
+        NAME, logits, size, lengths[0], m, temperature, None, costs
     )
     counts = {DELETE: Counted((0,), DELETE), INSERT: Counted((1,), INSERT)}
     return Grid([logits], settings._replace(reader=f"joint {blank}", labels=labels), scale, counts)

@@ -15,6 +15,8 @@ from torchalign.errors import InputError
 from torchalign.kernels import self_checks
 from torchalign.kernels.registry import JOBS
 from torchalign.kernels.self_checks import SelfCheck
+from torchalign.kernels.specs.readers import Distance, Joint, Lookup
+from torchalign.lattice import ctc, rnnt
 from torchalign.lattice.recurrences import DELETE, INSERT, PAIR, TRANSPOSE, name_of, recurrence
 from torchalign.lattice.soft import soft_edit_distance
 from torchalign.tasks import timings
@@ -33,6 +35,12 @@ _RARE_LATTICES = {
     "lattice with transpositions": name_of("global", (PAIR, TRANSPOSE, DELETE, INSERT)),
     "lattice of chunks": name_of("global", (PAIR, (2, 1), (1, 3), (2, 0), INSERT)),
 }
+
+
+def _reading(dtype: torch.dtype, name: str, reader: object) -> SelfCheck:
+    return SelfCheck(self_checks.reading, dtype, (recurrence(name), reader))
+
+
 CHECKS = {
     **{
         x: SelfCheck(self_checks.lattice, torch.float32, (recurrence(y),))
@@ -40,7 +48,9 @@ CHECKS = {
     },
     "edit model's E step": SelfCheck(self_checks.edit, torch.float64),
     "Model 1's E step": SelfCheck(self_checks.model1, torch.float64),
-    "squared distances": SelfCheck(self_checks.distances, torch.float32),
+    "DTW of vectors": _reading(torch.float32, "dtw", Distance("sqeuclidean")),
+    "CTC lattice": _reading(torch.float32, ctc.NAME, Lookup),
+    "transducer lattice": _reading(torch.float32, rnnt.NAME, Joint),
 }
 MORE_CHECKS = {
     **{
@@ -52,7 +62,7 @@ MORE_CHECKS = {
         for x, y in _LATTICES.items()
     },
     "edit model's hard E step": SelfCheck(self_checks.edit, torch.float64, (True,)),
-    "squared distances in float64": SelfCheck(self_checks.distances, torch.float64),
+    "Euclidean DTW in float64": _reading(torch.float64, "dtw", Distance("euclidean")),
 }
 DIFFERENCE = 0.01
 """A timed result may differ by this much. The reference's own float32 is off by 0.001 or so."""

@@ -15,6 +15,7 @@ from torchalign.kernels.cuda.lattice import engine as lattice
 from torchalign.kernels.cuda.lattice import forward, layout, strips
 from torchalign.kernels.cuda.word_align import model1
 from torchalign.kernels.reference.lattice import engine as reference
+from torchalign.tasks import doctor
 
 CPU = torch.device("cpu")
 
@@ -59,11 +60,9 @@ def test_no_race_in_paths_or_e_steps(watcher):
     assert len({name for name, _ in watcher.launches}) == 6
 
 
-@pytest.mark.parametrize(
-    ("run", "dtype"), [(self_checks.edit, torch.float64), (self_checks.distances, torch.float32)]
-)
-def test_the_interpreter_agrees_with_the_reference(run, dtype):
-    self_checks.SelfCheck(run, dtype).compare("cuda", CPU)
+@pytest.mark.parametrize("name", ["edit model's E step", "DTW of vectors", "CTC lattice"])
+def test_the_interpreter_agrees_with_the_reference(name):
+    doctor.CHECKS[name].compare("cuda", CPU)
 
 
 @pytest.mark.parametrize("fault", ["no barriers", "a short wait"])

@@ -7,6 +7,8 @@ import torch
 
 from tests.kernels.cuda import counting
 from torchalign.kernels import self_checks
+from torchalign.kernels.specs.readers import Distance, Joint, Lookup
+from torchalign.lattice import ctc, rnnt
 from torchalign.lattice.recurrences import recurrence
 
 pytestmark = pytest.mark.slow
@@ -23,8 +25,14 @@ CHECKS = {
     "edit": (self_checks.edit, torch.float64),
     "hard edit": (self_checks.edit, torch.float64, (True,)),
     "model1": (self_checks.model1, torch.float64),
-    "distances": (self_checks.distances, torch.float32),
-    "precise distances": (self_checks.distances, torch.float64),
+    "distances": (self_checks.reading, torch.float32, (recurrence("dtw"), Distance("euclidean"))),
+    "precise distances": (
+        self_checks.reading,
+        torch.float64,
+        (recurrence("dtw"), Distance("manhattan")),
+    ),
+    "ctc": (self_checks.reading, torch.float32, (recurrence(ctc.NAME), Lookup)),
+    "transducer": (self_checks.reading, torch.float32, (recurrence(rnnt.NAME), Joint)),
 }
 EVENTS = {
     "B": r"bar(rier)?\.sync|bar\.warp\.sync",

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchalign.kernels import self_checks
 from torchalign.kernels.cuda.lattice import layout
-from torchalign.kernels.cuda.lattice.plan import Kind, plan
+from torchalign.kernels.cuda.lattice.plan import Access, Kind, plan
 from torchalign.kernels.cuda.lattice.sweep import Sweep
 from torchalign.kernels.cuda.runtime.first_use import verified
 from torchalign.kernels.reference import edit as reference
@@ -38,7 +38,7 @@ def expect(table: Tensor, batch: Batch, hard: bool, counts: Tensor) -> Tensor:
     kinds = Kind.CELL, Kind.ROW, Kind.COLUMN
     sweep = Sweep(
         problem,
-        plan(reference.EDITS, kinds, logs.dtype, not hard, ROWS, False, True),
+        plan(reference.EDITS, kinds, logs.dtype, not hard, ROWS, False, Access.TABLE),
         layout.choose(count, height, width, (ROWS,)).lanes,
         table=logs,
         table_rows=table.shape[0],
@@ -48,5 +48,5 @@ def expect(table: Tensor, batch: Batch, hard: bool, counts: Tensor) -> Tensor:
         target=batch.target.contiguous(),
     )
     values = sweep.values(problem, keep=True)
-    sweep.gradients([True] * 3, values.new_ones(1).expand(count))
+    sweep.backward([True] * 3, values.new_ones(1).expand(count))
     return values.sum(dtype=table.dtype)

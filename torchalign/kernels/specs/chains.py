@@ -19,7 +19,7 @@ class Chains(NamedTuple):
     start: Tensor
     """[1 or B, K]."""
     transition: Tensor
-    """[1 or B, K, K]."""
+    """[1 or B, K, K] or, for each step after the first, [B, T - 1, K, K]."""
     end: Tensor
     """[1 or B, K]."""
     table: Tensor

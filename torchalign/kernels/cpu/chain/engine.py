@@ -9,22 +9,27 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchalign.kernels.cpu.chain import scaled
-from torchalign.kernels.cpu.chain.scaled import BLOCK, FLOOR, Tables
+from torchalign.kernels.cpu.chain.scaled import BLOCK, Tables, matrix
 from torchalign.kernels.cpu.runtime.jit import helper, kernel
 from torchalign.kernels.cpu.runtime.threads import share
 from torchalign.kernels.cpu.simd.lanes import larger
 from torchalign.kernels.cpu.simd.registers import load, store
+from torchalign.kernels.reference.chain import engine as reference
 from torchalign.kernels.specs.chains import Chains, Counts
+
+hessian_product, sample, topk = reference.hessian_product, reference.sample, reference.topk
 
 
 def total(chains: Chains) -> Tensor:
     return _solve(chains, None)[0]
 
 
-def expect(chains: Chains, weights: Tensor) -> tuple[Tensor, Counts]:
-    totals, counts = _solve(chains, weights.contiguous().numpy())
-    states = chains.table.shape[1]
-    return totals, Counts(*(torch.from_numpy(x)[..., :states].contiguous() for x in counts))
+def expect(chains: Chains, weights: Tensor, apart: bool = False) -> tuple[Tensor, Counts]:
+    totals, counts = _solve(chains, weights.contiguous().numpy(), apart)
+    found = [np.ascontiguousarray(x[..., : chains.table.shape[1]]) for x in counts[:4]]
+    if chains.transition.dim() == 4:
+        found[1] = found[1][: chains.transition.shape[:2].numel()].reshape(chains.transition.shape)
+    return totals, Counts(*map(torch.from_numpy, found))
 
 
 def tables(chains: Chains) -> tuple[Tensor, Tensor]:
@@ -52,53 +57,63 @@ def _work(chains: Chains) -> int:
     return min(len(chains.rows) - 1, 1) * chains.rows.numel() * chains.table.shape[1]
 
 
-def _padded(x: Tensor, value: float) -> NDArray:
-    return torch.nn.functional.pad(x, (0, -x.shape[-1] % BLOCK), value=value).contiguous().numpy()
+def _given(chains: Chains) -> Tables:
+    start, transition, end, table = (x.numpy() for x in chains[:4])
+    steps, square = transition.shape[1] * (transition.ndim == 4), transition.shape[-2:]
+    transition = transition.reshape(-1, *square) if transition.size else np.zeros((1, *square))
+    return Tables(start, transition, end, table, steps)
+
+
+def _padded(x: NDArray, value: float) -> NDArray:
+    result = np.full((*x.shape[:-1], x.shape[-1] + -x.shape[-1] % BLOCK), value)
+    result[..., : x.shape[-1]] = x
+    return result
 
 
 def _arrays(chains: Chains) -> tuple[Tables, NDArray, NDArray]:
-    logs = Tables(*(_padded(x, -math.inf) for x in chains[:4]))
+    *scores, steps = _given(chains)
+    logs = Tables._make([*(_padded(x, -math.inf) for x in scores), steps])
     return logs, chains.rows.contiguous().numpy(), chains.lengths.contiguous().numpy()
 
 
-def _probabilities(scores: Tensor) -> tuple[Tensor, NDArray]:
-    """Relative to the largest of each first index, and the logarithms of those."""
-    tops = scores.amax(tuple(range(1, scores.dim())), True).nan_to_num(math.nan, math.nan, 0)
-    probs = (scores - tops).clamp_(min=math.log(FLOOR)).exp_().masked_fill_(scores == -math.inf, 0)
-    return probs, tops.flatten().numpy()
+def _probabilities(scores: NDArray) -> tuple[NDArray, NDArray]:
+    """Padded and relative to the largest of each first index, and the logarithms of those."""
+    own = np.ascontiguousarray(scores if scores.ndim == 3 else scores[:, None])
+    width = scores.shape[-1] + -scores.shape[-1] % BLOCK
+    probs, tops = np.empty((*scores.shape[:-1], width)), np.empty(len(scores))
+    scaled.exponentiate(own, probs.reshape(*own.shape[:2], width), tops)
+    return probs, tops
 
 
-def _solve(chains: Chains, wanted: NDArray | None) -> tuple[Tensor, Tables]:
-    weights = np.zeros(0) if wanted is None else wanted
+def _solve(chains: Chains, wanted: NDArray | None, apart: bool = False) -> tuple[Tensor, Tables]:
+    weights, given = np.zeros(0) if wanted is None else wanted, _given(chains)
     rows, lengths = chains.rows.contiguous().numpy(), chains.lengths.contiguous().numpy()
-    parts, tops = zip(*map(_probabilities, chains[:4]), strict=True)
-    probs, totals = Tables(*(_padded(x, 0) for x in parts)), np.zeros(len(rows))
-    job = scaled.Job(probs, _padded(parts[1].mT, 0), rows, lengths, weights, totals)
-    counts = Tables(*(np.zeros(x[:0].shape if wanted is None else x.shape) for x in probs))
-    steps, width = rows.shape[1], probs.table.shape[1]
+    parts, tops = zip(*map(_probabilities, given[:4]), strict=True)
+    probs, totals = Tables._make([*parts, given.steps]), np.zeros(len(rows))
+    (steps, width), states = (rows.shape[1], probs.table.shape[1]), chains.table.shape[1]
+    turned = _padded(parts[1][..., :states].swapaxes(1, 2), 0.0)
+    job = scaled.Job(probs, turned, Tables._make([*tops, 0]), rows, lengths, weights, totals)
+    own = [apart, apart or bool(given.steps), apart, not chains.shared]
+    sizes = [len(rows) if own[k] and k < 3 and len(x) == 1 else len(x) for k, x in enumerate(parts)]
+    shapes = [(n * (wanted is not None), *x.shape[1:]) for n, x in zip(sizes, parts, strict=True)]
+    counts = Tables._make([*map(np.zeros, shapes), given.steps])
 
     def run(thread: int, threads: int) -> Tables:
-        apart = (False, False, False, not chains.shared)
-        own = Tables(
-            *(
-                x if y or not thread else np.zeros(x.shape)
-                for x, y in zip(counts, apart, strict=True)
-            )
-        )
+        fresh = (x if own[k] or not thread else np.zeros(x.shape) for k, x in enumerate(counts[:4]))
+        mine = Tables._make([*fresh, given.steps])
         sizes = steps * width, steps * width, steps + 1, scaled.CHUNK * width
-        scaled.sweep(job, own, scaled.Work(*map(np.empty, sizes)), thread, threads)
-        return own
+        scaled.sweep(job, mine, scaled.Work(*map(np.empty, sizes)), thread, threads)
+        return mine
 
-    for own in share(run, _work(chains))[1:]:
-        for mine, theirs in zip(counts, own, strict=True):
+    for other in share(run, _work(chains))[1:]:
+        for mine, theirs in zip(counts[:4], other[:4], strict=True):
             if mine is not theirs:
                 mine += theirs
-    if len(weights):
-        counts.transition[:] *= probs.transition
-    emitted = tops[3][rows].sum(1, where=np.arange(steps) < lengths[:, None])
-    totals += np.where(lengths > 0, tops[0] + tops[2] + (lengths - 1) * tops[1] + emitted, 0)
+    if len(weights):  # a step of padding has no count, whatever its scores are
+        pairs = counts.transition
+        np.multiply(pairs, probs.transition, out=pairs, where=pairs != 0)
     if len(unsure := np.flatnonzero(np.isnan(totals))):
-        logs, sums = _arrays(chains)[0], np.empty((2, steps, chains.table.shape[1]))
+        logs, sums = _arrays(chains)[0], np.empty((2, steps, states))
         for b in unsure:
             own_rows = rows[b, : lengths[b]]
             totals[b] = _in_logs(logs, own_rows, b, sums[0], sums[1])
@@ -122,18 +137,15 @@ def _log_sum(first: NDArray, second: NDArray, third: Any) -> float:
 
 @kernel
 def _in_logs(logs: Tables, rows: NDArray, b: int, forward: NDArray, backward: NDArray) -> float:
-    transition, n = logs.transition[b % len(logs.transition)], len(rows)
-    for k in range(len(transition)):
+    states, n = logs.transition.shape[1], len(rows)
+    for k in range(states):
         forward[0, k] = logs.start[b % len(logs.start), k] + logs.table[rows[0], k]
         backward[n - 1, k] = logs.end[b % len(logs.end), k]
     for t in range(1, n):
-        for k in range(len(transition)):
-            forward[t, k] = (
-                _log_sum(forward[t - 1], transition[:, k], None) + logs.table[rows[t], k]
-            )
-            backward[n - 1 - t, k] = _log_sum(
-                backward[n - t], transition[k], logs.table[rows[n - t]]
-            )
+        into, onward = logs.transition[matrix(logs, b, t)], logs.transition[matrix(logs, b, n - t)]
+        for k in range(states):
+            forward[t, k] = _log_sum(forward[t - 1], into[:, k], None) + logs.table[rows[t], k]
+            backward[n - 1 - t, k] = _log_sum(backward[n - t], onward[k], logs.table[rows[n - t]])
     return _log_sum(forward[n - 1], backward[n - 1], None)
 
 
@@ -148,9 +160,9 @@ def _count(
     weight: float,
     counts: Tables,
 ) -> None:
-    transition = logs.transition[b % len(logs.transition)]
-    pairs = counts.transition[b % len(counts.transition)]
     for t, row in enumerate(rows):
+        transition = logs.transition[matrix(logs, b, t)]
+        pairs = counts.transition[matrix(counts, b, t)]
         for k in range(len(pairs)):
             posterior = weight * math.exp(forward[t, k] + backward[t, k] - total)
             counts.table[row, k] += posterior
@@ -174,11 +186,9 @@ def _viterbi(
 ) -> None:
     size = values.shape[1] // 4
     for b in range(thread, len(rows), threads):
-        transition, start = (
-            logs.transition[b % len(logs.transition)],
-            logs.start[b % len(logs.start)],
-        )
+        start = logs.start[b % len(logs.start)]
         for t in range(lengths[b]):
+            transition = logs.transition[matrix(logs, b, t)]
             for k in range(0, size, 2):
                 x, y = load(start, k), load(start, k + 1)
                 if t:
@@ -194,6 +204,7 @@ def _viterbi(
         state = -1
         for t in range(lengths[b] - 1, -1, -1):
             top, after = -math.inf, state
+            transition = logs.transition[matrix(logs, b, min(t + 1, lengths[b] - 1))]
             for i in range(len(transition)):
                 value = values[t, i]
                 value += logs.end[b % len(logs.end), i] if after < 0 else transition[i, after]

@@ -18,13 +18,22 @@ from numpy.typing import NDArray
 from torchalign.kernels.cpu.runtime.jit import helper, kernel, leaf
 from torchalign.kernels.cpu.runtime.memory import unsigned
 from torchalign.kernels.cpu.simd.lanes import larger
-from torchalign.kernels.cpu.simd.registers import add_product, if_less, load, store, summed
+from torchalign.kernels.cpu.simd.registers import (
+    add_product,
+    exp,
+    if_equal,
+    if_less,
+    load,
+    store,
+    summed,
+)
 
 BLOCK = 16
 FLOOR = 1e-150
 CEILING = 1e100
+_LOG_FLOOR = math.log(FLOOR)
 CHUNK = 32
-"""The steps whose transitions are counted together, while they are in cache."""
+"""The steps whose transitions are counted together, while they are in cache. A power of two."""
 
 
 class Tables(NamedTuple):
@@ -34,6 +43,14 @@ class Tables(NamedTuple):
     transition: NDArray
     end: NDArray
     table: NDArray
+    steps: int
+    """The transitions of each sequence, if each step has its own, and otherwise 0."""
+
+
+@leaf
+def matrix(tables: Tables, b: int, t: int) -> int:
+    """The index of the transitions into step t."""
+    return b * tables.steps + max(t - 1, 0) if tables.steps else b % len(tables.transition)
 
 
 class Job(NamedTuple):
@@ -41,6 +58,8 @@ class Job(NamedTuple):
     """Each at most 1."""
     turned: NDArray
     """The transitions, transposed."""
+    tops: Tables
+    """The logarithms of what each table, or row of emissions, was divided by."""
     rows: NDArray
     lengths: NDArray
     weights: NDArray
@@ -56,6 +75,23 @@ class Work(NamedTuple):
     """Their reciprocals."""
     onward: NDArray
     """[CHUNK, states]."""
+
+
+@kernel
+def exponentiate(scores: NDArray, probs: NDArray, tops: NDArray) -> None:
+    """Each matrix of scores as probabilities of at most 1, which are 0 or at least FLOOR."""
+    for index, (own, out) in enumerate(zip(scores, probs)):  # noqa: B905
+        top = -math.inf
+        for i in range(len(own)):
+            for k in range(own.shape[1]):
+                top = max(top, own[i, k])
+        tops[index] = top = 0.0 if top == -math.inf else top
+        for i in range(len(own)):
+            for k in range(out.shape[1]):
+                out[i, k] = own[i, k] - top if k < own.shape[1] else -math.inf
+    for k in range(probs.size // 4):
+        x = load(probs, k)
+        store(probs, k, if_equal(x, -math.inf, 0, exp(larger(x, _LOG_FLOOR))))
 
 
 @kernel
@@ -92,14 +128,16 @@ def _times(
 @helper
 def _forward(job: Job, work: Work, b: int) -> float:
     probs, alphas, n = job.probs, work.alphas, job.lengths[b]
-    transition = probs.transition[b % len(probs.transition)]
     start, end = probs.start[b % len(probs.start)], probs.end[b % len(probs.end)]
-    states, size, total, product = len(transition), len(start) // 4, 0.0, 1.0
+    states, size, total, product = probs.transition.shape[1], len(start) // 4, 0.0, 1.0
+    tops = job.tops
+    total += tops.start[b % len(tops.start)] + tops.end[b % len(tops.end)]
     for t in range(n):
         here, row = t * size, job.rows[b, t] * size
         for k in range(size):
             store(alphas, here + k, load(start, k) * (0.0 if t else 1.0))
         if t:
+            transition = probs.transition[matrix(probs, b, t)]
             _times(alphas, here, alphas, 4 * (here - size), 1, states, transition, size)
         sums = load(start, 0) * 0
         for k in range(size):
@@ -110,6 +148,7 @@ def _forward(job: Job, work: Work, b: int) -> float:
         if not scale > 1 / CEILING:
             return math.nan
         work.scales[t], product = 1 / scale, product * scale
+        total += tops.table[job.rows[b, t]] + (tops.transition[matrix(probs, b, t)] if t else 0.0)
         if not 1 / CEILING < product < CEILING:
             total, product = total + math.log(product), 1.0
         for k in range(size):
@@ -125,7 +164,7 @@ def _forward(job: Job, work: Work, b: int) -> float:
 @helper
 def _backward(job: Job, work: Work, b: int) -> bool:
     probs, betas, n = job.probs, work.betas, job.lengths[b]
-    turned, end = job.turned[b % len(job.turned)], probs.end[b % len(probs.end)]
+    end = probs.end[b % len(probs.end)]
     size = len(end) // 4
     for k in range(size):
         store(betas, (n - 1) * size + k, load(end, k) * work.scales[n])
@@ -140,6 +179,7 @@ def _backward(job: Job, work: Work, b: int) -> bool:
         if t:
             for k in range(size):
                 store(betas, here - size + k, 0)
+            turned = job.turned[matrix(probs, b, t)]
             _times(betas, here - size, work.onward, 0, 1, len(turned), turned, size)
     return True
 
@@ -148,11 +188,11 @@ def _backward(job: Job, work: Work, b: int) -> bool:
 def _count(job: Job, counts: Tables, work: Work, b: int) -> None:
     """Transitions are counted without their own probabilities, which the caller multiplies in."""
     alphas, betas, n, weight = work.alphas, work.betas, job.lengths[b], job.weights[b]
-    pairs = counts.transition[b % len(counts.transition)]
+    chunk = 1 if counts.steps else CHUNK
     start, end = counts.start[b % len(counts.start)], counts.end[b % len(counts.end)]
     size = len(start) // 4
     for t in range(n):
-        here, row, offset = t * size, job.rows[b, t] * size, (t - 1) % CHUNK
+        here, row, offset = t * size, job.rows[b, t] * size, (t - 1) & chunk - 1
         for k in range(size):
             beta = load(betas, here + k) * weight
             posterior = load(alphas, here + k) * beta
@@ -166,7 +206,8 @@ def _count(job: Job, counts: Tables, work: Work, b: int) -> None:
                 store(start, k, load(start, k) + posterior)
             if t == n - 1:
                 store(end, k, load(end, k) + posterior)
-        if t and (offset == CHUNK - 1 or t == n - 1):
+        if t and (offset == chunk - 1 or t == n - 1):
+            pairs = counts.transition[matrix(counts, b, t)]
             for i in range(len(pairs)):
                 first = 4 * (t - 1 - offset) * size + i
                 _times(pairs, i * size, alphas, first, 4 * size, offset + 1, work.onward, size)

@@ -3,6 +3,7 @@
 A flat array is read and written as a run of such vectors. Nothing here checks an index.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -10,6 +11,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
+from torchalign.kernels.cpu.simd import extended_range
 from torchalign.kernels.cpu.simd.lanes import Lanes, memory_of, vector_of
 from torchalign.kernels.cpu.simd.vectors import I64, Pointer, Value, transpose
 
@@ -69,6 +71,18 @@ def add_product(typing: Any, total: Any, vector: Any, factor: Any) -> Any:
         return x.fma(y, addend).value
 
     return total(total, vector, total.dtype), generate
+
+
+@intrinsic
+def exp(typing: Any, vector: Any) -> Any:
+    """For float64 whose result is a normal number."""
+
+    def generate(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
+        exponent, mantissa = extended_range.split(Value(builder, values[0]) * (1 / math.log(2)))
+        power = (exponent + (2.0**52 + 1023)).cast("bitcast", I64) << 52
+        return (mantissa * power.cast("bitcast", mantissa.element)).value
+
+    return vector(vector), generate
 
 
 @intrinsic

@@ -15,6 +15,7 @@ from collections.abc import Callable
 from functools import cache
 from typing import Any
 
+from torchalign.kernels.cuda.lattice.bands import END_COLUMN, END_ROW
 from torchalign.kernels.cuda.lattice.buffers import Border
 from torchalign.kernels.cuda.lattice.chunks import Node, Sweeper
 from torchalign.kernels.cuda.lattice.plan import Plan
@@ -85,6 +86,8 @@ class _Backward(Sweeper):
             exponent, mantissa = source.load(at, 0, strip.in_batch, semiring.one)
             unit = upstream / mantissa
             return lambda node, _: semiring.over_power(node.end, exponent) * unit
-        i, j = (source.call("load", strip.notes + k, strip.in_batch, -1) for k in (2, 3))
+        i, j = (
+            source.call("load", strip.notes + k, strip.in_batch, -1) for k in (END_ROW, END_COLUMN)
+        )
         final = strip.tick_at(i, j)
         return lambda node, clock: clock.equals(final[node.row]).where(upstream, source.zero)

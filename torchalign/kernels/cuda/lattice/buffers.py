@@ -9,7 +9,7 @@ from torchalign.kernels.cuda.runtime.source import LANES, Value
 class Border:
     """Hands a value for each channel to the next lane, and from a strip's edge to the next strip.
 
-    Values go down, and flows go up. The memory is [program, pair, tick, channel, word], by the
+    Values go down, and flows go up. The memory is [pair, strip and tick, channel, word], by the
     writer's tick. A lane reads only the columns that the writer is sure to pass, so the memory
     needs no filling. Elsewhere, and beyond the lattice, it gets the ``blank``.
     """
@@ -20,13 +20,14 @@ class Border:
         self.edge = strip.top if down else strip.bottom
         above = strip.top & strip.continues & strip.real[0]
         below = strip.bottom & (strip.rows[-1] < strip.n)
-        self._writes = below if down else above
-        row = 0 if down else strip.plan.rows
-        first, last = (strip.columns(row)[0] - strip.reach).maximum(0), strip.columns(row - 1)[1]
-        self._reads = strip.span(first, last, above if down else below)
+        spans = []
+        for row, mask in (0, above), (strip.plan.rows, below):
+            first = (strip.columns(row)[0] - strip.reach).maximum(0)
+            spans.append(strip.span(first, strip.columns(row - 1)[1], mask))
+        self._reads, self._writes = spans if down else spans[::-1]
 
-        own = (strip.program * strip.pairs + strip.member) * strip.ticks
-        apart = strip.groups.to("int64") * strip.pairs * strip.ticks - (strip.lanes - 1)
+        own = strip.pair * self.source.integer("extent", "int64") + strip.index * strip.apart
+        apart = strip.apart - (strip.lanes - 1)
         memory = self.source.pointer(name)
         self._outgoing = memory + own * self.width
         self._incoming = memory + (own - apart if down else own + apart) * self.width
@@ -41,7 +42,8 @@ class Border:
         return [self.edge.where(*pair) for pair in zip(fetched, shuffled, strict=True)]
 
     def write(self, begin: Value, tick: int, channel: int, words: Sequence[Value]) -> None:
-        self.source.store(*self._place(self._outgoing, begin, tick, channel), self._writes, words)
+        at, offset = self._place(self._outgoing, begin, tick, channel)
+        self.source.store(at, offset, self._writes.holds(begin + tick), words)
 
     def _place(self, memory: Value, begin: Value, tick: int, channel: int) -> tuple[Value, int]:
         at = memory + begin.to("int64") * self.width
@@ -52,20 +54,24 @@ class Tape:
     """All that the backward sweep needs to repeat a chunk: the window at its start, and its scores.
 
     That is fewer bytes than the moves' weights, and the caller is free to change its tensors. The
-    memory is [program, vector, lane, word], so that a warp moves 512 adjacent bytes at a time.
+    memory is [group, vector, lane, word], so that a warp moves 512 adjacent bytes at a time. A
+    group has first what each strip saves at its start, and then the chunks.
     """
 
     def __init__(self, strip: Strip) -> None:
         self.source, self.strip, plan = strip.source, strip, strip.plan
-        size = (strip.ticks // plan.ticks).to("int64") * plan.tape[1] + plan.tape[0]
-        self._memory = self.source.pointer("tape") + strip.program * size * LANES
-        self._memory += self.source.lane * plan.vector
+        starts, each = strip.count.to("int64") * plan.tape[0], plan.tape[1] * LANES // plan.ticks
+        size = starts * LANES + self.source.integer("extent", "int64") * each
+        memory = self.source.pointer("tape") + strip.group * size + self.source.lane * plan.vector
+        self._start = memory + strip.index * (plan.tape[0] * LANES)
+        self._chunks, self._each = memory + starts * LANES + strip.index * strip.apart * each, each
         kept = strip.real[0]
         if not strip.backward:
             kept &= self.source.flag("keep")
         self._kept = kept
         # One column past the last, a lane still has a value to send.
-        self._busy = strip.span(strip.m * 0 + (1 - plan.ticks), strip.m + 1, kept)
+        first, last = strip.columns(0)[0] - strip.reach, strip.columns(plan.rows - 1)[1]
+        self._busy = strip.span(first.maximum(0) + (1 - plan.ticks), last + 1, kept)
 
     def write(self, begin: Value | None, words: Sequence[Value]) -> None:
         """For the chunk that starts at a tick or, with none, for the whole strip."""
@@ -80,10 +86,8 @@ class Tape:
 
     def _place(self, begin: Value | None) -> tuple[Value, Value]:
         if begin is None:
-            return self._memory, self._kept
-        plan = self.strip.plan
-        offset = begin.to("int64") * (plan.tape[1] * LANES // plan.ticks) + plan.tape[0] * LANES
-        return self._memory + offset, self._busy.holds(begin)
+            return self._start, self._kept
+        return self._chunks + begin.to("int64") * self._each, self._busy.holds(begin)
 
 
 def _vectors(count: int, size: int) -> list[slice]:

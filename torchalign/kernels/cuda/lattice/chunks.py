@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from torchalign.kernels.cuda.lattice.buffers import Border, Tape
 from torchalign.kernels.cuda.lattice.equations import Term
-from torchalign.kernels.cuda.lattice.operands import Operand, TableOperand
+from torchalign.kernels.cuda.lattice.operands import Operand, operand_of
 from torchalign.kernels.cuda.lattice.plan import Kind, Place, Plan
 from torchalign.kernels.cuda.lattice.semirings import Element, Scaled, Split, Tropical
 from torchalign.kernels.cuda.lattice.strips import Strip
@@ -42,8 +42,7 @@ class Sweeper(ABC):
         self.semiring = Scaled(source) if plan.soft else Tropical(source)
         self.strip = strip = Strip(source, plan, backward)
         self.border, self.tape = Border(strip, "border", self.semiring.zero, True), Tape(strip)
-        kind = TableOperand if plan.table else Operand
-        self.operands = [kind(strip, k) for k in range(len(plan.kinds))]
+        self.operands = [operand_of(strip, k) for k in range(len(plan.kinds))]
         tensors = [x for x in self.operands if x.kind is not Kind.NUMBER]
         self.held = [Entry(x, k, None) for x in tensors if not x.kind.columns for k in x.entries]
         """The scores that are read before the loop."""

@@ -2,19 +2,20 @@
 
 from collections.abc import Sequence
 from functools import lru_cache, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchalign.kernels import self_checks
-from torchalign.kernels.cuda.lattice import layout
+from torchalign.kernels.cuda.lattice import layout, readers
 from torchalign.kernels.cuda.lattice import plan as plans
-from torchalign.kernels.cuda.lattice.plan import Kind, Plan
+from torchalign.kernels.cuda.lattice.plan import Access, Kind, Plan
 from torchalign.kernels.cuda.lattice.sweep import Sweep
 from torchalign.kernels.cuda.runtime.first_use import verified
 from torchalign.kernels.reference.lattice import engine as reference
 from torchalign.kernels.specs.pullback import Pullback
+from torchalign.kernels.specs.readers import Distance, Joint, Lookup
 from torchalign.kernels.specs.recurrence import Problem, Recurrence, Signature, Trace
 
 LONGEST_STEP = 8
@@ -57,18 +58,26 @@ def trace(problem: Problem, noise: Tensor | None) -> tuple[Tensor, Trace]:
 
 
 def _sweep(problem: Problem, wanted: tuple[bool, ...] = (), paths: bool = False) -> Sweep | None:
-    found = _plan(problem.recurrence, problem.signature(), problem.temperature > 0, paths)
-    if found and verified(Check(found[0], wanted), problem.scores[0].device):
-        return Sweep(problem, *found)
+    kind, signature = readers.SWEEPS[type(problem.reader)], readers.outline(problem).signature()
+    found = _plan(problem.recurrence, signature, problem.temperature > 0, paths, kind.access)
+    reader: Any = problem.reader
+    if isinstance(reader, Lookup | Joint):
+        reader = type(reader), problem.scores[0].dtype
+    elif reader:
+        reader = Distance(reader.metric, (1.0, 2.0, 0.5)[: reader.outputs])
+    if found and verified(Check(found[0], wanted, reader), problem.scores[0].device):
+        return kind(problem, *found)
     return None
 
 
 @lru_cache(maxsize=1024)
 def _plan(
-    recurrence: Recurrence, signature: Signature, soft: bool, paths: bool
+    recurrence: Recurrence, signature: Signature, soft: bool, paths: bool, access: Access
 ) -> tuple[Plan, int] | None:
     """The plan, and the lanes for each pair."""
     kinds, ((batch, *_), dtype, _) = plans.kinds(recurrence, signature), signature.scores[0]
+    if access is Access.LOOKUP:
+        kinds = Kind.CELL, Kind.ROW, Kind.COLUMN
     if (
         max(max(move.step) for move in recurrence.moves) > LONGEST_STEP
         or len(kinds) > MOST_TENSORS
@@ -77,7 +86,7 @@ def _plan(
     ):
         return None
     rows, lanes = layout.choose(batch, *signature.size, layout.fitting(recurrence, dtype, paths))
-    return plans.plan(recurrence, kinds, dtype, soft, rows, paths, False), lanes
+    return plans.plan(recurrence, kinds, dtype, soft, rows, paths, access), lanes
 
 
 class Check(NamedTuple):
@@ -85,6 +94,8 @@ class Check(NamedTuple):
 
     plan: Plan
     wanted: tuple[bool, ...]
+    reader: Any = None
+    """A `Distance`, or the class of another reader and the dtype of its input."""
 
     def compare(self, name: str, device: torch.device) -> None:
         """On short ragged pairs, on a pair in a band, and on many strips that overlap in time."""
@@ -98,21 +109,28 @@ class Check(NamedTuple):
                 self.plan.recurrence, self.plan.dtype, shapes, batch, size
             )
             problem = problem._replace(temperature=0.7 * self.plan.soft, band=band)
+            if self.reader:
+                problem = self_checks.with_reader(problem, self.reader)
             found = self._found(self._copies(problem, copies, device), lanes)
             expected = [x.expand(copies, *x.shape) for x in self._expected(problem)]
             found = [x.view(copies, batch, *x.shape[1:]) for x in found]
             self_checks.assert_agree(found, expected)
 
     def _copies(self, problem: Problem, copies: int, device: torch.device) -> Problem:
+        reader, kinds = problem.reader, [*self.plan.kinds]
+        if reader:
+            kinds[: reader.outputs] = [Kind.CELL] * reader.inputs
+        if isinstance(reader, Lookup | Joint):
+            reader = reader._replace(labels=reader.labels.repeat(copies, 1).to(device))
         scores = [
-            x.repeat(copies, 1, 1).to("cpu" if kind is Kind.NUMBER else device)
-            for x, kind in zip(problem.scores, self.plan.kinds, strict=True)
+            torch.cat([x] * copies).to("cpu" if kind is Kind.NUMBER else device)
+            for x, kind in zip(problem.scores, kinds, strict=True)
         ]
         n, m = (x.repeat(copies).to(device) for x in problem.lengths())
-        return problem._replace(scores=scores, source_lengths=n, target_lengths=m)
+        return problem._replace(scores=scores, source_lengths=n, target_lengths=m, reader=reader)
 
     def _found(self, problem: Problem, lanes: int) -> list[Tensor]:
-        sweep = Sweep(problem, self.plan, lanes)
+        sweep = readers.SWEEPS[type(problem.reader)](problem, self.plan, lanes)
         values = sweep.values(problem, keep=bool(self.wanted))
         if self.plan.paths:
             return [values, *sweep.walk(values, None)[self.plan.soft :]]

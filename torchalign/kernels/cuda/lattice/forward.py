@@ -10,6 +10,7 @@ strip to strip like the border, under the last release.
 from functools import cache, reduce
 from typing import Any, NamedTuple
 
+from torchalign.kernels.cuda.lattice.bands import END_COLUMN, END_ROW
 from torchalign.kernels.cuda.lattice.chunks import Node, Sweeper
 from torchalign.kernels.cuda.lattice.plan import Plan
 from torchalign.kernels.cuda.lattice.semirings import Element
@@ -112,7 +113,7 @@ class _Forward(Sweeper):
         strip.wait(DONE)
         top, at = strip.top & strip.in_batch, source.pointer("totals") + strip.pair * words
         above = top & strip.continues
-        i, j = (source.call("load", strip.notes + k, above, -1) for k in (2, 3))
+        i, j = (source.call("load", strip.notes + k, above, -1) for k in (END_ROW, END_COLUMN))
         before = Total(Element(source.load(at, 0, above, self.semiring.one)), i, j)
         total = self._merge(before, total)
         total = total._replace(value=self.semiring.normalised(total.value))
@@ -124,14 +125,13 @@ class _Forward(Sweeper):
         source, strip = self.source, self.strip
         value = self.semiring.log(total.value) * source.number("unscale") + source.zero  # not -0.0
         source.store(source.pointer("values") + strip.pair, 0, mask, [value])
-        for k, x in (2, total.i), (3, total.j):
+        for k, x in (END_ROW, total.i), (END_COLUMN, total.j):
             source.line(f"tl.store({strip.notes} + {k}, {x}, {mask})")
 
     def _keep_weights(self, node: Node, clock: Value) -> None:
-        """``weights`` is [B, N + 1, M + 1, moves], and ``exits`` is [B, ends]."""
+        """``weights`` is [B, nodes, moves], as `bands` says, and ``exits`` is [B, ends]."""
         source, strip, recurrence = self.source, self.strip, self.plan.recurrence
-        row = strip.pair * (strip.height + 1) + strip.rows[node.row]
-        place = row * (strip.width + 1) + (clock - strip.depth)
+        place = strip.node(node.row) + (clock - strip.depth)
         at = source.pointer("weights") + place * len(recurrence.moves)
         for state in range(recurrence.states):
             shares = node.sums[state].parts(source.one)

@@ -5,7 +5,7 @@ Each gradient's entry is written by one lane, so there are no atomic sums and th
 every time. Where rows share an entry, each lane writes its own part, and torch adds the parts.
 """
 
-from torchalign.kernels.cuda.lattice.plan import Kind
+from torchalign.kernels.cuda.lattice.plan import Access, Kind
 from torchalign.kernels.cuda.lattice.strips import Strip
 from torchalign.kernels.cuda.runtime.source import Value
 
@@ -91,3 +91,64 @@ class TableOperand(Operand):
         symbol = self.source.call("load", self._target + now, self._any.holds(now), 0)
         at = self._rows[entry] + symbol.clamp(0, self._width - 1)
         return at, 0, self._spans[entry].holds(now)
+
+
+class LookupOperand(Operand):
+    """The three scores of a `Lookup`, times ``sign``. Gradients are added to a table of zeros."""
+
+    def open(self) -> None:
+        strip, source = self.strip, self.source
+        self._sign, self._classes = source.number("sign"), source.integer("classes")
+        self._labels = source.pointer("labels") + strip.pair * strip.width - (strip.depth + 1)
+        pair, row = (source.integer(f"table_{x}", "int64") for x in ("pair", "row"))
+        for k in self.entries:
+            at = source.pointer("table") + strip.pair * pair + (strip.rows[k] - 1).to("int64") * row
+            self._rows.append(at if self.kind.columns else at + source.integer("blank"))
+        self._any = strip.span(strip.m * 0 + 1, strip.m, strip.real[0])
+
+    def read(self, entry: int, blank: Value, begin: Value | None = None, tick: int = 0) -> Value:
+        source = self.source
+        if self.kind.rows or begin is None:
+            return super().read(entry, blank * self._sign, begin, tick) * self._sign
+        label = self._label(begin + tick)
+        known = (label >= 0) & (label < self._classes) & label.differs(source.integer("blank"))
+        score = label.equals(self._label(begin + (tick - 1))).where(source.never, source.zero)
+        score = known.where(score, source.never * 0) * self._sign
+        return self._spans[entry].holds(begin + tick).where(score, blank)
+
+    def write(self, entry: int, flow: Value, begin: Value | None = None, tick: int = 0) -> None:
+        at, _, mask = self._place(entry, begin, tick)
+        mask &= flow.differs(0)
+        self.source.call("atomic_add", at, flow * self._sign, mask, sem="'relaxed'")
+
+    def _place(self, entry: int, begin: Value | None, tick: int) -> tuple[Value, int, Value]:
+        if begin is None:
+            return super()._place(entry, begin, tick)
+        at = self._rows[entry] + self._label(begin + tick).clamp(0, self._classes - 1)
+        return at, 0, self._spans[entry].holds(begin + tick)
+
+    def _label(self, now: Value) -> Value:
+        return self.source.call("load", self._labels + now, self._any.holds(now), -1)
+
+
+class BandOperand(Operand):
+    """Distances, stored by node as `bands` says, times a factor."""
+
+    def open(self) -> None:
+        strip = self.strip
+        memory = self.source.pointer(f"gradient{self.index}" if strip.backward else "distances")
+        self._rows = [memory + strip.node(k) - strip.depth for k in self.entries]
+        self._factor = self.source.number(f"factor{self.index}")
+
+    def read(self, entry: int, blank: Value, begin: Value | None = None, tick: int = 0) -> Value:
+        at, offset, mask = self._place(entry, begin, tick)
+        return mask.where(self.source.load(at, offset, mask, [blank])[0] * self._factor, blank)
+
+    def write(self, entry: int, flow: Value, begin: Value | None = None, tick: int = 0) -> None:
+        super().write(entry, flow * self._factor, begin, tick)
+
+
+def operand_of(strip: Strip, index: int) -> Operand:
+    kinds = {Access.TABLE: TableOperand, Access.LOOKUP: LookupOperand, Access.BAND: BandOperand}
+    own = kinds.get(strip.plan.access, Operand) if strip.plan.reads(index) else Operand
+    return own(strip, index)

@@ -27,6 +27,12 @@ class Kind(Enum):
         return self in (Kind.COLUMN, Kind.CELL)
 
 
+class Access(Enum):
+    """Where the scores are. `operands` has a class for each."""
+
+    TENSORS, TABLE, LOOKUP, BAND = range(4)
+
+
 @dataclass(frozen=True, eq=False)
 class Plan:
     """Each plan has its own binaries. They come from `plan`, so equal ones are the same object."""
@@ -40,8 +46,13 @@ class Plan:
     """For each lane."""
     paths: bool
     """Whether the forward sweep keeps each move's weight, for a walk."""
-    table: bool
-    """Whether scores are looked up by their symbols, and gradients added to counts."""
+    access: Access
+
+    def reads(self, index: int) -> bool:
+        """Whether a score comes by way of the access. Beside distances, others do not."""
+        if self.access is Access.BAND:
+            return self.recurrence.spans[index] == (1, 1)
+        return self.access is not Access.TENSORS
 
     @cached_property
     def system(self) -> equations.System:

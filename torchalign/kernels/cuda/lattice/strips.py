@@ -24,14 +24,16 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
 
+from torchalign.kernels.cuda.lattice import bands
+from torchalign.kernels.cuda.lattice.bands import NOTES
 from torchalign.kernels.cuda.lattice.plan import Plan
 from torchalign.kernels.cuda.runtime.source import LANES, Source, Value
 
 PERIOD = 16
 """The ticks between two waits."""
 DONE = 2**31 - 1
-NOTES = 4
-"""The forward sweep notes each pair's two lengths, and the node where its paths end or -1."""
+MARGIN = 24
+"""More ticks than a strip needs beside its band and its lanes: a step, and three chunks."""
 
 
 class Span(NamedTuple):
@@ -67,13 +69,12 @@ class Strip:
         index, group = ticket // self.groups, ticket % self.groups
         if backward:
             index = strips - 1 - index
-        self.program = (index * self.groups + group).to("int64")
-        """The ticket that has these rows in the forward sweep."""
+        self.index, self.group, self.count = index.to("int64"), group.to("int64"), strips
 
         self.lanes, self.pairs = source.let(f"1 << {shift}"), source.let(f"{LANES} >> {shift}")
         self.depth, self.member = source.lane & self.lanes - 1, source.lane >> shift
         self.top, self.bottom = self.depth.equals(0), self.depth.equals(self.lanes - 1)
-        self.pair = group.to("int64") * self.pairs + self.member
+        self.pair = self.group * self.pairs + self.member
         self.in_batch = self.pair < batch
         self.position = index * self.lanes + self.depth
         """Among all the lanes that its pair has."""
@@ -81,9 +82,16 @@ class Strip:
         """Whether there is a strip above."""
         self.rows = [self.position * plan.rows + k for k in range(plan.rows)]
         self.notes = control + self.pair * NOTES
-        self.n, self.m = self._lengths()
+        n, self.m, band = bands.read(source, self.pair, self.in_batch, backward)
+        self.n = self.in_batch.where(n, -1)  # a lane with no pair has no rows
         self.real = [i <= self.n for i in self.rows]
-        self._columns = self._bounds()
+        around = [self.rows[0] + k for k in range(-1, plan.rows + 1)]
+        self._columns, self.pitch = bands.bounds(source, self.n, self.m, band, around)
+        for k, x in enumerate([] if backward else [n, self.m, band, self.pitch]):
+            writes = self.in_batch & self.position.equals(0)
+            source.line(f"tl.store({self.notes} + {k}, {x}, {writes})")
+        self.apart = (self.pitch + self.lanes + MARGIN & -plan.ticks).minimum(self.ticks)
+        """The ticks between two strips in memory. In a band they overlap, as rows do in `bands`."""
 
         first, last = self.columns(0)[0], self.columns(plan.rows - 1)[1]
         self.reach = max(term.step[1] for term in plan.system.terms())
@@ -95,6 +103,11 @@ class Strip:
     def columns(self, row: int) -> tuple[Value, Value]:
         """The first and last column in the band of a lane's row, from -1 to one past its last."""
         return self._columns[row + 1]
+
+    def node(self, row: int) -> Value:
+        """Where column 0 of a lane's row lies in a tensor [B, nodes]."""
+        first = self.pair * self.source.integer("nodes", "int64")
+        return first + self.rows[row].to("int64") * self.pitch
 
     def span(self, first: Value, last: Value, mask: Value) -> Span:
         """The ticks at which the lanes of the mask are between two columns."""
@@ -134,30 +147,3 @@ class Strip:
     def publish(self, progress: Value | int) -> None:
         self.source.line("tl.debug_barrier()")
         self.source.line(f"tl.atomic_xchg({self._flag}, {progress}, sem='release', scope='gpu')")
-
-    def _lengths(self) -> tuple[Value, Value]:
-        """A lane with no pair has a source length of -1, and so no rows."""
-        source, found = self.source, []
-        for k, (side, size) in enumerate([("source", self.height), ("target", self.width)]):
-            if self.backward:
-                found.append(source.call("load", self.notes + k, self.in_batch, 0))
-                continue
-            given = self.in_batch & source.flag("padded", k)
-            length = source.call("load", source.pointer(f"{side}_lengths") + self.pair, given, 0)
-            found.append(given.where(length.clamp(0, size).to("int32"), size))
-            writes = self.in_batch & self.position.equals(0)
-            source.line(f"tl.store({self.notes} + {k}, {found[k]}, {writes})")
-        return self.in_batch.where(found[0], -1), found[1]
-
-    def _bounds(self) -> list[tuple[Value, Value]]:
-        source, band, rows = self.source, self.source.integer("band"), range(-1, self.plan.rows + 1)
-        bounds = [(self.m * 0, source.variable(self.m)) for _ in rows]
-        with source.block(f"if {band} >= 0"):
-            n, m = self.n.maximum(1), self.m.to("int64")
-            slack = (band.to("int64") * 2 + 1) * m.maximum(n) >> 1
-            for k, variables in zip(rows, bounds, strict=True):
-                middle = (self.rows[0] + k).clamp(0, self.n) * m
-                first, last = ((middle - slack).maximum(0) + n - 1) // n, (middle + slack) // n
-                last = (self.n > 0).where(last.minimum(m), m)
-                source.assign(variables, [first.to("int32"), last.to("int32")])
-        return bounds

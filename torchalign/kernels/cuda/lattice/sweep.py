@@ -7,10 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchalign.kernels.cuda.lattice import bands
 from torchalign.kernels.cuda.lattice.backward import backward
+from torchalign.kernels.cuda.lattice.bands import END_ROW, NOTES
 from torchalign.kernels.cuda.lattice.forward import forward
-from torchalign.kernels.cuda.lattice.plan import Kind, Plan
-from torchalign.kernels.cuda.lattice.strips import NOTES
+from torchalign.kernels.cuda.lattice.plan import Access, Kind, Plan
+from torchalign.kernels.cuda.lattice.strips import MARGIN
 from torchalign.kernels.cuda.lattice.walk import walk
 from torchalign.kernels.cuda.runtime import launch
 from torchalign.kernels.cuda.runtime.source import LANES
@@ -22,19 +24,24 @@ class Sweep:
 
     Args:
         lanes: for each pair.
-        table: the kernel's arguments in place of the scores, if the plan looks them up.
+        own: further arguments for its kernels, if the plan does not read plain tensors.
     """
 
-    def __init__(self, problem: Problem, plan: Plan, lanes: int, **table: Tensor | int) -> None:
+    access = Access.TENSORS
+
+    def __init__(self, problem: Problem, plan: Plan, lanes: int, **own: Any) -> None:
         self.plan, self.size, self.shapes = plan, problem.size, [x.shape for x in problem.scores]
         like, (height, width) = problem.scores[0], problem.size
         self.batch = batch = like.shape[0]
         groups, strips = -(-batch * lanes // LANES), height // (plan.rows * lanes) + 1
         self.programs, chunks = groups * strips, -(-(width + lanes) // plan.ticks)
         self.control = like.new_zeros(NOTES * batch + 2 + 2 * self.programs, dtype=torch.int32)
-        edge = self.programs * (LANES // lanes) * chunks * plan.ticks * len(plan.channels)
-        self.edge = edge if strips > 1 else 0
-        self.tape = self.programs * LANES * (plan.tape[0] + chunks * plan.tape[1])
+        extent, band = strips * chunks, bands.widest(problem)
+        if band >= 0:  # the pitches of all strips but the last, and that one's ticks
+            ticks = (2 * band + 1) * max(height, width) // (plan.rows * lanes)
+            extent = min(extent, (ticks + strips * (lanes + MARGIN + 1)) // plan.ticks + 1 + chunks)
+        self.edge = batch * extent * plan.ticks * len(plan.channels) * (strips > 1)
+        self.tape = groups * LANES * (strips * plan.tape[0] + extent * plan.tape[1])
 
         sign, temperature = -1 if problem.costs else 1, problem.usable_temperature()
         unscale = sign * (temperature * math.log(2) if plan.soft else 1.0)
@@ -44,7 +51,9 @@ class Sweep:
             "batch": batch,
             "height": height,
             "width": width,
-            "band": -1 if problem.band is None else min(problem.band, max(height, width)),
+            "band": band,
+            "nodes": bands.nodes(problem),
+            "extent": extent * plan.ticks,
             "groups": groups,
             "strips": strips,
             "shift": lanes.bit_length() - 1,
@@ -53,52 +62,47 @@ class Sweep:
             "unscale": launch.number(unscale, plan.dtype),
             "control": self.control,
             "border": like.new_empty(self.edge * plan.words),
-            **table,
+            **own,
         }
         if plan.recurrence.local:
             self.arguments["totals"] = like.new_empty(batch, plan.words)
         if plan.paths:
             moves, ends = len(plan.recurrence.moves), len(plan.recurrence.ends)
-            self.arguments["weights"] = like.new_empty(batch, height + 1, width + 1, moves)
+            self.arguments["weights"] = like.new_empty(batch, bands.nodes(problem), moves)
             self.arguments["exits"] = like.new_empty(batch, ends)
 
     def values(self, problem: Problem, keep: bool = False) -> Tensor:
         """The forward sweep. ``keep`` writes the tape, which `gradients` needs."""
-        like, n, m = problem.scores[0], problem.source_lengths, problem.target_lengths
-        values, absent = like.new_empty(self.batch), like.new_empty(0, dtype=torch.int64)
-        self.arguments["tape"] = like.new_empty(self.tape * keep)
-        self._start(
-            forward(self.plan),
-            self.programs,
-            source_lengths=absent if n is None else n.contiguous(),
-            target_lengths=absent if m is None else m.contiguous(),
-            padded=(n is not None) | (m is not None) << 1,
-            keep=int(keep),
-            values=values,
-            **({} if self.plan.table else self._scores(problem)),
-        )
-        return values
+        return self.forward(problem, keep)
 
     def gradients(self, wanted: Sequence[bool], upstream: Tensor) -> list[Tensor]:
         """The backward sweep, which can be made once: the gradients of ``values · upstream``."""
-        found: dict[int, Tensor] = {}
-        if not self.plan.table:
-            new = upstream.new_empty if self.whole else upstream.new_zeros
-            found = {k: new(self._shape(k)) for k, want in enumerate(wanted) if want}
+        new = upstream.new_empty if self.whole else upstream.new_zeros
+        found = {k: new(self._shape(k)) for k, want in enumerate(wanted) if want}
+        self.backward(wanted, upstream, **{f"gradient{k}": x for k, x in found.items()})
+        return [
+            x if x.shape == self.shapes[k] else x.sum_to_size(self.shapes[k])
+            for k, x in found.items()
+        ]
+
+    def forward(self, problem: Problem, keep: bool, **own: Any) -> Tensor:
+        values = problem.scores[0].new_empty(self.batch)
+        self.arguments["tape"] = values.new_empty(self.tape * keep)
+        own |= bands.arguments(problem) | self._scores(problem)
+        self.start(forward(self.plan), self.programs, keep=int(keep), values=values, **own)
+        return values
+
+    def backward(self, wanted: Sequence[bool], upstream: Tensor, **own: Any) -> None:
         if launch.capturing(upstream.device):  # its graph may run again with no forward sweep
             self.control[-1 - self.programs :].zero_()
-        self._start(
+        self.start(
             backward(self.plan, tuple(wanted)),
             self.programs,
             upstream=upstream,
             upstream_stride=upstream.stride(0),
             flows=upstream.new_empty(self.edge),
-            **{f"gradient{k}": x for k, x in found.items()},
+            **own,
         )
-        return [
-            x if x.shape == self.shapes[k] else x.sum_to_size(self.shapes[k])
-            for k, x in found.items()
-        ]
 
     def walk(self, values: Tensor, noise: Tensor | None) -> Trace:
         """The best path, or one for each row of the noise."""
@@ -109,10 +113,10 @@ class Sweep:
             draws = noise.to(values.device).contiguous()
         else:
             raise ValueError(f"the noise must be float64 [B, K, N + M + 2], got {noise.shape}")
-        noted = self.control[: NOTES * self.batch].view(self.batch, NOTES)[:, 2:]
+        noted = self.control[: NOTES * self.batch].view(self.batch, NOTES)[:, END_ROW:]
         end = (noted.clamp(min=0) * values.isfinite()[:, None]).long()
         paths = end.new_empty(shape)
-        self._start(
+        self.start(
             walk(self.plan.recurrence, self.plan.dtype),
             -(-shape[0] * shape[1] // LANES),
             noise=draws,
@@ -127,6 +131,8 @@ class Sweep:
     def _scores(self, problem: Problem) -> dict[str, Any]:
         found: dict[str, Any] = {}
         for k, (x, kind) in enumerate(zip(problem.scores, self.plan.kinds, strict=True)):
+            if self.plan.reads(k):
+                continue
             if kind is Kind.NUMBER:
                 self.arguments[f"scores{k}"] = launch.number(x[0, 0, 0].item(), self.plan.dtype)
                 continue
@@ -145,5 +151,5 @@ class Sweep:
         rows = max(height + 1 - a, 0) if kind.rows else height // self.plan.rows + 1
         return self.batch, rows, max(width + 1 - b, 0) if kind.columns else 1
 
-    def _start(self, kernel: Any, programs: int, /, **arguments: Any) -> None:
+    def start(self, kernel: Any, programs: int, /, **arguments: Any) -> None:
         launch.start(kernel, programs, 1, self.control.device, **self.arguments, **arguments)

@@ -11,6 +11,7 @@ from typing import Any
 
 import torch
 
+from torchalign.kernels.cuda.lattice.bands import NOTES, PITCH
 from torchalign.kernels.cuda.runtime.source import LANES, Source, Value
 from torchalign.kernels.specs.recurrence import Recurrence
 
@@ -26,6 +27,10 @@ def walk(recurrence: Recurrence, dtype: torch.dtype) -> Any:
     i, j = (source.call("load", ends + k, real, 0).to("int32") for k in (0, 1))
     noise = source.pointer("noise") + path * (height + width + 2)
     paths = source.pointer("paths") + path * (height + width)
+    first = pair * source.integer("nodes", "int64")
+    pitch = source.call("load", source.pointer("control") + pair * NOTES + PITCH, real, 0).to(
+        "int64"
+    )
     noisy = real & source.flag("noisy")
 
     def draw(at: Value, masks: Sequence[Value], place: Value | int) -> Value:
@@ -49,7 +54,7 @@ def walk(recurrence: Recurrence, dtype: torch.dtype) -> Any:
 
     with source.loop(0, height + width, 1) as step:
         going = (state >= 0) & (i >= 0) & (j >= 0) & (i + j > 0)
-        at = source.pointer("weights") + ((pair * (height + 1) + i) * (width + 1) + j) * len(moves)
+        at = source.pointer("weights") + (first + i * pitch + j) * len(moves)
         chosen = draw(at, [going & state.equals(move.state) for move in moves], step + 2)
         source.line(f"tl.store({paths + step}, {chosen}, {real})")
         after = [i, j, source.full(-1, "int32")]

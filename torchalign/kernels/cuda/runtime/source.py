@@ -124,7 +124,7 @@ class Source:
         self._depth -= 1
 
     @contextmanager
-    def loop(self, start: Value | int, stop: Value, step: int) -> Iterator[Value]:
+    def loop(self, start: Value | int, stop: Value, step: Value | int) -> Iterator[Value]:
         index = self.fresh()
         with self.block(f"for {index} in range({start}, {stop}, {step})"):
             yield index.to("int32")

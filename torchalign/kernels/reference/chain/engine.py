@@ -42,39 +42,126 @@ def posteriors(chains: Chains, transition: Transitions) -> tuple[Tensor, Tensor,
     return totals, (forward + backward).exp(), pairs
 
 
-def expect(chains: Chains, weights: Tensor) -> tuple[Tensor, Counts]:
-    """The totals, and the expected counts with each sequence weighted."""
-    (totals, states, taken), (batch, size) = posteriors(chains, _fixed(chains)), chains.rows.shape
-    states = states * weights[:, None, None]
-    pairs = sum(
-        map(taken, range(1, size)), torch.zeros_like(chains.transition.expand(batch, -1, -1))
-    )
+def expect(chains: Chains, weights: Tensor, apart: bool = False) -> tuple[Tensor, Counts]:
+    """The totals, and the expected counts with each sequence weighted.
+
+    If they are to be kept ``apart``, each sequence has its own counts of the scores that it shares.
+    """
+    totals, states, taken = posteriors(chains, _fixed(chains))
+    weights = weights[:, None, None]
+    return totals, _counts(chains, states * weights, lambda t: taken(t) * weights, apart)
+
+
+def hessian_product(chains: Chains, tangents: list[Tensor]) -> Counts:
+    """The derivative of each sequence's own counts along tangents, whose emissions are [B, T, K].
+
+    It is the count times the mean tangent of the paths through its place, less that of all paths.
+    """
+    (forward, backward), into, real = tables(chains), _fixed(chains), _real(chains)
+    _, states, taken = posteriors(chains, into)
+    start, end, own = tangents[0], tangents[2], tangents[3].where(real, 0)
+    change, emission = _fixed(chains._replace(transition=tangents[1])), _emission(chains)
+    before, after = own.clone(), end[:, None].expand_as(own).clone()
+    before[:, :1] += start[:, None]
+    for t in range(1, own.shape[1]):
+        shares = (forward[:, t - 1, :, None] + into(t)).softmax(1).nan_to_num(0)
+        before[:, t] += (shares * (before[:, t - 1, :, None] + change(t))).sum(1)
+    for t in range(own.shape[1] - 1, 0, -1):
+        shares = (into(t) + (emission[:, t] + backward[:, t])[:, None]).softmax(2).nan_to_num(0)
+        onward = (shares * (change(t) + (own[:, t] + after[:, t])[:, None])).sum(2)
+        after[:, t - 1] = onward.where(real[:, t], end)
+    after = after - (states * (before + after))[:, :1].sum((1, 2), keepdim=True)
+
+    def pairs(t: int) -> Tensor:
+        onward = (own[:, t] + after[:, t])[:, None]
+        return taken(t) * (before[:, t - 1, :, None] + change(t) + onward)
+
+    return _counts(chains, states * (before + after), pairs, True)
+
+
+def _counts(chains: Chains, states: Tensor, taken: Transitions, apart: bool) -> Counts:
+    (batch, size), count = chains.rows.shape, chains.table.shape[1]
+    if chains.transition.dim() == 4:
+        pairs = states.new_zeros(chains.transition.shape)
+        for t in range(1, size):
+            pairs[:, t - 1] = taken(t)
+    else:
+        pairs = sum(map(taken, range(1, size)), states.new_zeros(batch, count, count))
     last = torch.arange(size, device=states.device) == chains.lengths[:, None] - 1
-    counts = states[:, :1].sum(1), pairs * weights[:, None, None], (states * last[..., None]).sum(1)
+    counts = states[:, :1].sum(1), pairs, (states * last[..., None]).sum(1)
     start, transition, end = (
-        x.sum(0, True) if len(y) == 1 else x for x, y in zip(counts, chains[:3], strict=True)
+        x.sum(0, True) if len(y) == 1 and not apart else x
+        for x, y in zip(counts, chains[:3], strict=True)
     )
-    table = torch.zeros_like(chains.table).index_add_(
-        0, chains.rows.flatten(), states.flatten(0, 1)
+    table = chains.table.new_zeros(chains.table.shape)
+    return Counts(
+        start, transition, end, table.index_add_(0, chains.rows.flatten(), states.flatten(0, 1))
     )
-    return totals, Counts(start, transition, end, table)
 
 
 def best(chains: Chains) -> tuple[Tensor, Tensor]:
     """The scores [B] and states [B, T], with -1 for none. Ties go to the lower state."""
-    values, states = _forward(chains, torch.amax, _fixed(chains)), torch.full_like(chains.rows, -1)
-    scores, state = _last(chains, values).max(1)
-    batch = torch.arange(len(state), device=state.device)
-    transition = chains.transition.expand(len(state), -1, -1)
-    for t in range(states.shape[1] - 1, -1, -1):
-        before = (values[:, t] + transition[batch, :, state]).argmax(1)
-        states[:, t] = state = before.where(t + 1 < chains.lengths, state)
-    found = _real(chains)[..., 0] & (scores > -math.inf)[:, None]
-    return scores.where(chains.lengths > 0, 0), states.where(found, -1)
+    values = _forward(chains, torch.amax, _fixed(chains))
+    scores = _last(chains, values).amax(1).where(chains.lengths > 0, 0)
+    return scores, _walk(chains, values, scores[:, None], lambda x, t: x.argmax(2))[:, 0]
+
+
+def sample(chains: Chains, noise: Tensor) -> tuple[Tensor, Tensor]:
+    """The totals [B, n], and states [B, n, T] drawn with noise of that shape, uniform in [0, 1)."""
+    values = _forward(chains, torch.logsumexp, _fixed(chains))
+    totals = _last(chains, values).logsumexp(1).where(chains.lengths > 0, 0)
+    totals = totals[:, None].repeat(1, noise.shape[1])
+
+    def draw(scores: Tensor, t: int) -> Tensor:
+        sums = scores.softmax(2).cumsum(2)
+        return (sums <= noise[:, :, t, None] * sums[..., -1:]).sum(2).clamp(max=sums.shape[2] - 1)
+
+    return totals, _walk(chains, values, totals, draw)
+
+
+def topk(chains: Chains, k: int) -> tuple[Tensor, Tensor]:
+    """The scores [B, k] and states [B, k, T]. Each state keeps its k best values, in order."""
+    emission, real, into = _emission(chains), _real(chains), _fixed(chains)
+    batch, size, count = emission.shape
+    values, pointers = emission.new_full((batch, count, k), -math.inf), []
+    values[..., 0] = chains.start + emission[:, :1].sum(1)
+    for t in range(1, size):
+        extended = (values[:, None] + into(t).mT[..., None]).flatten(2)
+        found, order = extended.sort(dim=2, descending=True, stable=True)
+        values = (found[..., :k] + emission[:, t, :, None]).where(real[:, t, None], values)
+        pointers.append(order[..., :k].flatten(1).clone())
+    found, order = (values + chains.end[..., None]).flatten(1).sort(descending=True, stable=True)
+    empty = found.new_full((k,), -math.inf)
+    empty[:1] = 0
+    scores, place = found[:, :k].where(chains.lengths[:, None] > 0, empty), order[:, :k]
+    states = place.new_empty(batch, k, size)
+    for t in range(size - 1, -1, -1):
+        states[..., t] = place // k
+        place = pointers[t - 1].gather(1, place).where(real[:, t], place) if t else place
+    return scores, states.where(real.mT & scores.isfinite()[..., None], -1)
+
+
+def _walk(
+    chains: Chains, values: Tensor, scores: Tensor, choose: Callable[[Tensor, int], Tensor]
+) -> Tensor:
+    """Paths [B, n, T] from their ends. ``choose`` takes the scores [B, n, K] of a step's states."""
+    (batch, size, count), into, real = values.shape, _fixed(chains), _real(chains)
+    states = chains.rows.new_empty(*scores.shape, size)
+    for t in range(size - 1, -1, -1):
+        onward = chains.end[:, None].expand(batch, scores.shape[1], -1)
+        if t + 1 < size:
+            later = states[..., t + 1, None].expand(-1, -1, count)
+            columns = into(t + 1).mT.expand(batch, -1, -1).gather(1, later)
+            onward = columns.where(real[:, t + 1, None], onward)
+        states[..., t] = choose(values[:, t, None] + onward, t)
+    return states.where(real.mT & (scores > -math.inf)[..., None], -1)
 
 
 def _fixed(chains: Chains) -> Transitions:
-    return lambda step: chains.transition
+    if chains.transition.dim() == 3:
+        return lambda step: chains.transition
+    own = chains.transition.where(_real(chains)[:, 1:, None], 0)
+    return lambda step: own[:, step - 1]
 
 
 def _real(chains: Chains) -> Tensor:
