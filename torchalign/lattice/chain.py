@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchalign.kernels.reference.chain.engine import scores_of
 from torchalign.kernels.reference.softmax import precision
 from torchalign.lattice import arguments, derivatives
 from torchalign.lattice.arguments import Lengths
-from torchalign.lattice.chain_operators import Steps, checked_states, spread
+from torchalign.lattice.chain_operators import Steps, check_states, spread
 
 
 class States(NamedTuple):
@@ -57,17 +58,17 @@ class Chain:
         end = emission.new_zeros(states) if end is None else end
         stepwise = isinstance(transition, Tensor) and transition.dim() == 4
         square = [max(size - 1, 0)] * stepwise + [states, states]
-        self._scores = [
+        tables = [
             _batched("start", start, [states], emission),
             _batched("transition", transition, square, emission),
             _batched("end", end, [states], emission),
-            arguments.precise(arguments.converted("emission", emission, self._dtype)),
         ]
-        every = spread(self._scores)
+        emission = arguments.grid("emission", emission, tables)
+        self._scores = [*[x.to(emission.dtype) for x in tables], emission]
         if not derivatives.is_plain(emission):
-            self._scores = every
+            self._scores = spread(self._scores)
         elif stepwise:
-            self._scores[1] = every[1]
+            self._scores[1] = spread(self._scores)[1]
         given = arguments.lengths("lengths", lengths, emission, size)
         self._steps = Steps(
             torch.full((batch,), size, device=emission.device) if given is None else given
@@ -90,8 +91,9 @@ class Chain:
 
     def entropy(self) -> Tensor:
         """[B]: the entropy of the distribution over paths, in nats; 0 if there is no path."""
-        value, found = derivatives.marginals(self._scores, self._steps, [True] * 4)
-        return derivatives.surprise(value, found, self._scores).to(self._dtype)
+        scores = [arguments.precise(x) for x in self._scores]
+        value, found = derivatives.marginals(scores, self._steps, [True] * 4)
+        return derivatives.surprise(value, found, scores).to(self._dtype)
 
     def forward(self) -> Tensor:
         """[B, T, K]: the log-sum over the paths up to and with a state. Padding is ``-inf``."""
@@ -131,38 +133,28 @@ class Chain:
         fits = isinstance(given, Tensor) and given.dim() in (2, 3)
         if not fits or (given.shape[0], given.shape[-1]) != (batch, size):
             raise ValueError(f"states must be a tensor [{batch}, {size}], got {_shape(given)}")
-        several = given.dim() == 3
-        score = self._score(given.long() if several else given.long()[:, None])
+        if given.dim() == 2:
+            steps = self._steps._replace(states=given.long())
+            result = 0.0 - derivatives.value(self._scores, steps)
+        else:
+            if derivatives.is_plain(given):
+                check_states(given, self._steps.lengths, self._scores[3].shape[2])
+            scores = [arguments.precise(x) for x in self._scores]
+            score = self._score(scores, given.long())
+            result = score - derivatives.value(scores, self._steps)[:, None]
+            result = result.where(score != -torch.inf, -torch.inf)
         if isinstance(states, States):  # only its score tells a missing path from the empty one
-            score = score.masked_fill(states.score.reshape(score.shape) == -torch.inf, -torch.inf)
-        difference = score - derivatives.value(self._scores, self._steps)[:, None]
-        result = difference.where(score != -torch.inf, -torch.inf).to(self._dtype)
-        return result if several else result.squeeze(1)
+            result = result.masked_fill(states.score == -torch.inf, -torch.inf)
+        return result.to(self._dtype)
 
     def _scored(self, found: Tensor, states: Tensor) -> States:
         """With scores that can be differentiated, where ``found`` says that there is a path."""
-        return States(self._score(states).where(found.isfinite(), found).to(self._dtype), states)
+        score = self._score([arguments.precise(x) for x in self._scores], states)
+        return States(score.where(found.isfinite(), found).to(self._dtype), states)
 
-    def _score(self, states: Tensor) -> Tensor:
-        """[B, n], of states [B, n, T]."""
-        start, transition, end, emission = self._scores
-        (batch, size, count), real = emission.shape, self._real()[:, None]
-        check = (
-            checked_states if derivatives.is_plain(states) else torch.ops.torchalign.chain_states
-        )
-        own = check(states, real, count)
-        total = emission.gather(2, own.mT).mT.where(own == states, -torch.inf).where(real, 0).sum(2)
-        if not size:
-            return total
-        places = own[..., :-1] * count + own[..., 1:]
-        if transition.dim() == 4:
-            between = transition.flatten(2).gather(2, places.mT).mT
-        else:
-            between = _taken(transition, places)
-        last = (self._steps.lengths - 1).clamp(0, size - 1).view(batch, 1, 1)
-        last = own.gather(2, last.expand(-1, own.shape[1], 1))
-        ends = (_taken(start, own[..., :1]) + _taken(end, last)).where(real[..., :1], 0)
-        return total + torch.cat([ends, between.where(real[..., 1:], 0)], 2).sum(2)
+    def _score(self, scores: list[Tensor], states: Tensor) -> Tensor:
+        start, transition, end, emission = scores
+        return scores_of(start, transition, end, emission, self._steps.lengths, states)
 
     def _real(self) -> Tensor:
         lengths = self._steps.lengths
@@ -170,13 +162,6 @@ class Chain:
 
     def _call(self, name: str, *rest: Any) -> Any:
         return self._steps.call(name, [x.detach() for x in self._scores], *rest)
-
-
-def _taken(scores: Tensor, places: Tensor) -> Tensor:
-    """Entries [B, n, L] of each sequence's table, or of the one that they share."""
-    rows = scores.shape[0]
-    flat = places.flatten()[None] if rows == 1 else places.flatten(1)
-    return scores.flatten(1).gather(1, flat).view(places.shape)
 
 
 def _shape(value: Any) -> Any:
@@ -189,4 +174,4 @@ def _batched(name: str, scores: Any, shape: list[int], emission: Tensor) -> Tens
         raise ValueError(f"{name} must be a tensor {shape} or {batched}, got {_shape(scores)}")
     if scores.device != emission.device:
         raise ValueError(f"{name} is on {scores.device}, but emission is on {emission.device}")
-    return arguments.precise(scores if scores.dim() > len(shape) else scores[None])
+    return scores if scores.dim() > len(shape) else scores[None]

@@ -1,11 +1,14 @@
 """The chain engine as operators in ``torch.ops.torchalign``.
 
-The scores are those of `Chains`, in float64, with emissions [B, T, K] for the table.
+The scores are those of `Chains`, with emissions [B, T, K] for the table. They are all float32 or
+all float64. The engine computes in float64, and results have the scores' dtype.
 """
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,35 +16,34 @@ from torchalign.kernels import kernel
 from torchalign.kernels.specs.chains import Chains
 from torchalign.kernels.specs.pullback import Pullback
 from torchalign.lattice import derivatives
+from torchalign.lattice.arguments import precise
 from torchalign.lattice.operators import check_lengths
 
 
 class Steps(NamedTuple):
-    """The argument that follows the scores in every operator."""
+    """The arguments that follow the scores in every operator."""
 
     lengths: Tensor
+    states: Tensor | None = None
+    """int64 [B, T]. The value is then less their score: minus their log-probability."""
 
     def total(self, scores: list[Tensor]) -> Tensor:
         return self.call("total", scores)
 
     def marginals(self, scores: list[Tensor], wanted: list[bool]) -> tuple[Tensor, list[Tensor]]:
-        return torch.ops.torchalign.chain_marginals(spread(scores), self.lengths, wanted)
+        return torch.ops.torchalign.chain_marginals(spread(scores), *self, wanted)
 
     def hessian_product(self, scores: list[Tensor], tangents: list[Any]) -> list[Tensor]:
-        given = [
-            torch.zeros_like(y) if x is None else x for x, y in zip(tangents, scores, strict=True)
-        ]
+        pairs = zip(tangents, scores, strict=True)
+        given = spread([torch.zeros_like(y) if x is None else x for x, y in pairs])
         operator = torch.ops.torchalign.chain_hessian_product
-        return derivatives.second(operator, spread(scores), self, spread(given))
+        return derivatives.second(operator, spread(scores), self, given)
 
     def vjp(self, scores: Sequence[Tensor], wanted: Sequence[bool]) -> tuple[Tensor, Pullback]:
+        call = _Call(scores, *self)
         if self.rereads(scores):
-
-            def again(weights: Tensor) -> list[Tensor]:
-                return _shaped(_run("expect", scores, self.lengths, weights)[1], scores, wanted)
-
-            return _run("total", scores, self.lengths), again
-        total, found = _marginals(scores, self.lengths, wanted)
+            return call.total(), lambda weights: call.marginals(wanted, weights)[1]
+        total, found = call.marginals(wanted)
         return total, lambda weights: [x.mul_(derivatives.along(weights, x)) for x in found]
 
     def rereads(self, scores: Sequence[Tensor]) -> bool:
@@ -50,8 +52,8 @@ class Steps(NamedTuple):
 
     def call(self, name: str, scores: list[Tensor], *rest: Any) -> Any:
         if derivatives.is_plain(scores[3]):
-            return _run(name, scores, self.lengths, *rest)
-        return getattr(torch.ops.torchalign, f"chain_{name}")(spread(scores), self.lengths, *rest)
+            return _run(name, scores, *self, *rest)
+        return getattr(torch.ops.torchalign, f"chain_{name}")(spread(scores), *self, *rest)
 
 
 def spread(scores: Sequence[Tensor]) -> list[Tensor]:
@@ -59,38 +61,75 @@ def spread(scores: Sequence[Tensor]) -> list[Tensor]:
     return [x.expand(scores[3].shape[0], *x.shape[1:]) for x in scores]
 
 
-def _run(name: str, scores: Sequence[Tensor], lengths: Tensor, *rest: Any) -> Any:
-    *tables, emission = (x.detach() for x in scores)
-    batch, size, _ = emission.shape
-    check_lengths("lengths", lengths, size)
-    rows = torch.arange(batch * size, device=lengths.device).view(batch, size)
-    start, transition, end = (x[:1] if x.stride(0) == 0 and x.dim() < 4 else x for x in tables)
-    chains = Chains(
-        start, transition, end, emission.flatten(0, 1), rows, lengths.clamp(0, size), False
-    )
-    return getattr(kernel("chain", emission.device), name)(chains, *rest)
+def check_states(states: Tensor, lengths: Tensor, count: int) -> None:
+    """Of [B, n, T]. On a GPU this would wait, so there a wrong state only has no probability."""
+    if states.is_cpu:
+        own, real = states.numpy(), np.arange(states.shape[2]) < lengths.numpy()[:, None, None]
+        if (((own < -1) | (own >= count)) & real).any():
+            raise ValueError(f"states must be from 0 to {count - 1} within the lengths")
 
 
-def _marginals(scores: Sequence[Tensor], lengths: Tensor, wanted: Sequence[bool]) -> Any:
-    weights = scores[3].new_ones(lengths.shape)
-    total, counts = _run("expect", scores, lengths, weights, True)
-    return total, _shaped(counts, scores, wanted)
+class _Call:
+    """The arguments of an operator, ready for their back end."""
+
+    def __init__(self, scores: Sequence[Tensor], lengths: Tensor, states: Tensor | None) -> None:
+        self.dtype, self.shape, self.states = scores[3].dtype, scores[3].shape, states
+        batch, size, count = self.shape
+        check_lengths("lengths", lengths, size)
+        shared = (x[:1] if x.stride(0) == 0 and x.dim() < 4 else x for x in scores[:3])
+        start, transition, end = (precise(x.detach()) for x in shared)
+        table = precise(scores[3].detach()).flatten(0, 1)
+        rows = torch.arange(batch * size, device=lengths.device).view(batch, size)
+        self.chains = Chains(start, transition, end, table, rows, lengths.clamp(0, size), False)
+        self.engine = kernel("chain", table.device)
+        if states is not None:
+            check_states(states[:, None], lengths, count)
+            self.score = self.engine.path(self.chains, states)
+            self.possible = self.score != -math.inf
+
+    def total(self) -> Tensor:
+        return self._less_path(self.engine.total(self.chains))
+
+    def marginals(self, wanted: Sequence[bool], weights: Tensor | None = None) -> Any:
+        """With no weights, each sequence has its own."""
+        apart = weights is None
+        weights = self.chains.table.new_ones(self.shape[0]) if weights is None else precise(weights)
+        if self.states is not None:
+            weights = weights * self.possible
+        total, counts = self.engine.expect(self.chains, weights, apart)
+        if self.states is not None:
+            self.engine.count_path(self.chains, self.states, -weights, counts)
+        return self._less_path(total), self._shaped(counts, wanted)
+
+    def hessian_product(self, tangents: list[Tensor]) -> list[Tensor]:
+        counts = self.engine.hessian_product(self.chains, [*map(precise, tangents)])
+        found = self._shaped(counts, [True] * 4)
+        return (
+            found
+            if self.states is None
+            else [x * derivatives.along(self.possible, x) for x in found]
+        )
+
+    def _less_path(self, total: Tensor) -> Tensor:
+        if self.states is not None:
+            total = (total - self.score).where(self.possible, math.inf)
+        return total.to(self.dtype)
+
+    def _shaped(self, counts: Any, wanted: Sequence[bool]) -> list[Tensor]:
+        found = *counts[:3], counts[3].view(self.shape)
+        return [
+            x.to(self.dtype).contiguous() for x, want in zip(found, wanted, strict=True) if want
+        ]
 
 
-def _hessian_product(scores: list[Tensor], lengths: Tensor, tangents: list[Tensor]) -> Any:
-    return _shaped(_run("hessian_product", scores, lengths, tangents), scores, [True] * 4)
-
-
-def _shaped(counts: Any, scores: Sequence[Tensor], wanted: Sequence[bool]) -> list[Tensor]:
-    found = *counts[:3], counts[3].view(scores[3].shape)
-    return [x.contiguous() for x, want in zip(found, wanted, strict=True) if want]
-
-
-def checked_states(states: Tensor, real: Tensor, count: int) -> Tensor:
-    """Clamped. On a GPU a check would wait, so there a wrong state only has no probability."""
-    if states.is_cpu and (real & ((states < -1) | (states >= count))).any():
-        raise ValueError(f"states must be from 0 to {count - 1} within the lengths")
-    return states.clamp(0, count - 1)
+def _run(
+    name: str, scores: list[Tensor], lengths: Tensor, states: Tensor | None, *rest: Any
+) -> Any:
+    call = _Call(scores, lengths, states)
+    if hasattr(call, name):
+        return getattr(call, name)(*rest)
+    found = getattr(call.engine, name)(call.chains, *rest)
+    return (*(x.to(call.dtype) if x.is_floating_point() else x for x in found),)
 
 
 def _like(x: Tensor) -> Tensor:
@@ -102,35 +141,21 @@ def _paths(scores: list[Tensor], lengths: Tensor, *draws: int) -> tuple[Tensor, 
     return scores[3].new_empty(shape), lengths.new_empty(*shape, scores[3].shape[1])
 
 
-def _define(name: str, extra: str, returns: str, fake: Any, run: Any = None) -> None:
-    schema = f"(Tensor[] scores, Tensor lengths{extra}) -> {returns}"
-    derivatives.define(f"chain_{name}", schema, run or (lambda *x: _run(name, *x)), fake)
+def _define(name: str, extra: str, returns: str, fake: Any) -> None:
+    schema = f"(Tensor[] scores, Tensor lengths, Tensor? states{extra}) -> {returns}"
+    derivatives.define(f"chain_{name}", schema, lambda *x: _run(name, *x), fake)
+
+
+def _fake_marginals(scores: list[Tensor], lengths: Tensor, _: Any, wanted: list[bool]) -> Any:
+    return _paths(scores, lengths)[0], [_like(x) for k, x in enumerate(scores) if wanted[k]]
 
 
 _TWO = "(Tensor, Tensor)"
-_define("total", "", "Tensor", lambda x, n: _paths(x, n)[0])
-_define("tables", "", _TWO, lambda x, n: (_like(x[3]), _like(x[3])))
-_define("best", "", _TWO, _paths)
-_define("topk", ", SymInt k", _TWO, _paths)
-_define("sample", ", Tensor noise", _TWO, lambda x, n, noise: _paths(x, n, noise.shape[1]))
-_define(
-    "marginals",
-    ", bool[] wanted",
-    "(Tensor, Tensor[])",
-    lambda x, n, wanted: (_paths(x, n)[0], [_like(y) for k, y in enumerate(x) if wanted[k]]),
-    _marginals,
-)
-_define(
-    "hessian_product",
-    ", Tensor[] tangents",
-    "Tensor[]",
-    lambda x, n, tangents: [*map(_like, x)],
-    _hessian_product,
-)
+_define("total", "", "Tensor", lambda x, n, _: _paths(x, n)[0])
+_define("marginals", ", bool[] wanted", "(Tensor, Tensor[])", _fake_marginals)
+_define("hessian_product", ", Tensor[] tangents", "Tensor[]", lambda x, *_: [*map(_like, x)])
+_define("tables", "", _TWO, lambda x, *_: (_like(x[3]), _like(x[3])))
+_define("best", "", _TWO, lambda x, n, _: _paths(x, n))
+_define("topk", ", SymInt k", _TWO, lambda x, n, _, k: _paths(x, n, k))
+_define("sample", ", Tensor noise", _TWO, lambda x, n, _, noise: _paths(x, n, noise.shape[1]))
 derivatives.differentiate("chain_", Steps)
-derivatives.define(
-    "chain_states",
-    "(Tensor states, Tensor real, SymInt count) -> Tensor",
-    checked_states,
-    lambda states, real, count: torch.empty_like(states),
-)

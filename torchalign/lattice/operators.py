@@ -139,12 +139,13 @@ def check_labels(labels: Tensor, lengths: Tensor | None, classes: int, blank: in
 
 def _unwind(problem: Problem, trace: Trace) -> tuple[Tensor, Tensor, Tensor]:
     """The steps of traced paths from first to last, where they start, and their moves."""
-    table = constant([*(move.step for move in problem.recurrence.moves), (0, 0)], trace.moves)
+    table = constant([(0, 0), *(move.step for move in problem.recurrence.moves)], trace.moves)
     count = trace.moves.shape[-1]
     last = (trace.moves >= 0).sum(-1, keepdim=True) - 1
-    order = (last - torch.arange(count, device=last.device)) % max(count, 1)
+    order = last - torch.arange(count, device=last.device)
+    order = order.where(order >= 0, count - 1)  # a path that ends early has -1 there
     moves = trace.moves.gather(-1, order)
-    steps = table[moves]
+    steps = table.index_select(0, (moves + 1).flatten()).view(*moves.shape, 2)
     return steps, trace.end - steps.sum(-2), moves
 
 

@@ -153,7 +153,7 @@ def dtw(
     if not all_pairs:
         return Warping(source, target, (source_lengths, target_lengths), *options, True).value()
     x, y = _vectors(source, target)
-    if not (band is None or isinstance(band, int)) or getattr(temperature, "ndim", 0):
+    if not (band is None or isinstance(band, int)) or getattr(temperature, "shape", ()):
         raise ValueError("for all pairs, the band and the temperature must each be one number")
     n = arguments.lengths("source_lengths", source_lengths, x, x.shape[1])
     m = arguments.lengths("target_lengths", target_lengths, y, y.shape[1])
@@ -162,8 +162,8 @@ def dtw(
     for part in [pairs] if torch.compiler.is_compiling() else pairs.split(PART_BYTES // size + 1):
         rows, columns = part // max(y.shape[0], 1), part % max(y.shape[0], 1)
         lengths = None if n is None else n[rows], None if m is None else m[columns]
-        sides = x.index_select(0, rows), y.index_select(0, columns)
-        parts.append(Warping(*sides, lengths, *options, True).value())
+        left, right = x.index_select(0, rows), y.index_select(0, columns)
+        parts.append(Warping(left, right, lengths, *options, True).value())
     return torch.cat(parts).view(x.shape[0], y.shape[0])
 
 

@@ -46,6 +46,43 @@ def of_loss(log, loss, shape):
     return counts(log, cost.numel())
 
 
+def _labelled(loss, shape):
+    batch, frames, labels = shape[0], shape[1], shape[2] - (len(shape) == 4)
+    targets = torch.randint(1, shape[-1], (batch, labels if len(shape) == 4 else frames // 5))
+    lengths = [torch.full((batch,), x).to("cuda") for x in (frames, targets.shape[1])]
+    targets, x = targets.to("cuda"), torch.randn(shape).to("cuda").requires_grad_()
+    return lambda: torch.autograd.grad(loss(x, targets, *lengths), x), frames * targets.numel()
+
+
+def _warped(shape, band):
+    x, y = (torch.randn(shape).to("cuda").requires_grad_() for _ in range(2))
+    loss, cells = ta.nn.SoftDTWLoss(band=band), shape[1] if band is None else 2 * band + 1
+    return lambda: torch.autograd.grad(loss(x, y), (x, y)), shape[0] * shape[1] * cells
+
+
+def _monotonic(shape):
+    x = torch.randn(shape).to("cuda").requires_grad_()
+    return lambda: torch.autograd.grad(ta.Lattice.monotonic(x).log_partition().sum(), x), x.numel()
+
+
+GRIDS = {
+    "CTC, 8 × 200 × 40, V = 32": lambda: _labelled(ta.nn.CTCLoss(), (8, 200, 32)),
+    "RNN-T, 4 × 50 × 20, V = 128": lambda: _labelled(ta.nn.RNNTLoss(), (4, 50, 21, 128)),
+    "monotonic, 8 × 200 × 40": lambda: _monotonic((8, 200, 40)),
+    "soft-DTW, 4 × 128², D = 32": lambda: _warped((4, 128, 32), None),
+    "soft-DTW, 1 × 1,000², D = 32, band 50": lambda: _warped((1, 1000, 32), 50),
+}
+"""Each gives a loss with its gradient, and its cells."""
+
+
+def of_grid(log, name):
+    step, cells = GRIDS[name]()
+    for _ in range(2):
+        log.reset()
+        step()
+    return counts(log, cells)
+
+
 def of_iteration(log, kind, pairs):
     """What a second iteration adds to training."""
     found, cells = [], sum(len(source) * len(target) for source, target in pairs)

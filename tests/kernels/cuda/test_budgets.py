@@ -39,11 +39,45 @@ def test_a_loss_and_its_gradient(gpu, name, index):
     assert counts.waits == counts.doubles == 0
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("name", counting.GRIDS)
+def test_the_losses_of_speech_and_of_vectors(gpu, name):
+    counts = counting.of_grid(gpu, name)
+    print(counts[:5])
+    assert counts.launches <= 10
+    assert counts.waits == counts.doubles == 0
+    assert all(counting.resources(x.binary)[1] == 0 for x in counts.kernels)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("lengths", [None, [700, 30]])
+def test_memory_follows_the_band(gpu, monkeypatch, lengths):
+    """Twice the length takes twice the memory, and not four times."""
+    from torchalign.kernels.cuda.runtime import launch
+
+    sizes, start = [], launch.start
+
+    def watched(*given, **named):
+        sizes.append(sum(x.nbytes for x in named.values() if isinstance(x, torch.Tensor)))
+        start(*given, **named)
+
+    def most(length):
+        x, own = torch.randn(2, length, 1).to("cuda").requires_grad_(), {"source_lengths": lengths}
+        for _ in range(2):
+            sizes.clear()
+            ta.dtw(x, x.flip(1), band=8, temperature=1.0, **own).sum().backward()
+            ta.Lattice.dtw(x.detach(), x.detach().flip(1), band=8, **own).best()
+        return max(sizes)
+
+    monkeypatch.setattr(launch, "start", watched)
+    assert most(1400) < 2.1 * most(700)
+
+
 def test_one_long_pair_has_many_short_warps(gpu):
     """A warp for every 32 rows, with at most 100 instructions for each diagonal that it crosses."""
-    for launch in counting.of_loss(gpu, ta.soft_edit_distance, (1, 512, 512)).kernels:
-        assert launch.warps == 17
-        assert launch.longest <= 100 * (512 + 32)
+    for kernel in counting.of_loss(gpu, ta.soft_edit_distance, (1, 512, 512)).kernels:
+        assert kernel.warps == 17
+        assert kernel.longest <= 100 * (512 + 32)
 
 
 def test_soft_dtw_loss_has_no_float64_and_no_wait(gpu):

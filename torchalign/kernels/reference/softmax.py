@@ -9,6 +9,8 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
+from torchalign.kernels import allocation
+
 Select = Callable[[Tensor, Tensor, Tensor, Tensor | None], Tensor]
 """A function like `selected`."""
 
@@ -40,7 +42,7 @@ def gradient(
     logits: Tensor, index: Tensor, real: Tensor, skipped: Tensor | None, upstream: Tensor
 ) -> Tensor:
     """Of ``selected(logits, ...) · upstream``, in the dtype of the logits."""
-    result, upstream = logits.new_empty(logits.shape), upstream.where(real, 0)
+    result, upstream = allocation.empty(logits), upstream.where(real, 0)
     factors = -upstream.sum(-1, keepdim=True)
     padding = None if real.is_cpu and real.all() else ~real
     parts = _parts(logits, index, result, skipped, upstream, factors, padding)

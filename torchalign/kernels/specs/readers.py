@@ -83,6 +83,7 @@ Reader = Lookup | Joint | Distance
 def check_inputs(reader: Reader, inputs: list[Tensor], size: tuple[int, int]) -> None:
     """Refuse tensors that would send a kernel out of bounds."""
     first, (height, width) = inputs[0], size
+    shapes: list[tuple[int, ...]]
     batch, depth = first.shape[0], first.shape[-1]
     if isinstance(reader, Distance):
         second = inputs[1]

@@ -8,8 +8,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchalign.kernels.cpu.chain import scaled
-from torchalign.kernels.cpu.chain.scaled import BLOCK, Tables, matrix
+from torchalign.kernels.cpu.chain import known_path, scaled
+from torchalign.kernels.cpu.chain.scaled import BLOCK, Tables, matrix, tables_of
 from torchalign.kernels.cpu.runtime.jit import helper, kernel
 from torchalign.kernels.cpu.runtime.threads import share
 from torchalign.kernels.cpu.simd.lanes import larger
@@ -17,6 +17,7 @@ from torchalign.kernels.cpu.simd.registers import load, store
 from torchalign.kernels.reference.chain import engine as reference
 from torchalign.kernels.specs.chains import Chains, Counts
 
+path, count_path = known_path.path, known_path.count_path
 hessian_product, sample, topk = reference.hessian_product, reference.sample, reference.topk
 
 
@@ -57,13 +58,6 @@ def _work(chains: Chains) -> int:
     return min(len(chains.rows) - 1, 1) * chains.rows.numel() * chains.table.shape[1]
 
 
-def _given(chains: Chains) -> Tables:
-    start, transition, end, table = (x.numpy() for x in chains[:4])
-    steps, square = transition.shape[1] * (transition.ndim == 4), transition.shape[-2:]
-    transition = transition.reshape(-1, *square) if transition.size else np.zeros((1, *square))
-    return Tables(start, transition, end, table, steps)
-
-
 def _padded(x: NDArray, value: float) -> NDArray:
     result = np.full((*x.shape[:-1], x.shape[-1] + -x.shape[-1] % BLOCK), value)
     result[..., : x.shape[-1]] = x
@@ -71,14 +65,14 @@ def _padded(x: NDArray, value: float) -> NDArray:
 
 
 def _arrays(chains: Chains) -> tuple[Tables, NDArray, NDArray]:
-    *scores, steps = _given(chains)
+    *scores, steps = tables_of(chains)
     logs = Tables._make([*(_padded(x, -math.inf) for x in scores), steps])
     return logs, chains.rows.contiguous().numpy(), chains.lengths.contiguous().numpy()
 
 
 def _probabilities(scores: NDArray) -> tuple[NDArray, NDArray]:
     """Padded and relative to the largest of each first index, and the logarithms of those."""
-    own = np.ascontiguousarray(scores if scores.ndim == 3 else scores[:, None])
+    own = scores if scores.ndim == 3 else scores.reshape(len(scores), 1, scores.shape[1])
     width = scores.shape[-1] + -scores.shape[-1] % BLOCK
     probs, tops = np.empty((*scores.shape[:-1], width)), np.empty(len(scores))
     scaled.exponentiate(own, probs.reshape(*own.shape[:2], width), tops)
@@ -86,7 +80,7 @@ def _probabilities(scores: NDArray) -> tuple[NDArray, NDArray]:
 
 
 def _solve(chains: Chains, wanted: NDArray | None, apart: bool = False) -> tuple[Tensor, Tables]:
-    weights, given = np.zeros(0) if wanted is None else wanted, _given(chains)
+    weights, given = np.zeros(0) if wanted is None else wanted, tables_of(chains)
     rows, lengths = chains.rows.contiguous().numpy(), chains.lengths.contiguous().numpy()
     parts, tops = zip(*map(_probabilities, given[:4]), strict=True)
     probs, totals = Tables._make([*parts, given.steps]), np.zeros(len(rows))

@@ -13,6 +13,7 @@ Rows are padded with zeros to whole blocks of 16 states.
 import math
 from typing import NamedTuple
 
+import numpy as np
 from numpy.typing import NDArray
 
 from torchalign.kernels.cpu.runtime.jit import helper, kernel, leaf
@@ -27,6 +28,7 @@ from torchalign.kernels.cpu.simd.registers import (
     store,
     summed,
 )
+from torchalign.kernels.specs.chains import Chains, Counts
 
 BLOCK = 16
 FLOOR = 1e-150
@@ -45,6 +47,14 @@ class Tables(NamedTuple):
     table: NDArray
     steps: int
     """The transitions of each sequence, if each step has its own, and otherwise 0."""
+
+
+def tables_of(given: Chains | Counts) -> Tables:
+    """Unpadded, and on the tensors' own memory if that is contiguous."""
+    start, transition, end, table = (x.contiguous().numpy() for x in given[:4])
+    steps, square = transition.shape[1] * (transition.ndim == 4), transition.shape[-2:]
+    transition = transition.reshape(-1, *square) if transition.size else np.zeros((1, *square))
+    return Tables(start, transition, end, table, steps)
 
 
 @leaf

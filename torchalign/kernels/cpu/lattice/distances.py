@@ -34,11 +34,13 @@ from torchalign.kernels.cpu.lattice.layout import (
     OPEN,
     PLACE,
     READ,
+    TILE_BYTES,
     Group,
 )
 from torchalign.kernels.cpu.runtime.jit import callback, helper
 from torchalign.kernels.cpu.runtime.memory import (
     addresses,
+    bit_count,
     fill,
     itemsize,
     read_record,
@@ -46,6 +48,7 @@ from torchalign.kernels.cpu.runtime.memory import (
     view,
 )
 from torchalign.kernels.cpu.simd import vectors
+from torchalign.kernels.cpu.simd.registers import transpose_between
 from torchalign.kernels.cpu.simd.vectors import I64, Pointer, Value
 
 DIAGONALS = 4
@@ -88,29 +91,51 @@ def _copy_vectors(job: Any, group: Group, inputs: Any, inward: bool) -> None:
         strip = job.scratch + k * job.strip
         fill(work, strip - job.margin, strip + used, 1.0 if k < 2 else 0.0)
     for side in range(2):
-        step = -job.lanes if side else job.lanes
-        marks = job.scratch + side * (job.strip + frame.columns * job.lanes) + step
-        padded = job.width if side else job.height
         gradient = inputs.second_gradient if side else inputs.first_gradient
-        address, batch, row, column = (
-            (inputs.second, inputs.second_batch, inputs.second_row, inputs.second_column)
-            if side
-            else (inputs.first, inputs.first_batch, inputs.first_row, inputs.first_column)
+        padded = job.width if side else job.height
+        for pair in group.lanes if gradient and not inward else group.lanes[:0]:
+            if pair.index >= 0:
+                out = view(gradient + size * pair.index * padded * depth, 0, work.dtype)
+                fill(out, (pair.m if side else pair.n) * depth, padded * depth, 0.0)
+        count = (frame.columns if side else frame.rows) * job.lanes
+        for p in range(0, count if inward or gradient else 0, TILE_BYTES // size):
+            _copy_tile(job, group, inputs, side, p + (0 if side else job.lanes), inward)
+
+
+@helper
+def _copy_tile(job: Any, group: Group, inputs: Any, side: int, p: int, inward: bool) -> None:
+    """The vectors of a few positions of a side's strips."""
+    work, lines, size, depth = group.work, group.line_addresses, itemsize(group.work), inputs.depth
+    marks, tile, whole = job.scratch + side * job.strip + p, TILE_BYTES // size, True
+    address, batch, row = inputs.first, inputs.first_batch, inputs.first_row
+    if side:
+        address, batch, row = inputs.second, inputs.second_batch, inputs.second_row
+    if not inward:
+        address = inputs.second_gradient if side else inputs.first_gradient
+        batch, row = (job.width if side else job.height) * depth, depth
+    for k in range(tile):
+        i, pair = (p + k) >> bit_count(unsigned(job.lanes - 1)), group.lanes[p + k & job.lanes - 1]
+        i = group.frame.columns - 1 - i if side else i - 1
+        real = 0 <= i < (pair.m if side else pair.n)
+        lines[k], whole = (address + size * (pair.index * batch + i * row)) * real, whole and real
+        work[marks + k] = not real
+    first, done = marks + (2 if inward else 2 + 2 * depth) * job.strip, depth // tile * tile * whole
+    for c in range(0, done, tile):
+        strips = (
+            np.int64(work.ctypes.data) + size * (first + 2 * c * job.strip),
+            2 * size * job.strip,
         )
-        for i in range(padded if inward or gradient else 0):
-            for lane in range(job.lanes):
-                pair, at = group.lanes[lane], marks + i * step + lane
-                real = i < (pair.m if side else pair.n)
-                if inward and real:
-                    vector = view(address + size * (pair.index * batch + i * row), 0, work.dtype)
-                    work[at] = 0
-                    for k in range(depth):
-                        work[unsigned(at + (2 + 2 * k) * job.strip)] = vector[unsigned(k * column)]
-                elif not inward and pair.index >= 0:
-                    out = view(gradient + size * (pair.index * padded + i) * depth, 0, work.dtype)
-                    at += (2 + 2 * depth) * job.strip
-                    for k in range(depth):
-                        out[unsigned(k)] = work[unsigned(at + 2 * k * job.strip)] if real else 0
+        if inward:
+            transpose_between(work, (lines, c * size), strips)
+        else:
+            transpose_between(work, strips, (lines, c * size))
+    for k in range(tile * (done < depth)):
+        vector = view(lines[k], 0, work.dtype)
+        for c in range(done, depth if lines[k] else 0):
+            if inward:
+                work[unsigned(first + k + 2 * c * job.strip)] = vector[unsigned(c)]
+            else:
+                vector[unsigned(c)] = work[unsigned(first + k + 2 * c * job.strip)]
 
 
 class _Block:

@@ -11,6 +11,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from torchalign.kernels import allocation
 from torchalign.kernels.cpu.lattice import readers, viterbi
 from torchalign.kernels.cpu.lattice.layout import CELL, JOB, OPERAND
 from torchalign.kernels.cpu.lattice.plan import plan, round_up
@@ -93,7 +94,8 @@ def _allocate(problem: Problem, wanted: Sequence[bool]) -> list[Tensor | None]:
 
 
 def _empty_like(x: Tensor) -> Tensor:
-    return torch.empty_like(x) if x.is_contiguous() else x.new_empty(x.shape)
+    small = x.is_contiguous() and x.nbytes < allocation.FRESH_BYTES
+    return torch.empty_like(x) if small else allocation.empty(x)
 
 
 def _launch(

@@ -48,7 +48,8 @@ def bind(problem: Problem, gradients: Sequence[Tensor | None]) -> Bound:
     own = [*gradients[: reader.inputs], None, None][:2]
     rest, wanted = [*problem.scores[reader.inputs :]], [*gradients[reader.inputs :]]
     if isinstance(reader, Distance):
-        second, weights = problem.scores[1], np.array(reader.weights, np.float64)
+        first, second = (x if x.stride(2) == 1 else x.contiguous() for x in problem.scores[:2])
+        weights = np.array(reader.weights, np.float64)
         function = distances.compiled(first.dtype.itemsize, reader.metric)
         reading = Reading(function, len(weights), 2 + (2 + 2 * bool(gradients)) * first.shape[2])
     else:
@@ -68,7 +69,7 @@ def bind(problem: Problem, gradients: Sequence[Tensor | None]) -> Bound:
     plain = problem._replace(scores=[shape] * reading.computed + rest, reader=None, costs=False)
     mark = next((x for x in own if x is not None), None)  # the sweep only asks if there is one
     wanted = [mark] * reading.computed + wanted if gradients else []
-    return Bound(plain, wanted, reading, inputs, [second, weights])
+    return Bound(plain, wanted, reading, inputs, [second, first, weights])
 
 
 def finish(problem: Problem, bound: Bound, gradients: Sequence[Tensor | None]) -> None:

@@ -20,8 +20,12 @@ from torchalign.kernels.cpu.lattice.plan import move_table
 from torchalign.kernels.cpu.runtime.jit import helper, kernel, leaf
 from torchalign.kernels.cpu.runtime.memory import fill, itemsize, unsigned, view
 from torchalign.kernels.cpu.runtime.threads import share
+from torchalign.kernels.cpu.simd.lanes import larger
+from torchalign.kernels.cpu.simd.registers import if_equal, load_at, store_at
 from torchalign.kernels.specs.recurrence import Problem, Trace, check_signature
 
+WIDTH = 4
+"""The float64 values in a vector."""
 WHOLE = 1 << 17
 """With no more values than this, every row is kept."""
 _SCORES = np.dtype([(x, np.int64) for x in ("address", "batch", "row", "column", "a", "b")])
@@ -90,13 +94,13 @@ def trace(problem: Problem, table: Tensor | None, labels: Tensor | None) -> tupl
         values.numpy(),
         *(x.numpy()[:, 0] for x in trace),
     )
-    row = recurrence.states * (width + 1)
+    row = recurrence.states * (stride := width + WIDTH)
     apart = 1 if row * height <= WHOLE else math.isqrt(2 * height) + 1
     triangle = apart * recurrence.states * (apart * job.reach + 1)
-    size = (len(scores) + 1) * (width + 1) + (height // apart + 3) * row + triangle
+    size = (len(scores) + 1) * stride + (height // apart + 3) * row + triangle
 
     def run(thread: int, threads: int) -> None:
-        _solve(job, np.empty(size), width + 1, apart, thread, threads)
+        _solve(job, np.empty(size), stride, apart, thread, threads)
 
     share(run, min(batch - 1, 1) * batch * height * width if batch else 0)
     return values, trace
@@ -166,7 +170,7 @@ def _cut(job: _Job, b: int, i: int, corner: tuple[int, int, int], start: int, st
     return _Row(row.origin, stride, low, min(row.high, last))
 
 
-@helper
+@leaf
 def _advance(
     job: _Job, memory: NDArray, stride: int, b: int, i: int, before: _Row, row: _Row
 ) -> None:
@@ -180,18 +184,23 @@ def _advance(
         low = max(row.low, before.low + move.target_step)
         count = min(row.high, before.high + move.target_step) + 1 - low
         for other in job.reads[k, 1:]:
-            if other >= 0:
+            if other >= 0:  # the sum may run past its columns, as nothing is read there
                 total = len(job.scores) * stride
-                for j in range(count):
-                    term = memory[unsigned(other * stride + low + j)]
-                    memory[unsigned(total + low + j)] = memory[unsigned(scores + low + j)] + term
+                for j in range(low, low + count, WIDTH):
+                    term = load_at(memory, other * stride + j)
+                    store_at(memory, total + j, load_at(memory, scores + j) + term)
                 scores = total
         source = before.origin + move.origin * before.stride + low - move.target_step
-        target = row.origin + move.state * row.stride + low
-        for j in range(count):
-            value = memory[unsigned(source + j)] + memory[unsigned(scores + low + j)]
-            best = memory[unsigned(target + j)]
-            memory[unsigned(target + j)] = value if (value > best) | (value != value) else best
+        target, scores = row.origin + move.state * row.stride + low, scores + low
+        for j in range(count * (count < WIDTH)):
+            value = memory[source + j] + memory[scores + j]
+            if value > memory[target + j] or math.isnan(value):
+                memory[target + j] = value
+        for step in range(0, count * (count >= WIDTH), WIDTH):
+            j = min(step, count - WIDTH)  # a maximum may be taken twice
+            values = load_at(memory, source + j) + load_at(memory, scores + j)
+            best = larger(load_at(memory, target + j), values)
+            store_at(memory, target + j, if_equal(values, values, best, values))
 
 
 @leaf
@@ -205,8 +214,9 @@ def _read(
     place = x.address + itemsize(job.values) * (b * x.batch + (i - x.a) * x.row)
     row, step, column = view(place, 0, job.values.dtype), x.column, first - x.b
     if k == 0 and len(job.labels):
+        labels = job.labels[b]
         for j in range(stop - first):
-            label = job.labels[b, unsigned(column + j)]
+            label = labels[unsigned(column + j)]
             memory[unsigned(out + first + j)] = sign * row[unsigned(label * step)]
     elif step == 0 and first < stop:
         fill(memory, out + first, out + stop, sign * row[0])

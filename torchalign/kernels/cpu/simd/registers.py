@@ -9,6 +9,7 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic
 
 from torchalign.kernels.cpu.simd import extended_range
@@ -49,6 +50,25 @@ def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
     return types.void(array, types.int64, value), generate
 
 
+@intrinsic
+def load_at(typing: Any, array: Any, element: Any) -> Any:
+    """The vector that begins at any element."""
+
+    def generate(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
+        return _at(context, builder, array, values[0], I64(0))[Value(builder, values[1])].value
+
+    return _kind(array)(array, types.int64), generate
+
+
+@intrinsic
+def store_at(typing: Any, array: Any, element: Any, value: Any) -> Any:
+    def generate(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> None:
+        vector = vector_of(context, builder, values[2], signature.args[2], _kind(array))
+        _at(context, builder, array, values[0], I64(0))[Value(builder, values[1])] = vector
+
+    return types.void(array, types.int64, value), generate
+
+
 def _selection(test: Callable[[Value, Value], Value]) -> Any:
     def select(typing: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
         def generate(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
@@ -62,6 +82,31 @@ def _selection(test: Callable[[Value, Value], Value]) -> Any:
 
 
 if_equal, if_less = _selection(Value.equals), _selection(Value.__lt__)
+
+
+@intrinsic
+def transpose_between(typing: Any, like: Any, source: Any, target: Any) -> Any:
+    """Copy a square of vectors like an array's, transposed.
+
+    Each side is an address, or an array of one for each vector, and then the bytes from one vector
+    to the next, or from each of those addresses to its vector.
+    """
+    lanes = _kind(like).width
+
+    def generate(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> None:
+        sides, element = [], context.get_data_type(like.dtype)
+        for kind, value in zip(signature.args[1:], values[1:], strict=True):
+            first, step = cgutils.unpack_tuple(builder, value)
+            if isinstance(kind[0], types.Array):
+                starts = memory_of(context, builder, kind[0], first, 0)
+                found = [starts[k] + Value(builder, step) for k in range(lanes)]
+            else:
+                found = [Value(builder, first) + Value(builder, step) * k for k in range(lanes)]
+            sides.append([Pointer(builder, x.value, element, lanes) for x in found])
+        for out, column in zip(sides[1], transpose([x[0] for x in sides[0]]), strict=True):
+            out[0] = column
+
+    return types.void(like, source, target), generate
 
 
 @intrinsic

@@ -60,7 +60,7 @@ class JointSweep(Sweep):
         own |= _strided("logits", logits) | {"sign": _sign(problem, plan)}
         super().__init__(outline(problem), plan, lanes, **own)
         self.nodes = self.batch * (self.size[0] + 1) * (self.size[1] + 1)
-        self.whole = True  # the gradients are read only where the sweep writes them
+        self.whole = problem.band is None  # gradients are read only within the lengths
 
     def values(self, problem: Problem, keep: bool = False) -> Tensor:
         scores = [x.new_empty(x.shape) for x in outline(problem).scores]
@@ -101,20 +101,16 @@ class DistanceSweep(Sweep):
     def gradients(self, wanted: Sequence[bool], upstream: Tensor) -> list[Tensor]:
         count, results = self.reader.outputs, []
         found = [upstream.new_empty(self.batch, self.arguments["nodes"]) for _ in range(count)]
-        own = {f"gradient{k}": x for k, x in enumerate(found)}
-        self.backward([k < count for k in range(len(self.plan.kinds))], upstream, **own)
+        outputs = {f"gradient{k}": x for k, x in enumerate(found)}
+        self.backward([k < count for k in range(len(self.plan.kinds))], upstream, **outputs)
         for other in found[1:]:
             found[0] += other
         for side in (k for k in (0, 1) if wanted[k]):
             results.append(upstream.new_empty(self.sides[side].shape))
-            tensors = zip(
-                ("own", "other", "result"), (*self.sides[:: 1 - 2 * side], results[-1]), strict=True
-            )
-            own = {k: x for name, tensor in tensors for k, x in _strided(name, tensor).items()}
-            own |= {"weights": found[0], "distances": self.distances, "flipped": side}
-            self._tiles(
-                distances.backward, self.size[side], self.depth, count=self.size[side], **own
-            )
+            own = _strided("own", self.sides[side]) | _strided("other", self.sides[1 - side])
+            own |= _strided("result", results[-1]) | {"count": self.size[side], "flipped": side}
+            own |= {"weights": found[0], "distances": self.distances}
+            self._tiles(distances.backward, self.size[side], self.depth, **own)
         return results
 
     def _tiles(self, kernel: Any, rows: int, columns: int, /, **own: Any) -> None:

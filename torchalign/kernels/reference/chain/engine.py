@@ -52,6 +52,54 @@ def expect(chains: Chains, weights: Tensor, apart: bool = False) -> tuple[Tensor
     return totals, _counts(chains, states * weights, lambda t: taken(t) * weights, apart)
 
 
+def path(chains: Chains, states: Tensor) -> Tensor:
+    """[B]: the score of states [B, T]."""
+    emission = chains.table[chains.rows]
+    return scores_of(*chains[:3], emission, chains.lengths, states[:, None])[:, 0]
+
+
+def count_path(chains: Chains, states: Tensor, weights: Tensor, counts: Counts) -> None:
+    """Add the weights [B] to the counts of what states [B, T] use."""
+    (batch, size), real = states.shape, _real(chains)[..., 0]
+    own, weights = states.clamp(0, chains.table.shape[1] - 1), weights[:, None] * real
+    b, t = (torch.arange(x, device=own.device) for x in (batch, size))
+    rows, steps = [b[:, None] % len(x) for x in counts[:3]], [t[:-1]] * (counts[1].dim() == 4)
+    counts.start.index_put_((rows[0], own[:, :1]), weights[:, :1], True)
+    counts.transition.index_put_((rows[1], *steps, own[:, :-1], own[:, 1:]), weights[:, 1:], True)
+    counts.end.index_put_((rows[2], own), weights * (t == chains.lengths[:, None] - 1), True)
+    counts.table.index_put_((chains.rows, own), weights, True)
+
+
+def scores_of(
+    start: Tensor,
+    transition: Tensor,
+    end: Tensor,
+    emission: Tensor,
+    lengths: Tensor,
+    states: Tensor,
+) -> Tensor:
+    """[B, n], of states [B, n, T]: ``-inf`` if one is no state. Torch can differentiate it."""
+    batch, size, count = emission.shape
+    real = torch.arange(size, device=lengths.device) < lengths[:, None, None]
+    own = states.clamp(0, count - 1)
+    total = emission.gather(2, own.mT).mT.where(own == states, -math.inf).where(real, 0).sum(2)
+    if not size:
+        return total
+
+    def taken(scores: Tensor, places: Tensor) -> Tensor:
+        flat = places.flatten()[None] if scores.shape[0] == 1 else places.flatten(1)
+        return scores.flatten(1).gather(1, flat).view(places.shape)
+
+    places = own[..., :-1] * count + own[..., 1:]
+    stepwise = transition.dim() == 4
+    between = (
+        transition.flatten(2).gather(2, places.mT).mT if stepwise else taken(transition, places)
+    )
+    last = (lengths - 1).clamp(0, size - 1).view(batch, 1, 1).expand(-1, own.shape[1], 1)
+    ends = (taken(start, own[..., :1]) + taken(end, own.gather(2, last))).where(real[..., :1], 0)
+    return total + torch.cat([ends, between.where(real[..., 1:], 0)], 2).sum(2)
+
+
 def hessian_product(chains: Chains, tangents: list[Tensor]) -> Counts:
     """The derivative of each sequence's own counts along tangents, whose emissions are [B, T, K].
 

@@ -21,7 +21,8 @@ def dense(problem: Problem, select: softmax.Select = softmax.selected) -> Proble
     if reader is None:
         return problem
     if isinstance(reader, Distance):
-        found = distances.matrix(*_vectors(problem), reader.metric)
+        source, target = _vectors(problem)
+        found = distances.matrix(source, target, reader.metric)
         scores = [found * -x for x in reader.weights]
     elif isinstance(reader, Lookup):
         label = first.gather(2, _places(problem, reader))
