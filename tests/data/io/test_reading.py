@@ -73,7 +73,7 @@ def test_bars_are_ordinary_characters_in_a_file_of_characters(file):
         ("a b\n", r"line 1: .*tab or '\|\|\|'"),
         (
             "a\tb\nété\tb\n".encode("cp1252"),
-            "line 2: the byte 0xe9 is not valid UTF-8.*--encoding cp1252",
+            "line 2: the byte 0xe9 is not valid UTF-8.*encoding='cp1252'",
         ),
         ("a\tb\nc\té".encode()[:-1], "line 2: .*cut short"),
         ("a\tb\n".encode("utf-16-le"), "line 1: .*UTF-16"),
@@ -136,6 +136,12 @@ def test_batches_hold_every_pair_once_within_the_budget(lengths, cells):
     assert sorted(np.concatenate(groups)) == list(range(len(n)))
     for group in groups:
         assert len(group) == 1 or len(group) * (n[group].max() + 1) * (m[group].max() + 1) <= cells
+
+
+def test_batches_can_be_bounded_on_each_side():
+    n, m = np.array([(2, 2)] * 600 + [(2, 1000), (1000, 2), (3, 3)]).T
+    assert [len(x) for x in by_length(n, m, 1 << 21)] == [601, 2]
+    assert [len(x) for x in by_length(n, m, 1 << 21, 1 << 23)] == [600, 3]
 
 
 def test_batches_are_full_and_of_like_lengths():

@@ -8,6 +8,7 @@ import torch
 from torch.testing import assert_close
 
 import torchalign as ta
+from torchalign.kernels.reference.chain import jumps
 from torchalign.models.translation.settings import MODELS
 from torchalign.models.translation.spelling import latin
 
@@ -65,6 +66,23 @@ def test_threads_and_batches_change_no_bit_of_the_table(model, threads, monkeypa
         aligner = ta.WordAligner(model, learn_tension=False).fit(pairs)
         found.append((aligner.table.values(), aligner.align(pairs, probabilities=True)))
     assert_close(found[1:], found[:1] * 2, rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("swapped", [False, True])
+def test_one_long_side_does_not_pad_the_jumps_of_short_pairs(monkeypatch, swapped):
+    pairs = [("a b", "x y")] * 600 + [("a b", "x y " * 100)]
+    pairs, hmm, sizes = [x[::-1] if swapped else x for x in pairs], jumps.hmm, []
+
+    def watched(sentences, *rest):
+        batch, _, inputs = sentences.weights.shape
+        sizes.append(batch * inputs**2)
+        return hmm(sentences, *rest)
+
+    monkeypatch.setattr(jumps, "hmm", watched)
+    with ta.backend("reference"):
+        found = ta.WordAligner().fit(pairs, iterations=1).align(pairs)
+    assert max(sizes) == 200**2
+    assert found[:600] == ta.WordAligner().fit(pairs, iterations=1).align(pairs)[:600]
 
 
 def test_the_first_stage_is_model_1():

@@ -9,11 +9,13 @@ from torchalign.data.corpus.encoded import Corpus
 from torchalign.kernels.specs.batch import Batch, by_length
 
 
-def batches(corpus: Corpus, cells: int, device: torch.device) -> Iterator[Batch]:
-    """Every pair once, block by block, under a budget of cells for each batch."""
+def batches(
+    corpus: Corpus, cells: int, device: torch.device, squares: int | None = None
+) -> Iterator[Batch]:
+    """Every pair once, block by block, under the budgets of `by_length` for each batch."""
     for start, stop in corpus.blocks():
         lengths = corpus.source.lengths(start, stop), corpus.target.lengths(start, stop)
-        for indices in by_length(*lengths, cells):
+        for indices in by_length(*lengths, cells, squares):
             yield pad(corpus, start + indices, device)
 
 

@@ -41,17 +41,25 @@ class Batch(NamedTuple):
         return source, target, n, m
 
 
-def by_length(source_lengths: NDArray, target_lengths: NDArray, cells: int) -> Iterator[NDArray]:
+def by_length(
+    source_lengths: NDArray, target_lengths: NDArray, cells: int, squares: int | None = None
+) -> Iterator[NDArray]:
     """Split pairs into groups whose padded lattices have at most ``cells`` nodes in all.
 
-    A pair that is larger than that by itself is a group of one.
+    ``squares`` bounds each side too, for kernels that relate a side's positions to each other: it
+    is the most for a group's size times the square of its longer side. A pair that is too large by
+    itself is a group of one.
     """
     order = np.lexsort((target_lengths, source_lengths))
     rows, columns = source_lengths[order] + 1, target_lengths[order] + 1
     start = 0
     while start < len(order):
         most = slice(start, start + cells // (rows[start] * columns[start]))
-        sizes = rows[most] * np.maximum.accumulate(columns[most])
-        count = max(1, int((sizes * np.arange(1, len(sizes) + 1) <= cells).sum()))
+        heights, widths = rows[most], np.maximum.accumulate(columns[most])
+        counts = np.arange(1, len(heights) + 1)
+        fits = heights * widths * counts <= cells
+        if squares is not None:
+            fits &= np.maximum(heights, widths).astype(np.int64) ** 2 <= squares // counts
+        count = max(1, int(fits.sum()))
         yield order[start : start + count]
         start += count

@@ -103,5 +103,5 @@ class Method(ABC):
         return keys
 
     def located(self, keys: Tensor, corpus: Corpus) -> Iterable[Cells]:
-        for batch in batches(corpus, self.tables.BATCH_CELLS, self.device):
+        for batch in batches(corpus, self.tables.BATCH_CELLS, self.device, self.tables.BATCH_JUMPS):
             yield self.tables.locate(keys, batch)

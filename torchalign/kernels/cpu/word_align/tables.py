@@ -26,6 +26,8 @@ from torchalign.kernels.specs.word_align import (
 )
 
 BATCH_CELLS = 1 << 22
+BATCH_JUMPS = None
+"""These kernels take one pair at a time, and hold no table of its jumps."""
 _SOURCE = (1 << SOURCE_BITS) - 1
 
 

@@ -17,6 +17,8 @@ from torchalign.kernels.specs.word_align import (
 )
 
 BATCH_CELLS = 1 << 21
+BATCH_JUMPS = 1 << 23
+"""A step of the HMM holds [B, inputs, inputs], and either side may be the inputs."""
 
 
 def zeros(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
