@@ -62,9 +62,10 @@ def read(path: PathLike, kind: str, **options: Any) -> list[Any]:
     """
     reader = (_TABLES | _TEXTS)[choose("kind", kind, _TABLES | _TEXTS)]
     own = {"tagset": options.pop("tagset")} if kind == "tagged" and "tagset" in options else {}
+    path = described(path, **options)
     if kind in _TEXTS and (others := [x for x in options if x != "encoding"]):
         raise InputError(f"{kind} are not a table, so {others[0]} does not apply")
-    return [*reader(described(path, **options), **own)]
+    return [*reader(path, **own)]
 
 
 def read_transcripts(

@@ -84,11 +84,11 @@ BAD = [
     (b"no separator", "found no separators", "without exactly one '|||'"),
     (b"caf\xe9 ||| x", "the byte 0xe9 is not valid", "that are not valid text"),
     (b"a\0 ||| x", "a NUL byte", "that are not valid text"),
-    (b"w" * 5000 + b" ||| x", "more than 100 characters.*--max-line", "that are too long"),
+    (b"w" * 5000 + b" ||| x", "more than 100 characters.*max_line", "that are too long"),
     (b"w" * 95 + b" ||| x", "more than 100 characters", "that are too long"),
     (
         b"p q r s t ||| u v w x y",
-        "5 × 5 symbols make more than 24 cells.*--max-cells",
+        "5 × 5 symbols make more than 24 cells.*max_cells",
         "with too many cells",
     ),
 ]
@@ -100,7 +100,7 @@ def test_bad_lines_are_refused_or_listed(run, monkeypatch, block, line, message,
     monkeypatch.setattr(reader, "BLOCK_BYTES", block)
     good = b"a bb ||| a bb"
     Path("bad").write_bytes(b"\n".join([good, line, good, line, good, line]))
-    with pytest.raises(ta.InputError, match=f"bad, line 2: .*{message}.*--skip-bad-lines"):
+    with pytest.raises(ta.InputError, match=f"bad, line 2: .*{message}.*skip_bad_lines=True"):
         ta.read_corpus("bad", max_line=100, max_cells=24)
     options = "--max-line 100 --max-cells 24 --skip-bad-lines"
     for command in f"word-align bad --save model {options}", f"align model bad {options}":

@@ -56,6 +56,16 @@ def test_a_format_of_other_data_is_refused(file):
         ta.read(file("0-0\n"), "links", header=True)
 
 
+def test_an_unknown_keyword_is_named(file):
+    path = file("a\tb\n")
+    with pytest.raises(TypeError, match=r"argument 'colums'. Did you mean 'columns'"):
+        ta.read(path, "pairs", colums=[2, 1])
+    with pytest.raises(TypeError, match=r"argument 'tagset'. Choose from encoding, "):
+        ta.read(path, "links", tagset="xpos")
+    with pytest.raises(TypeError, match=r"argument 'skiplines'. Did you mean 'skip_lines'"):
+        ta.read_transcripts(path, path, skiplines=1)
+
+
 @pytest.mark.parametrize("odd", ["Our words", "```", "Total: twelve thousand"])
 def test_one_odd_line_does_not_turn_counts_into_words(file, odd):
     with pytest.raises(ta.InputError, match=r"line 5.*input_format='plain'"):
@@ -68,7 +78,7 @@ def test_advice_names_a_flag_to_a_command_and_an_argument_to_python(file, run):
         ta.read_corpus(path)
     assert "--" not in str(caught.value)
     assert len(ta.read_corpus(path, columns=[2, 3])) == 2
-    assert "--columns 2,3" in run(f"distance {path}", code=1).stderr
+    assert "--columns 2,3" in run(f"distance {path}", fails=True).stderr
 
 
 def test_the_flag_reaches_a_command(file, run):

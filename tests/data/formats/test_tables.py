@@ -81,13 +81,13 @@ def test_every_way_of_saving_reads_as_the_clean_file(file, read, header, rows):
 
 
 @every_reader
-def test_a_title_and_a_code_page_are_named_with_their_flags(file, read, header, rows):
+def test_a_title_and_a_code_page_are_named_with_their_arguments(file, read, header, rows):
     rows = [[x.replace("\u2028", "") for x in row] for row in rows]
     expected = [*read(file(plain(rows)))]
     path = file(exported([["Rapport d'été"], [], header, *rows]).encode("cp1252"), "a.csv")
-    with pytest.raises(ta.InputError, match=r"line 1: the byte 0xe9.*--encoding cp1252"):
+    with pytest.raises(ta.InputError, match=r"line 1: the byte 0xe9.*encoding='cp1252'"):
         [*read(path)]
-    with pytest.raises(ta.InputError, match=r"line 1: .*title.*--skip-lines 2"):
+    with pytest.raises(ta.InputError, match=r"line 1: .*title.*skip_lines=2"):
         [*read(Described.of(path, Layout("cp1252")))]
     assert [*read(Described.of(path, Layout("cp1252", skip_lines=2)))] == expected
 
@@ -95,7 +95,7 @@ def test_a_title_and_a_code_page_are_named_with_their_flags(file, read, header, 
 @pytest.mark.parametrize("save", [exported, plain])
 def test_extra_columns_are_named_and_can_be_chosen(file, save):
     path = file(save([["id", "fr", "en"], ["1", "oui", "yes"], ["2", "non", "no"]]))
-    with pytest.raises(ta.InputError, match=r"line 1\b.*--columns 2,3"):
+    with pytest.raises(ta.InputError, match=r"line 1\b.*columns=\[2, 3\]"):
         ta.read_corpus(path)
     for columns in ["en", "fr"], [3, 2]:
         found = ta.read_corpus(path, columns=columns, header=True)
@@ -111,15 +111,17 @@ def test_ids_are_not_taken_for_inputs(file, save, name):
     path = file(
         save([[name, "typo", "correction"], ["7", "teh", "the"], ["3", "adn", "and"]]), "a.csv"
     )
-    with pytest.raises(ta.InputError, match=r"line 1 .*ids. Pass --columns 2, or --columns 1 if"):
+    with pytest.raises(
+        ta.InputError, match=r"line 1 .*ids. Pass columns=\[2\], or columns=\[1\] if"
+    ):
         [*lexicons.first_column(path)]
-    with pytest.raises(ta.InputError, match=r"line 1 .*ids. Pass --columns 2,3, or"):
+    with pytest.raises(ta.InputError, match=r"line 1 .*ids. Pass columns=\[2, 3\], or"):
         [*lexicons.read_dictionary(path)]
     assert [*lexicons.first_column(Described.of(path, Layout(columns=(2,))))] == ["teh", "adn"]
 
 
 def test_a_hint_fits_its_cause(file):
-    with pytest.raises(ta.InputError, match=r"line 2: .*last column, pass --columns 1,2$"):
+    with pytest.raises(ta.InputError, match=r"line 2: .*last column, pass columns=\[1, 2\]$"):
         [*lexicons.read_dictionary(file("source,target,notes\na,b,rare\n"))]
     with pytest.raises(ta.InputError, match="must name 2, but names 1"):
         ta.read_corpus(file("a\tb\n"), columns=[2])
@@ -137,10 +139,10 @@ def test_models_take_the_path_of_a_word_list_or_dictionary(file):
 @pytest.mark.parametrize(
     ("content", "warning", "pairs"),
     [
-        ("en\tfr\ncat\tchat\n", "first row of data.*--header", 2),
-        ("teh,the\nadn,and\n", "first row of data.*--header", 2),
-        ("word,mot\ncat,chat\n", "taken for a header.*--no-header", 1),
-        ("source\ttarget\na\tb\n", "taken for a header.*--no-header", 1),
+        ("en\tfr\ncat\tchat\n", "first row of data.*header=True", 2),
+        ("teh,the\nadn,and\n", "first row of data.*header=True", 2),
+        ("word,mot\ncat,chat\n", "taken for a header.*header=False", 1),
+        ("source\ttarget\na\tb\n", "taken for a header.*header=False", 1),
     ],
 )
 def test_a_doubtful_header_is_pointed_out(file, content, warning, pairs):
@@ -151,13 +153,13 @@ def test_a_doubtful_header_is_pointed_out(file, content, warning, pairs):
 
 def test_swapped_columns_decimal_commas_and_a_title_above_plain_text(file):
     path = file("correction;typo\nthe;teh\n")
-    with pytest.raises(ta.InputError, match=r"line 1: .*wrong way round.*--columns 2,1"):
+    with pytest.raises(ta.InputError, match=r"line 1: .*wrong way round.*columns=\[2, 1\]"):
         ta.read_corpus(path)
     assert [*ta.read_corpus(path, columns=[2, 1])] == [(["teh"], ["the"])]
     assert read_costs(file("source;target;cost\n,;a;0,5\n"), "char")["substitute"] == {
         (",", "a"): 0.5
     }
-    with pytest.warns(UserWarning, match=r"'My words' looks like a title.*--skip-lines 2"):
+    with pytest.warns(UserWarning, match=r"'My words' looks like a title.*skip_lines=2"):
         lexicons.read_word_list(file("My words\n\n" + "a\t1\n" * 5))
 
 
@@ -172,7 +174,7 @@ def test_errors_have_the_line_numbers_of_the_file(file):
     start = 'source,target\n"two\nlines",x\n' + "a,b\n" * 200
     with pytest.raises(ta.InputError, match=r"line 204: .*2 separators"):
         ta.read_corpus(file(start + "a,b,c\n"))
-    with pytest.raises(ta.InputError, match=r"line 204: .*not valid CSV.*--delimiter none"):
+    with pytest.raises(ta.InputError, match=r"line 204: .*not valid CSV.*delimiter='none'"):
         ta.read_corpus(file(start + '"a,b\n'))
     with pytest.warns(UserWarning, match=r"not valid text \(1\): 204"):
         corpus = [*ta.read_corpus(file(start.encode() + b"\xff,b\nc,d"), skip_bad_lines=True)]

@@ -3,10 +3,10 @@
 import os
 import shlex
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any, Self
 
-from torchalign.errors import InputError, option, whole_number
+from torchalign.errors import InputError, option, suggestion, whole_number
 
 PathLike = str | os.PathLike[str]
 
@@ -58,6 +58,9 @@ def described(
     """A path with the layout that a function's arguments give it, if they give any."""
     if isinstance(columns, str):
         raise TypeError(f"columns must be a list of names or numbers, got {columns!r}")
+    names = [x.name for x in fields(Layout)]
+    for name in (x for x in rest if x not in names):
+        raise TypeError(f"unexpected keyword argument {name!r}. {suggestion(name, names)}")
     layout = Layout(columns=None if columns is None else (*columns,), **rest)
     return path if layout == Layout() else Described.of(path, layout)
 
