@@ -97,3 +97,12 @@ def test_segmenting(run):
 )
 def test_bad_input_is_named(run, command, message):
     assert message in run(command, fails=True).stderr
+
+
+def test_swapped_columns_are_pointed_out_and_the_advice_works(run):
+    Path("tagged").write_text("".join(f"{'NV'[k % 2]}\tword{k}\n" for k in range(200)))
+    warning = run("train tagger tagged -o model").stderr
+    assert "200 distinct tags, but only 2 words" in warning
+    assert "--columns 2,1" in warning
+    assert not run("train tagger tagged -o model --columns 2,1").stderr
+    assert "tags: N V" in run("inspect model").stdout

@@ -1,27 +1,38 @@
 import math
 import random
+import tracemalloc
 from itertools import product
 
 import numpy as np
 import pytest
 
 import torchalign as ta
-from torchalign.models.markov import tagger
+from torchalign.kernels.cpu.decoding import beam_search
+from torchalign.models.markov import tag_counts, tagger
 
 
 def tagged(*texts):
     return [[tuple(x.split("/")) for x in text.split()] for text in texts]
 
 
-def test_an_unlimited_beam_equals_brute_force(monkeypatch):
+@pytest.mark.parametrize("dense", [True, False])
+def test_an_unlimited_beam_equals_brute_force(monkeypatch, dense):
     monkeypatch.setattr(tagger, "BEAM", tagger.BEAM._replace(margin=math.inf))
     monkeypatch.setattr(tagger, "LIKELY", 0)
     rng = random.Random(0)
     model = ta.Tagger().fit(
         [[(rng.choice("abcd"), rng.choice("XYZ")) for _ in range(k % 5)] for k in range(40)]
     )
-    contexts, rows, shares = model._transitions
+    (contexts, rows), _, shares = model._transitions
     assert np.exp(rows).sum(1) == pytest.approx(1)
+    if not dense:
+        monkeypatch.setattr(tag_counts, "DENSE_ENTRIES", 0)
+        monkeypatch.setattr(tagger, "BLOCK_ENTRIES", 6)
+        del model._transitions
+        automaton, start, _ = model._transitions
+        for ids in product(range(1, 4), repeat=3):
+            found = [beam_search.follow(automaton, start, np.array([*ids, x])) for x in range(4)]
+            assert found == pytest.approx(rows[contexts[ids[1:]]], 1e-6)
 
     def score(words, tags):
         ids = [0, 0, *(model.tags.index(x) + 1 for x in tags), 0]
@@ -50,6 +61,20 @@ def test_unseen_words_go_by_ending_shape_and_case():
     known += " 12/D 7/D 30/D of/P"
     model = ta.Tagger().fit(tagged(*known.split()))
     assert model.decode(["jumping", "boldly", "Zoe", "45", "OF"]) == [[x] for x in "VRNDP"]
+
+
+def test_memory_follows_the_counts_and_not_the_tags():
+    rng = random.Random(0)
+    ids = [[rng.randrange(2000) for _ in range(20)] for _ in range(1000)]
+    sentences = [[(f"w{k}", f"T{k}") for k in x] for x in ids]
+    model, words = ta.Tagger().fit(sentences), [[x for x, _ in own] for own in sentences]
+    model.decode(words[:1])  # compiles
+    tracemalloc.start()
+    found = model.fit(sentences).decode([*words, ["new"]])
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert found[:-1] == [[x for _, x in own] for own in sentences]
+    assert peak < 100e6
 
 
 def test_segmenting():

@@ -6,6 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from torchalign.models.markov.tag_counts import Sparse
+
 RARE = 10
 """Words that occur at most so often stand in for those never seen."""
 SUFFIX = 6
@@ -20,20 +22,24 @@ _DIGIT = re.compile(r"\d")
 
 
 class Guesser:
-    def __init__(self, words: Sequence[str], counts: NDArray) -> None:
-        """``counts`` is [words, tags]."""
-        self._ids = {x: k for k, x in enumerate(words, 1)}
-        self._counts = np.pad(counts, ((1, 0), (0, 0)))
+    def __init__(self, words: Sequence[str], counts: Sparse, rows: NDArray) -> None:
+        """``rows`` has each word's row in ``counts``, whose row 0 is empty."""
+        self._ids, self._counts = dict(zip(words, rows.tolist(), strict=True)), counts
+        (owners, tags, values), width = counts.entries(rows), counts.width
         self._folded, places = _numbered([x.lower() for x in words])
-        self._any_case = _summed(places, counts, len(self._folded) + 1)
-        totals = counts.sum(1)
+        self._any_case = Sparse.summed(places[owners], tags, values, len(self._folded), width)
+        totals = np.bincount(owners, values, len(words)).astype(np.float32)
         (rare,) = np.nonzero(totals <= max(RARE, totals.min()))
-        shares = counts[rare] / totals[rare, None]
+        owners, tags, values = counts.entries(rows[rare])
+        shares = values / totals[rare][owners]
         self._endings, places = _numbered([x for k in rare.tolist() for x in _endings(words[k])])
-        places, size = places.reshape(len(rare), -1), len(self._endings) + 1
-        self._by_ending = _summed(places, shares[:, None], size)
-        self._by_ending[0] = 0
-        self._base = (shares.sum(0) + 0.1) / (shares.sum() + 0.1 * counts.shape[1])
+        places = places.reshape(len(rare), -1)[owners]
+        entry = np.nonzero(places)[0]
+        self._by_ending = Sparse.summed(
+            places[places > 0], tags[entry], shares[entry], len(self._endings), width
+        )
+        base = np.bincount(tags, shares, width) + 0.1
+        self._base = (base / base.sum()).astype(np.float32)
 
     def __call__(self, words: Sequence[str]) -> NDArray:
         """[words, tags]."""
@@ -41,9 +47,10 @@ class Guesser:
         endings = np.array([known(x, 0) for word in words for x in _endings(word)], np.int64)
         probs = self._base
         for level in endings.reshape(-1, SUFFIX + 1).T:
-            probs = smoothed(self._by_ending[level], probs, SUFFIX_WEIGHT)
-        own = self._counts[[self._ids.get(x, 0) for x in words]]
-        others = self._any_case[[self._folded.get(x.lower(), 0) for x in words]] - own
+            probs = smoothed(self._by_ending.dense(level), probs, SUFFIX_WEIGHT)
+        own = self._counts.dense(np.array([self._ids.get(x, 0) for x in words], np.int64))
+        folded = np.array([self._folded.get(x.lower(), 0) for x in words], np.int64)
+        others = self._any_case.dense(folded) - own
         others /= others.sum(1, keepdims=True).clip(1) ** 0.5
         return smoothed(own, smoothed(others, probs, CASE_WEIGHT), WORD_WEIGHT)
 
@@ -67,9 +74,3 @@ def _endings(word: str) -> list[str]:
 def _numbered(keys: list[str]) -> tuple[dict[str, int], NDArray]:
     ids = {"": 0}
     return ids, np.array([ids.setdefault(x, len(ids)) for x in keys], np.int64)
-
-
-def _summed(places: NDArray, rows: NDArray, size: int) -> NDArray:
-    sums = np.zeros((size, rows.shape[-1]), rows.dtype)
-    np.add.at(sums, places, rows)
-    return sums

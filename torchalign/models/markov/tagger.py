@@ -14,21 +14,25 @@ from torchalign.data.corpus.sequences import Sequences, encode_sequences
 from torchalign.data.corpus.vocabulary import Vocabulary
 from torchalign.data.formats.tables import read_texts
 from torchalign.data.io.blocks import in_blocks
-from torchalign.errors import DataError
+from torchalign.errors import DataError, on_command_line, option, warn
 from torchalign.kernels import load
-from torchalign.kernels.specs.viterbi import Beam, Options, Trigrams
+from torchalign.kernels.specs.viterbi import Beam, Options
 from torchalign.lattice.alignment import visible
 from torchalign.models import display
 from torchalign.models.base import Model
 from torchalign.models.markov.guesser import Guesser, smoothed
+from torchalign.models.markov.tag_counts import Sparse, Transitions
 from torchalign.progress import progress
 
 LIKELY = 1e-3
 """A word's tags that are less probable than this, beside its first, are not tried."""
+MOST_TRIED = 256
 BEAM = Beam(paths=1, states=128, margin=math.log(1e3))
 BLOCK_SENTENCES = 4096
-BACK_OFF = 6.0
-"""A context leaves so many counts to the shorter one for each distinct tag that follows it."""
+BLOCK_ENTRIES = 1 << 20
+"""Of the table of P(tag | word), at a time."""
+MANY_TAGS = 100
+"""With more tags than this, and than words, the columns are likely to be swapped."""
 NEIGHBOUR_WEIGHT = 2.0
 
 
@@ -72,6 +76,12 @@ class Tagger(Model):
         tags = encode_sequences([x for _, x in sides], "word")
         if not len(words.ids):
             raise DataError("there is nothing to train on: no sentence has a word")
+        if len(tags.vocabulary) - 1 > max(len(words.vocabulary) - 1, MANY_TAGS):
+            advice = f"pass {option('columns', [2, 1])}" if on_command_line.get() else "swap them"
+            warn(
+                f"there are {len(tags.vocabulary) - 1:,} distinct tags, but only "
+                f"{len(words.vocabulary) - 1:,} words. If each tag comes before its word, {advice}"
+            )
         views = [words, *_neighbours(words)] if self.segment else [words]
         symbols = Vocabulary(dict.fromkeys(x for view in views for x in view.vocabulary.symbols))
         ids = np.concatenate([x.in_vocabulary(symbols).ids for x in views])
@@ -121,7 +131,9 @@ class Tagger(Model):
 
     def _tags(self, block: list[Any]) -> list[list[str]]:
         words = encode_sequences(block, "word")
-        best = self._best(self._guesser(words.vocabulary.symbols[1:]), words.ids - 1, words.offsets)
+        distinct, step = words.vocabulary.symbols[1:], max(BLOCK_ENTRIES // len(self.tags), 1)
+        parts = (self._guesser(distinct[k : k + step]) for k in range(0, len(distinct) or 1, step))
+        best = self._best(parts, words.ids - 1, words.offsets)
         tags = np.array(self.tags, object)[best].tolist()
         return [tags[a:b] for a, b in pairwise(words.offsets.tolist())]
 
@@ -133,13 +145,13 @@ class Tagger(Model):
         alone = self._guesser(letters.vocabulary.symbols[1:])[letters.ids - 1]
         left, right = (
             smoothed(
-                self._lexical[x.in_vocabulary(self._vocabulary("words")).ids],
+                self._lexical.dense(x.in_vocabulary(self._vocabulary("words")).ids),
                 alone,
                 NEIGHBOUR_WEIGHT,
             )
             for x in _neighbours(letters)
         )
-        best = self._best(left * right / alone, np.arange(len(alone)), letters.offsets)
+        best = self._best([left * right / alone], np.arange(len(alone)), letters.offsets)
         begins, found = iter(np.array([x[0] == "B" for x in self.tags])[best].tolist()), []
         for own in chunks:
             words: list[str] = []
@@ -149,45 +161,36 @@ class Tagger(Model):
             found.append(words)
         return found
 
-    def _best(self, probs: NDArray, rows: NDArray, offsets: NDArray) -> NDArray:
-        """From P(tag | word), which differs from P(word | tag) by P(tag) and a constant."""
-        contexts, transitions, shares = self._transitions
-        words, tags = np.nonzero(probs >= LIKELY * probs.max(1, keepdims=True))
-        firsts = words.searchsorted(np.arange(len(probs) + 1))
-        logs = np.log(probs[words, tags] / shares[tags])
-        options = Options(firsts, tags + 1, logs, rows.astype(np.int64), offsets)
-        found = load("viterbi", "cpu").best(options, Trigrams(contexts, transitions), 0, BEAM)
-        return tags[found.options[0]]
+    def _best(self, parts: Iterable[NDArray], rows: NDArray, offsets: NDArray) -> NDArray:
+        """From P(tag | word), which differs from P(word | tag) by P(tag) and a constant.
+
+        ``parts`` are that table's rows, some at a time.
+        """
+        model, start, shares = self._transitions
+        sizes, tags, logs = map(
+            np.concatenate, zip(*(_likely(x, shares) for x in parts), strict=True)
+        )
+        options = Options(
+            np.append(0, sizes.cumsum()), tags + 1, logs, rows.astype(np.int64), offsets
+        )
+        return tags[load("viterbi", "cpu").best(options, model, start, BEAM).options[0]]
 
     @cached_property
-    def _lexical(self) -> NDArray:
-        """[words + 1, tags], with zeros for the empty and the unknown word."""
+    def _lexical(self) -> Sparse:
+        """[words + 1, tags], with nothing for the empty and the unknown word."""
         words, tags, counts = self._parameters["counts"].numpy().T
-        table = np.zeros((len(self._vocabulary("words")) + 1, len(self.tags)), np.float32)
-        table[words, tags - 1] = counts
-        return table
+        size = len(self._vocabulary("words")) + 1
+        return Sparse.summed(words, tags - 1, counts, size, len(self.tags))
 
     @cached_property
     def _guesser(self) -> Guesser:
         words = self._vocabulary("words").symbols
         own = [k for k, x in enumerate(words) if x and (len(x) == 1 or not self.segment)]
-        return Guesser([words[k] for k in own], self._lexical[own])
+        return Guesser([words[k] for k in own], self._lexical, np.array(own, np.int64))
 
     @cached_property
-    def _transitions(self) -> tuple[NDArray, NDArray, NDArray]:
-        """Each two tags' row, the rows' log-probabilities of the next tag, and the tags' shares."""
-        a, b, c, counts = self._parameters["trigrams"].numpy().T
-        size = len(self.tags) + 1
-        seen, places = np.unique(a * size + b, return_inverse=True)
-        bigrams, trigrams = np.zeros((size, size)), np.zeros((len(seen), size))
-        np.add.at(bigrams, (b, c), counts)
-        trigrams[places, c] = counts
-        shares = bigrams.sum(0) / bigrams.sum()
-        bigrams = _backed_off(bigrams, shares)
-        contexts = np.tile(np.arange(size), size)
-        contexts[seen] = size + np.arange(len(seen))
-        rows = np.vstack([bigrams, _backed_off(trigrams, bigrams[seen % size])])
-        return contexts.reshape(size, size), np.log(rows), shares[1:]
+    def _transitions(self) -> Transitions:
+        return Transitions.of(self._parameters["trigrams"].numpy(), len(self.tags) + 1)
 
     def _check(self) -> None:
         words, tags = len(self._vocabulary("words")), len(self._vocabulary("tags"))
@@ -200,6 +203,15 @@ class Tagger(Model):
                 raise ValueError(f"its {name} are negative, or not counts")
             if (table[:, :-1].amax(0) >= torch.tensor(sizes, device="cpu")).any():
                 raise ValueError(f"its {name} do not match its vocabularies")
+
+
+def _likely(probs: NDArray, shares: NDArray) -> tuple[NDArray, NDArray, NDArray]:
+    """How many tags each word tries, and those tags with their scores."""
+    tried = probs >= LIKELY * probs.max(1, keepdims=True)
+    crowded = np.flatnonzero(tried.sum(1) > MOST_TRIED)
+    tried[crowded[:, None], np.argsort(-probs[crowded], kind="stable")[:, MOST_TRIED:]] = False
+    words, tags = np.nonzero(tried)
+    return tried.sum(1), tags, np.log(probs[words, tags] / shares[tags])
 
 
 def _columns(sentence: Any) -> tuple[Sequence[str], Sequence[str]]:
@@ -235,9 +247,3 @@ def _counted(rows: NDArray) -> torch.Tensor:
     sizes = rows.max(0).astype(np.int64) + 1
     keys, counts = np.unique(np.ravel_multi_index(tuple(rows.T), sizes), return_counts=True)
     return torch.from_numpy(np.stack([*np.unravel_index(keys, sizes), counts], 1))
-
-
-def _backed_off(counts: NDArray, shorter: NDArray) -> NDArray:
-    """After Witten and Bell."""
-    weights = BACK_OFF * np.count_nonzero(counts, 1, keepdims=True).clip(1)
-    return (counts + weights * shorter) / (counts.sum(1, keepdims=True) + weights)
