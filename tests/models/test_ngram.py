@@ -71,6 +71,20 @@ def test_arpa_round_trip(tmp_path, units):
     assert loaded.perplexity(text) < loaded.perplexity(new)
 
 
+@pytest.mark.parametrize("order", [1, 3])
+def test_text_with_unk_is_written_with_one_unknown_word(tmp_path, order):
+    text = [["<unk>" if word == "w1" else word for word in x] for x in sentences(50)]
+    model = ta.NGramModel(order).fit(text)
+    model.to_arpa(tmp_path / "arpa")
+    loaded = ta.NGramModel.from_arpa(tmp_path / "arpa")
+    for context in [], ["w0"], ["<unk>"], ["w0", "<unk>"], ["w0", "w0"], ["w9", "w2"]:
+        both = model.prob("<unk>", context) + model.prob("new", context)
+        found = [loaded.prob(x, context) for x in ("<unk>", "new", *loaded.symbols)]
+        expected = [both, both, *(model.prob(x, context) for x in loaded.symbols)]
+        assert found == pytest.approx(expected, 1e-5)
+        assert sum(found[1:]) == pytest.approx(1, 1e-5)
+
+
 ARPA = """A header.
 \\data\\
 ngram 1=4

@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
 from torchalign.data.formats.layout import PathLike
 from torchalign.data.io.text import display_name, read_lines
@@ -20,11 +21,20 @@ _FIELD = re.compile(r"[^ \t]+")
 
 
 def write(grams: Grams, symbols: Sequence[str]) -> Iterator[str]:
-    """The file's lines. The id after the last symbol's is the unknown word."""
+    """The file's lines. The id after the last symbol's is the unknown word.
+
+    If training saw ``<unk>``, the file has one word for both, with the sum of their probabilities.
+    """
     names = [SPACE if x == " " else x for x in symbols[1:]]
     for name in symbols[1:]:
-        if name in (BEGIN, END, UNKNOWN, SPACE) or (name != " " and re.search(r"\s", name, re.A)):
-            raise InputError(f"the ARPA format cannot hold the symbol {name!r}")
+        if name in (BEGIN, END, SPACE) or (name != " " and re.search(r"\s", name, re.A)):
+            advice = ". Take it out of the text: each sequence is given its start and end"
+            advice *= name in (BEGIN, END)
+            raise InputError(f"the ARPA format cannot hold the symbol {name!r}{advice}")
+    merged = None
+    if UNKNOWN in symbols:
+        merged = len(symbols) + 1
+        grams = grams._replace(logs=_with_unseen(grams, symbols.index(UNKNOWN), merged))
     names, texts = [END, *names, UNKNOWN], [""]
     sections: list[list[str]] = []
     columns = grams.keys[1:].tolist(), *((x[1:] / math.log(10)).tolist() for x in grams[1:3])
@@ -36,13 +46,25 @@ def write(grams: Grams, symbols: Sequence[str]) -> Iterator[str]:
         if node == START:
             sections[0] += [f"{log:.7g}\t{END}", f"{NEVER:g}\t{BEGIN}\t{max(backoff, NEVER):.7g}"]
             texts[node] = BEGIN
-        else:
+        elif node != merged:
             more = f"\t{max(backoff, NEVER):.7g}" * (backoff != 0)
             sections[-1].append(f"{max(log, NEVER):.7g}\t{texts[node]}{more}")
     yield from ["\\data\\", *(f"ngram {k}={len(x)}" for k, x in enumerate(sections, 1))]
     for k, lines in enumerate(sections, 1):
         yield from ["", f"\\{k}-grams:", *lines]
     yield from ["", "\\end\\"]
+
+
+def _with_unseen(grams: Grams, symbol: int, unseen: int) -> NDArray:
+    """The logs, where each n-gram that ends in a symbol gains the share of the node ``unseen``."""
+    nodes = np.flatnonzero(grams.keys[1:] & (1 << PARENT_BITS) - 1 == symbol) + 1
+    contexts, shares = grams.keys[nodes] >> PARENT_BITS, np.full(len(nodes), grams.logs[unseen])
+    while contexts.any():
+        shares += np.where(contexts > 0, grams.backoffs[contexts], 0)
+        contexts = grams.suffixes[contexts]
+    logs = grams.logs.copy()
+    logs[nodes] = np.logaddexp(logs[nodes], shares)
+    return logs
 
 
 def read(path: PathLike) -> tuple[Grams, list[str], int]:
