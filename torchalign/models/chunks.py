@@ -1,7 +1,7 @@
 """Monotone many-to-many alignment (Jiampojamarn, Kondrak and Sherif, 2007)."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -159,7 +159,9 @@ class ChunkModel(ChannelModel):
         tolerance: float,
         checkpoint: PathLike | None,
         resume: bool,
+        prior: Callable[[NDArray], NDArray] | None = None,
     ) -> Iterable[_Located]:
+        """``prior`` weighs the first probabilities, given the lengths of the chunks' targets."""
         self._start(corpus, {})
         if math.prod(self._ranges) >= 1 << 63:
             raise DataError(
@@ -172,6 +174,9 @@ class ChunkModel(ChannelModel):
         probs = self._parameters["probs"] = torch.full_like(
             keys, 1 / max(len(keys), 1), dtype=self._dtype
         )
+        if prior is not None:
+            targets = self._unpacked(np.arange(len(keys)))[1]
+            probs *= torch.from_numpy(prior(np.count_nonzero(targets, axis=1))).to(probs)
         data: BatchCache[_Located] = BatchCache(
             corpus.store, self.device, map(self._locate, batches(corpus, BATCH_CELLS, self.device))
         )

@@ -1,4 +1,5 @@
 import math
+import random
 from collections import Counter
 from itertools import product
 
@@ -135,3 +136,13 @@ def test_windows_learn_from_the_letters_after():
     )
     assert probs[0, 1] > 0.9 and probs[2, 0] > 0.9
     assert probs[[0, 2]].sum(1) == pytest.approx(1, 1e-5)
+
+
+def test_a_few_long_outputs_do_not_widen_the_chunks_of_all():
+    rng, letters = random.Random(0), "abcdefghijklmnopqrst"
+    words = ["".join(rng.choices(letters, k=rng.randint(4, 8))) for _ in range(700)]
+    pairs = [(x, f"/{x.upper()}/") for x in words]
+    noisy = [(x, "; ".join([y] * 4) if k % 40 == 0 else y) for k, (x, y) in enumerate(pairs[:600])]
+    with pytest.warns(ta.TorchalignWarning, match="left out"):
+        found = ta.Transducer(target_units="char").fit(noisy).decode(words[600:])
+    assert [x[0][0] for x in found] == [y for _, y in pairs[600:]]

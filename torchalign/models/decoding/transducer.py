@@ -28,6 +28,9 @@ DIRECTIONS = ("forward", "reverse")
 COVERED = 0.995
 """Chunks are long enough for this share of the pairs, within `LONGEST`."""
 LONGEST = 6
+USUAL, UNUSUAL = 0.9, 1e-4
+"""A chunk may be one longer than the first share of the pairs needs. Each further symbol multiplies
+its first probability by the second: from an even start, EM would give long chunks to every word."""
 DISCOUNTS = 1.1
 """Chunks are predicted a little better with larger discounts than their counts suggest."""
 BEAM, LISTED_BEAM = Beam(24, 10.0), Beam(100, 20.0)
@@ -96,7 +99,8 @@ class Transducer(Model):
                 f"pair {k + 1:,} has {n[k]:,} × {m[k]:,} symbols, which make more than "
                 f"{MAX_CELLS:,} cells. Split it into words"
             )
-        needed = np.quantile(np.append(-(-m // n.clip(1)), 2), COVERED, method="higher")
+        widths = np.append(-(-m // n.clip(1)), 2)
+        usual, needed = np.quantile(widths, [USUAL, COVERED], method="higher")
         shapes = [(1, 1), (1, 0), *((1, k) for k in range(2, min(int(needed), LONGEST) + 1))]
         chunks = ChunkModel(shapes, penalty=0, target_units=self.target_units)
         chunks.source_units = "decomposed"
@@ -106,6 +110,7 @@ class Transducer(Model):
             tolerance,
             None,
             False,
+            lambda sizes: UNUSUAL ** (sizes - max(usual, 2) - 1).clip(0),
         )
         entries, offsets = chunks._best(data, len(corpus))
         # The entries are sorted by source, so the chunks that read one letter have adjacent ids.
