@@ -1,11 +1,16 @@
 """The flags that describe files, and the surroundings of a process."""
 
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
+from unittest.mock import Mock
 
 import pytest
+import torch
+
+import torchalign as ta
 
 SHEET = "Typos;;\nid;wrong;right\n1;kafé;café\n2;teh;the\n".encode("cp1252")
 
@@ -70,3 +75,29 @@ def test_a_symbol_that_the_locale_cannot_decode(run):
     Path("pairs").write_text("été\tete\n", "utf-8")
     run("train edit pairs -o model")
     assert run("inspect model \udcc3\udca9").stdout == run("inspect model é").stdout
+
+
+@pytest.mark.parametrize("mark", ["\t", ",", ";"])
+@pytest.mark.parametrize("title", ["Typos of 2024\n", "Typos\nfrom the spring term\n\n"])
+def test_the_advice_for_a_title_works(run, title, mark):
+    Path("sheet").write_text(title + "typo,correction\nteh,the\nkat,cat\n".replace(",", mark))
+    advice = re.search(r"Pass (--skip-lines \d+)", run("distance sheet", fails=True).stderr)
+    assert run(f"distance sheet {advice[1]}").stdout == "2\n1\n"
+
+
+@pytest.mark.parametrize(
+    ("fail", "place"),
+    [
+        (Mock(side_effect=torch.OutOfMemoryError("CUDA out of memory")), "the GPU is out"),
+        (Mock(side_effect=MemoryError), "Error: out"),
+        (lambda *_, **__: torch.empty(1 << 60, dtype=torch.uint8), "Error: out"),
+    ],
+)
+def test_running_out_of_memory_names_the_flag_where_there_is_one(run, monkeypatch, fail, place):
+    monkeypatch.setattr(ta.IBMModel1, "fit", fail)
+    monkeypatch.setattr(ta, "edit_distance", fail)
+    message = run("train ibm1 corpus.txt -o model", fails=True).stderr
+    assert f"{place} of memory. Lower --memory" in message
+    message = run("distance typos.tsv", fails=True).stderr
+    assert f"{place} of memory" in message
+    assert "--memory" not in message

@@ -40,15 +40,6 @@ class _Main(click.Group):
                 return super().invoke(ctx)
             except (ValueError, RankError) as error:
                 raise click.ClickException(harmless(str(error))) from error
-            except RuntimeError as error:
-                if (
-                    type(error).__name__ != "OutOfMemoryError"
-                ):  # torch's, which is not imported here
-                    raise
-                advice = "Lower --memory if this command has it, or use --device cpu"
-                raise click.ClickException(f"the GPU is out of memory. {advice}") from error
-            except MemoryError as error:
-                raise click.ClickException(f"out of memory: {error}") from error
 
 
 @click.group(

@@ -48,7 +48,23 @@ class Command(click.Command):
             if os.path.isfile(result) and _is_file(path, result):
                 name = display_name(path)
                 raise InputError(f"the result would overwrite its input, {name}: name another file")
-        return super().invoke(ctx)
+        try:
+            return super().invoke(ctx)
+        except (MemoryError, RuntimeError) as error:
+            if (message := self._out_of_memory(error)) is None:
+                raise
+            raise click.ClickException(message) from error
+
+    def _out_of_memory(self, error: Exception) -> str | None:
+        """None for an error of another kind. torch is not imported here, so its own go by name."""
+        budget = any(x.name == "memory" for x in self.params)
+        if type(error).__name__ == "OutOfMemoryError":
+            advice = "Lower --memory, or use" if budget else "Use"
+            return f"the GPU is out of memory. {advice} --device cpu"
+        if isinstance(error, MemoryError) or "DefaultCPUAllocator" in str(error):
+            advice = "Lower --memory, or split" if budget else "Split"
+            return f"out of memory. {advice} the input or its longest sequences"
+        return None
 
     def _inputs(self) -> list[click.Parameter]:
         return [
