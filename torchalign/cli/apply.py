@@ -3,10 +3,12 @@
 from typing import Any
 
 import click
+from click.core import ParameterSource
 
 from torchalign.cli import options, results
 from torchalign.cli.command import TableCommand
-from torchalign.data.formats.tables import read_texts
+from torchalign.data.formats.limits import ANY_LINE, Limits
+from torchalign.data.formats.tables import TEXT, read_table
 from torchalign.data.formats.tagged import warn_if_tagged
 from torchalign.data.io.blocks import in_blocks
 from torchalign.errors import InputError, warn
@@ -111,10 +113,16 @@ def score(
         if target is not None:
             raise InputError(f"a model of the kind {loaded.kind} scores the lines of one file")
         warn_if_tagged(data, "each line is scored as a sequence")
-        lines = read_texts(data)
+        # One sequence has no cells, so only a limit that was asked for is a low one.
+        asked = (
+            click.get_current_context().get_parameter_source("max_line") != ParameterSource.DEFAULT
+        )
+        own = Limits(limits["max_line"] if asked else ANY_LINE, skip=limits["skip_bad_lines"])
+        lines = (x or "" for rows in read_table(data, TEXT, own) for x in rows.lines)
         with options.writing(output) as write:
             for block in in_blocks(() if launch().rank else lines):
                 write(results.scores(loaded.score(block)))
+        own.report()
         return
     with results.in_order(output) as write:
         for corpus in results.stream(loaded, data, target, limits):

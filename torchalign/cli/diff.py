@@ -15,21 +15,33 @@ from torchalign.data.io.text import display_name, read_bytes, read_lines
 @click.option("--units", type=click.Choice(["line", "word"]), default="line", help="What changes.")
 @click.option("-U", "--context", type=click.IntRange(0), default=3, help="Lines around a change.")
 @click.option("--exit-code", is_flag=True, help="End with status 1 if there are changes.")
+@options.exact_cells
 @options.output
 @options.computes
 def diff(
-    old: str, new: str, units: str, context: int, exit_code: bool, output: str | None, device: str
+    old: str,
+    new: str,
+    units: str,
+    context: int,
+    exit_code: bool,
+    max_cells: int,
+    output: str | None,
+    device: str,
 ) -> None:
     """The fewest changes from A to B: lines for patch, or [-removed-] and {+added+} words."""
     from torchalign.tasks.diff import by_words, unified
 
     if units == "line":
         names = display_name(old), display_name(new)
-        found = b"".join(unified(read_bytes(old), read_bytes(new), names, context, device))
+        found = b"".join(
+            unified(read_bytes(old), read_bytes(new), names, context, device, max_cells)
+        )
         lines = found.decode("utf-8", "surrogateescape").split("\n")[:-1]
     else:
         texts = ("\n".join(read_lines(x, empty=True)) for x in (old, new))
-        lines = [x for x in [by_words(next(texts), next(texts), device)] if x is not None]
+        lines = [
+            x for x in [by_words(next(texts), next(texts), device, max_cells)] if x is not None
+        ]
     options.write_lines(lines, output)
     if exit_code and lines:
         sys.exit(1)

@@ -12,11 +12,15 @@ from torchalign.cli import options
 from torchalign.cli.command import TableCommand
 from torchalign.data.formats.cost_tables import read_costs
 from torchalign.data.formats.lexicons import WORD_LISTS, word_rows
+from torchalign.data.formats.limits import EXACT_CELLS, MORE_CELLS, check_cells
 from torchalign.data.formats.pairs import TAB, read_pairs
 from torchalign.data.formats.tables import TEXT, read_rows
 from torchalign.data.io.blocks import in_blocks
 from torchalign.errors import InputError
 
+TABLE_CELLS = {"all": 200_000_000, "count": 200_000_000, "table": 10_000_000}
+"""These hold the whole table. A cell takes about 14 bytes, and 200 if it is printed."""
+_LESS_MEMORY = ". Or use --show alignment, which does not hold the whole table"
 _COUNTED = re.compile(r"[^\t]+\t *[0-9][0-9.,]*")
 
 
@@ -40,8 +44,8 @@ _COUNTED = re.compile(r"[^\t]+\t *[0-9][0-9.,]*")
 @click.option(
     "--max-cells",
     type=click.IntRange(1),
-    default=200_000_000,
-    help="The largest table for --show all, count and table. A cell takes about 14 bytes.",
+    help="Refuse a pair whose lengths have a larger product.  "
+    "[default: 1,000,000,000,000; 200,000,000 to show all or a count; 10,000,000 for a table]",
 )
 @options.output
 @options.computes
@@ -53,7 +57,7 @@ def distance(
     show: str,
     all_pairs: bool,
     nearest: int | None,
-    max_cells: int,
+    max_cells: int | None,
     output: str | None,
     device: str,
     **scheme: Any,
@@ -63,22 +67,26 @@ def distance(
         raise InputError("give only one of --show, --all-pairs and --nearest")
     for name, listed in (read_costs(costs, units) if costs else {}).items():
         scheme[name] = listed | {None: scheme[name]}
+    max_cells = max_cells or TABLE_CELLS.get(show, EXACT_CELLS)
     with options.writing(output) as write:
         if all_pairs or nearest:
-            write(_crossed(data, target, units, nearest, scheme, device))
+            write(_crossed(data, target, units, nearest, max_cells, scheme, device))
             return
+        done, advice = 0, MORE_CELLS + _LESS_MEMORY * (show in TABLE_CELLS)
         for block in in_blocks(read_pairs(data, target, TAB)):
-            sides = [_split(x, units) for x in zip(*block, strict=True)]
-            write(_paired(sides[0], sides[1], show, max_cells, scheme, device))
+            sources, targets = (_split(x, units) for x in zip(*block, strict=True))
+            if max(map(len, sources)) * max(map(len, targets)) > max_cells:
+                for k, (x, y) in enumerate(zip(sources, targets, strict=True), done + 1):
+                    check_cells(f"pair {k:,}", len(x), len(y), max_cells, advice)
+            write(_paired(sources, targets, show, scheme, device))
+            done += len(block)
 
 
 def _split(texts: Any, units: str) -> list[Any]:
     return [x.split() for x in texts] if units == "word" else [*texts]
 
 
-def _paired(
-    sources: list, targets: list, show: str, most: int, scheme: Any, device: str
-) -> Iterator[str]:
+def _paired(sources: list, targets: list, show: str, scheme: Any, device: str) -> Iterator[str]:
     if show == "cost":
         yield from map(str, ta.edit_distance(sources, targets, device=device, **scheme).tolist())
         return
@@ -87,11 +95,6 @@ def _paired(
             found = ta.align(*pair, device=device, **scheme)
             yield from [str(found.cost), *found.lines(100), ""]
             continue
-        if (cells := len(pair[0]) * len(pair[1])) > most:
-            raise InputError(
-                f"--show {show} needs the whole table, and a pair has {cells:,} cells. Use --show "
-                "alignment, which takes little memory, or raise --max-cells"
-            )
         table = ta.EditTable(*pair, **scheme)
         if show == "count":
             yield f"{table.cost}\t{Decimal(table.count())}"  # str() refuses very long integers
@@ -103,7 +106,13 @@ def _paired(
 
 
 def _crossed(
-    data: str, target: str | None, units: str, nearest: int | None, scheme: Any, device: str
+    data: str,
+    target: str | None,
+    units: str,
+    nearest: int | None,
+    most: int,
+    scheme: Any,
+    device: str,
 ) -> Iterator[str]:
     if target is None:
         raise InputError("--all-pairs and --nearest need two files, each with a sequence a line")
@@ -115,6 +124,8 @@ def _crossed(
         counted = all(map(_COUNTED.fullmatch, listed))
         lines[1] = [x.partition("\t")[0].rstrip(" ") if counted else x for x in listed]
     sources, targets = (_split(x, units) for x in lines)
+    n, m = (max(map(len, side), default=0) for side in (sources, targets))
+    check_cells("the pair of the longest lines", n, m, most, MORE_CELLS)
     if nearest is None:
         step = max((1 << 22) // len(targets), 1)
         for block in (sources[k : k + step] for k in range(0, len(sources), step)):

@@ -13,11 +13,15 @@ from torchalign.data.formats.tagged import UNLABELLED, is_conllu, read_tagged, w
 from torchalign.errors import InputError
 from torchalign.ranks import launch
 
+MOST_STATES = 10_000
+
 
 @train.command(cls=TableCommand)
 @click.argument("data")
 @model_option
-@click.option("--states", type=click.IntRange(1, 10_000), help="How many to learn from sequences.")
+@click.option(
+    "--states", type=click.IntRange(1, MOST_STATES), help="How many to learn from sequences."
+)
 @click.option("--labelled", is_flag=True, help="Count from symbol<TAB>state lines, or CoNLL-U.")
 @click.option("--init", metavar="FILE", help="Go on from this HMM.")
 @click.option("--units", type=options.UNITS, help="What a line is made of.  [default: word]")
@@ -65,6 +69,11 @@ def hmm(
         sentences = [*read_tagged(data, tagset)]
         sequences: Any = [x.words for x in sentences]
         rest["labels"] = [x.tags for x in sentences]
+        if (count := len({x for own in rest["labels"] for x in own})) > MOST_STATES:
+            raise InputError(
+                f"{data} has {count:,} distinct states, and the limit is {MOST_STATES:,}. If each "
+                "comes before its symbol, pass --columns 2,1; or else use train tagger"
+            )
         if units == "char" and any(len(word) > 1 for x in sequences for word in x):
             raise InputError(f"with --units char, each symbol in {data} must be one character")
     else:

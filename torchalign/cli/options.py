@@ -12,7 +12,7 @@ import click
 import torchalign as ta
 from torchalign.cli.command import writable
 from torchalign.data.formats.cost_tables import number
-from torchalign.data.formats.limits import MAX_CELLS, MAX_LINE
+from torchalign.data.formats.limits import EXACT_CELLS, MAX_CELLS, MAX_LINE
 from torchalign.data.io.output import open_lines
 from torchalign.errors import InputError
 from torchalign.ranks import launch
@@ -117,6 +117,12 @@ limits = together(
         help="Refuse a pair whose lengths have a larger product.",
     ),
     line_limits,
+)
+exact_cells = click.option(
+    "--max-cells",
+    type=click.IntRange(1),
+    default=EXACT_CELLS,
+    help="Refuse a pair whose lengths have a larger product.",
 )
 tagset = click.option(
     "--tagset", type=click.Choice(["upos", "xpos"]), default="upos", help="The tags in CoNLL-U."

@@ -7,6 +7,7 @@ import click
 
 from torchalign.cli import options
 from torchalign.cli.command import TextCommand
+from torchalign.data.formats.limits import ANY_LINE, MORE_CELLS, check_cells, check_length
 from torchalign.data.io.text import display_name
 from torchalign.errors import InputError
 
@@ -43,6 +44,7 @@ COLUMNS = "a", "b", "score", "a_start", "a_end", "b_start", "b_end", "identity",
     default="cigar",
     help="Scores alone, which is fastest; all columns; or the aligned rows too.",
 )
+@options.exact_cells
 @options.output
 @options.computes
 def pairwise(
@@ -57,6 +59,7 @@ def pairwise(
     threshold: float | None,
     all_pairs: bool,
     show: str,
+    max_cells: int,
     output: str | None,
     device: str,
 ) -> None:
@@ -76,6 +79,14 @@ def pairwise(
     names = [
         [f"{display_name(path)}: {x}" for x in side] for path, side in ((first, a), (second, b))
     ]
+    sizes = [
+        [*zip(map(len, x), y, strict=True)] for x, y in zip((sources, targets), names, strict=True)
+    ]
+    longest = [max(side) for side in sizes]
+    for length, name in longest:
+        check_length(name, length, ANY_LINE, "Split it")
+    for (n, x), (m, y) in [longest] if all_pairs else zip(*sizes, strict=False):
+        check_cells(f"the pair of {x} and {y}", n, m, max_cells, MORE_CELLS)
     encoded, costs = prepare(sources, targets, mode, matrix, gap_open, gap_extend, device, names)
     blocks: Any = crossed(encoded, 4096) if all_pairs else [(None, encoded.pairs())]
     with options.writing(output) as write:

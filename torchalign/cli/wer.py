@@ -10,6 +10,7 @@ import click
 import torchalign as ta
 from torchalign.cli import options
 from torchalign.cli.command import TableCommand
+from torchalign.data.formats.limits import MORE_CELLS, check_cells
 from torchalign.data.formats.transcripts import FORMATS
 from torchalign.data.formats.transcripts.matching import Transcripts, pair_transcripts
 from torchalign.errors import warn
@@ -37,6 +38,7 @@ COUNTS = "hits", "substitutions", "deletions", "insertions"
 )
 @click.option("--confusions", type=click.IntRange(0), default=0, help="List so many of the errors.")
 @click.option("--json", "as_json", is_flag=True, help="Write JSON, which has each utterance too.")
+@options.exact_cells
 @options.output
 @options.computes
 def wer(
@@ -49,6 +51,7 @@ def wer(
     show: str,
     confusions: int,
     as_json: bool,
+    max_cells: int,
     output: str | None,
     device: str,
 ) -> None:
@@ -57,6 +60,10 @@ def wer(
     from torchalign.tasks.sclite import folded
 
     read = pair_transcripts(reference, hypothesis, layout, folded if sclite else str, sclite)
+    for name, *pair in zip(read.ids, read.references, read.hypotheses, strict=True):
+        if len(pair[0]) * len(pair[1]) > max_cells:
+            n, m = (len(x.split() if units == "word" else x) for x in pair)
+            check_cells(f"utterance {name}", n, m, max_cells, MORE_CELLS)
     if not sclite and any(re.search(r"\{[^{}]*/[^{}]*\}", x) for x in read.references):
         warn("alternations in braces are read as words; pass --sclite", stacklevel=1)
     if units == "word" and lacks_spaces(read.references):

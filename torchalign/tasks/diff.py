@@ -7,6 +7,7 @@ from itertools import takewhile
 from operator import eq
 from typing import NamedTuple
 
+from torchalign.data.formats.limits import EXACT_CELLS, MORE_CELLS, check_cells
 from torchalign.lattice.exact.paths import lcs
 
 
@@ -19,7 +20,7 @@ class Change(NamedTuple):
     end: int
 
 
-def changes(source: Sequence, target: Sequence, device: str) -> list[Change]:
+def changes(source: Sequence, target: Sequence, device: str, most: int) -> list[Change]:
     """As few as can be. Equal ends, and what only one side has, are left out of the search."""
     head = sum(takewhile(bool, map(eq, source, target)))
     tail = sum(takewhile(bool, map(eq, source[head:][::-1], target[head:][::-1])))
@@ -27,6 +28,7 @@ def changes(source: Sequence, target: Sequence, device: str) -> list[Change]:
     shared = {*source[head:n]} & {*target[head:m]}
     rows = [k for k in range(head, n) if source[k] in shared]
     columns = [k for k in range(head, m) if target[k] in shared]
+    check_cells("the part that differs", len(rows), len(columns), most, MORE_CELLS)
     common = lcs([source[k] for k in rows], [target[k] for k in columns], device=device)
     found, i, j = [], head, head
     for a, b in [*((rows[x], columns[y]) for x, y in common.links), (n, m)]:
@@ -37,12 +39,17 @@ def changes(source: Sequence, target: Sequence, device: str) -> list[Change]:
 
 
 def unified(
-    source: bytes, target: bytes, names: Sequence[str], context: int, device: str
+    source: bytes,
+    target: bytes,
+    names: Sequence[str],
+    context: int,
+    device: str,
+    most: int = EXACT_CELLS,
 ) -> Iterator[bytes]:
     """Lines for ``patch``, with their ends. Nothing is decoded, so every byte comes back."""
     old, new = (re.findall(rb"[^\n]*\n|[^\n]+", x) for x in (source, target))
     hunks: list[list[Change]] = []
-    for change in changes(old, new, device):
+    for change in changes(old, new, device, most):
         if not hunks or change.i - hunks[-1][-1].stop > 2 * context:
             hunks.append([])
         hunks[-1].append(change)
@@ -62,11 +69,11 @@ def unified(
         yield from _marked(b" ", old[at : at + after])
 
 
-def by_words(source: str, target: str, device: str) -> str | None:
+def by_words(source: str, target: str, device: str, most: int = EXACT_CELLS) -> str | None:
     """The target with ``[-removed-]`` and ``{+added+}`` words, or None if there are none."""
     old, new = (re.split(r"(\S+)", x) for x in (source, target))  # words are at the odd places
     pieces, at = [], 0
-    found = changes(old[1::2], new[1::2], device)
+    found = changes(old[1::2], new[1::2], device, most)
     for i, stop, j, end in found:
         removed, added = "".join(old[2 * i + 1 : 2 * stop]), "".join(new[2 * j + 1 : 2 * end])
         if added:

@@ -6,10 +6,12 @@ import numpy as np
 
 from torchalign.data.corpus.link_table import LinkTable
 from torchalign.data.formats.links import Link
-from torchalign.errors import InputError, choose
+from torchalign.errors import InputError, choose, option
 from torchalign.models.translation.symmetrize import METHODS, combine
 
 Alignments = Iterable[Iterable[Link]]
+MOST_GROWN = 100_000
+"""Growing takes time in the square of a pair's links."""
 
 
 def symmetrize(
@@ -52,7 +54,15 @@ def symmetrized(
     forward: LinkTable, reverse: LinkTable, method: str, names: Sequence[str]
 ) -> LinkTable:
     _check_sizes([forward, reverse], names)
-    return combine(forward, reverse, choose("method", method, METHODS))
+    if choose("method", method, METHODS).startswith("grow"):
+        for table, name in zip((forward, reverse), names, strict=True):
+            counts = np.diff(table.offsets)
+            for k in np.flatnonzero(counts > MOST_GROWN)[:1]:
+                raise InputError(
+                    f"pair {k + 1:,} of {name} has {counts[k]:,} links, and {method} takes at most "
+                    f"{MOST_GROWN:,}. Split it, or pass {option('method', 'intersect')}"
+                )
+    return combine(forward, reverse, method)
 
 
 def triangulated(tables: Sequence[LinkTable], names: Sequence[str]) -> LinkTable:

@@ -7,11 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from torchalign.data.formats.limits import check_cells
 from torchalign.errors import InputError
 from torchalign.kernels import load
 from torchalign.kernels.specs.exact import DELETE, INSERT, MATCH, SUBSTITUTE
 
 COSTS = {"insert": 3, "delete": 3, "substitute": 4}
+MOST_CELLS = 10**9
+"""Of a pair with alternations, at four bytes each."""
 _LOWER = str.maketrans(string.ascii_uppercase, string.ascii_lowercase)
 _WORD = re.compile(r"\S+", re.ASCII)
 _MARKED = re.compile(r"[;*\\]")
@@ -53,6 +56,8 @@ def resolved(
         load("word_networks", "cpu"),
         [_arcs(x, units, number) for x in (reference, hypothesis)],
     )
+    advice = "Alternations need the whole table, so split it"
+    check_cells(f"utterance {number:,}", len(sides[0]) - 2, len(sides[1]) - 2, MOST_CELLS, advice)
     ids, networks = {None: kernels.NULL}, []
     for arcs in sides:
         words = [ids.setdefault(word, len(ids)) for word, _ in arcs[:-1]]

@@ -7,6 +7,7 @@ import numpy as np
 
 from torchalign.data.formats import ipa
 from torchalign.data.formats.layout import PathLike
+from torchalign.data.formats.limits import EXACT_CELLS, check_cells
 from torchalign.data.formats.pairs import TAB, read_pairs
 from torchalign.data.formats.tables import Width, read_rows
 from torchalign.data.io.text import display_name
@@ -47,6 +48,8 @@ def evaluate_strings(gold: PathLike, predicted: PathLike, units: str | None) -> 
     units = units or ("word" if any(" " in answer for _, answer in answers) else "char")
     split: Any = _WORD.findall if units == "word" else str
     sides = [split(x) for _, x in answers], [split(guesses[word]) for word, _ in answers]
+    n, m = (max(map(len, side)) for side in sides)
+    check_cells("the pair of the longest outputs", n, m, EXACT_CELLS, "Split it")
     distances, lengths = edit_distance(*sides), map(len, sides[0])
     nearest: dict[str, tuple[float, int]] = {}
     for (word, _), *found in zip(answers, distances.tolist(), lengths, strict=True):

@@ -139,9 +139,10 @@ def test_batches_hold_every_pair_once_within_the_budget(lengths, cells):
 
 
 def test_batches_can_be_bounded_on_each_side():
-    n, m = np.array([(2, 2)] * 600 + [(2, 1000), (1000, 2), (3, 3)]).T
-    assert [len(x) for x in by_length(n, m, 1 << 21)] == [601, 2]
-    assert [len(x) for x in by_length(n, m, 1 << 21, 1 << 23)] == [600, 3]
+    n, m = np.array([(2, 2)] * 600 + [(2, 1000)]).T
+    assert [len(x) for x in by_length(n, m, 1 << 21)] == [601]
+    for sides in (n, m), (m, n):
+        assert [len(x) for x in by_length(*sides, 1 << 21, 1 << 23)] == [600, 1]
 
 
 def test_batches_are_full_and_of_like_lengths():

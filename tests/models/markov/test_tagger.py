@@ -70,11 +70,12 @@ def test_memory_follows_the_counts_and_not_the_tags():
     model, words = ta.Tagger().fit(sentences), [[x for x, _ in own] for own in sentences]
     model.decode(words[:1])  # compiles
     tracemalloc.start()
-    found = model.fit(sentences).decode([*words, ["new"]])
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
+    try:
+        found = model.fit(sentences).decode([*words, ["new"]])
+        assert tracemalloc.get_traced_memory()[1] < 100e6
+    finally:
+        tracemalloc.stop()
     assert found[:-1] == [[x for _, x in own] for own in sentences]
-    assert peak < 100e6
 
 
 def test_segmenting():

@@ -30,7 +30,7 @@ _ID = re.compile(
 )
 _TEXT = re.compile("text|transcri|sentence", re.IGNORECASE)
 _NUMBER = re.compile(r"[-+]?[0-9]*[.,]?[0-9]+(e[-+]?[0-9]+)?", re.IGNORECASE)
-_QUOTED = re.compile(r'("([^"\t]|"")*")?(\t("([^"\t]|"")*")?)* *')
+_QUOTED = re.compile(r'(?:"(?:[^"\t]|"")*+")?(?:\t(?:"(?:[^"\t]|"")*+")?)*+ *')
 TITLE_LINES = 8
 
 Row = list[str]

@@ -3,7 +3,7 @@
 import re
 import unicodedata
 
-_ENCLOSED = re.compile(r"/([^/]+)/|\[([^\]]+)\]")
+_ENCLOSED = re.compile(r"/([^/]+)/|\[([^\[\]]+)\]")
 _BETWEEN = re.compile(r"[\s,;~]*")
 _OWN = re.compile("[\u0250-\u02ff\u00e6\u014b]")
 _STRESS, _TIES, _TONES = "\u02c8\u02cc", "\u0361\u035c", "˥˦˧˨˩⁰¹²³⁴⁵"

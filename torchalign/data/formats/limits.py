@@ -3,10 +3,15 @@
 from dataclasses import dataclass, field
 from itertools import groupby
 
-from torchalign.errors import InputError, option, warn
+from torchalign.errors import DataError, InputError, option, warn
 
 MAX_LINE = 1_000_000
 MAX_CELLS = 10_000_000
+ANY_LINE = 100_000_000
+"""For files whose lines cost only time and memory in proportion to their length."""
+EXACT_CELLS = 10**12
+"""For exact alignment in linear memory, which takes some minutes for so many."""
+MORE_CELLS = "Split it, or raise --max-cells"
 
 
 @dataclass
@@ -33,3 +38,15 @@ class Limits:
             listed = ", ".join(f"{x[0][1]}" + f"-{x[-1][1]}" * (len(x) > 1) for x in runs)
             warn(f"{name}: skipped lines {kind} ({len(numbers):,}): {listed}")
         self._skipped.clear()
+
+
+def check_cells(name: str, n: int, m: int, most: int, advice: str) -> None:
+    """Refuse a pair whose two lengths have too large a product."""
+    if n * m > most:
+        found = f"{name} has {n:,} × {m:,} symbols, which make more than {most:,} cells"
+        raise DataError(f"{found}. {advice}")
+
+
+def check_length(name: str, length: int, most: int, advice: str) -> None:
+    if length > most:
+        raise DataError(f"{name} has {length:,} symbols, and the limit is {most:,}. {advice}")

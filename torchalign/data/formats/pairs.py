@@ -13,7 +13,7 @@ from torchalign.errors import InputError, warn
 
 BARS, TAB = "|||", "\t"
 _NAMES = {BARS: "'|||'", TAB: "tab"}
-_LEADING = re.compile(r'"""([^"]|"")*"')
+_LEADING = re.compile(r'"""(?:[^"]|"")*+"')
 """A cell whose text begins with a quotation mark, as it is written for a CSV reader."""
 _LABEL = re.compile(r"\S*[0-9]\S*")
 _QUOTED = re.compile(r'"\S[^\t]*"\t"\S[^\t]*"\s*')

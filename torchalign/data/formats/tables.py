@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 from torchalign.data.formats import guessing, recognition
 from torchalign.data.formats.guessing import Row, filled
 from torchalign.data.formats.layout import PathLike, flag, layout_of
-from torchalign.data.formats.limits import Limits
+from torchalign.data.formats.limits import ANY_LINE, Limits
 from torchalign.data.io.blocks import in_blocks
 from torchalign.data.io.text import display_name, read_blocks
 from torchalign.errors import InputError, choose, option, warn
@@ -56,7 +56,7 @@ def read_rows(
     path: PathLike, width: Width, blocks: Iterator[list[Any]] | None = None, trusted: bool = False
 ) -> Iterator[tuple[int, str]]:
     """Each line's number, and the line. The last two arguments are those of `read_table`."""
-    for numbers, lines, _ in read_table(path, width, Limits(max_line=None), blocks, trusted):
+    for numbers, lines, _ in read_table(path, width, Limits(ANY_LINE), blocks, trusted):
         yield from zip(numbers, (line or "" for line in lines), strict=True)
 
 

@@ -7,7 +7,7 @@ from itertools import chain, islice
 from typing import NamedTuple
 
 from torchalign.data.formats.layout import PathLike, format_of, said_to_be_a_table
-from torchalign.data.formats.limits import Limits
+from torchalign.data.formats.limits import ANY_LINE, Limits
 from torchalign.data.formats.tables import Width, misfit, read_rows
 from torchalign.data.io.text import display_name, read_blocks, read_lines
 from torchalign.errors import InputError, on_command_line, option, warn
@@ -71,7 +71,7 @@ def read_tagged(path: PathLike, tagset: str | None = "upos") -> Iterator[Sentenc
 
 def _rows(path: PathLike, tagset: str | None) -> Iterable[tuple[int, str]]:
     """CoNLL's shared tasks put spaces between columns, with the word first and its tag last."""
-    blocks = read_blocks(path, Limits(max_line=None))
+    blocks = read_blocks(path, Limits(ANY_LINE))
     first = next(blocks, [])
     rows, blocks = [x.split() for x in first[:200] if x and x.strip()], chain([first], blocks)
     spaced = not any("\t" in (x or "") for x in first[:200]) and len({*map(len, rows)}) == 1

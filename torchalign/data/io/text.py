@@ -15,10 +15,12 @@ from contextlib import ExitStack
 from typing import Any
 
 from torchalign.data.formats.layout import PathLike, layout_of
-from torchalign.data.formats.limits import Limits
+from torchalign.data.formats.limits import ANY_LINE, Limits
 from torchalign.errors import InputError, option
 
 BLOCK_BYTES = 1 << 21
+_JOINED = 3
+"""The most characters that NFC can join to one before them, where a block ends between."""
 _COMPRESSIONS: dict[bytes, Any] = {
     rb"\x1f\x8b": gzip.open,
     rb"BZh\d(1AY|\x17rE)": bz2.open,
@@ -59,26 +61,27 @@ def read_lines(path: PathLike, empty: bool = False) -> Iterator[str]:
     or CRLF, and at a lone CR only in a file that has no LF, so that line numbers agree with those
     of other tools. An ``empty`` file is an error by default.
     """
-    blocks = read_blocks(path, Limits(max_line=None), empty)
+    blocks = read_blocks(path, Limits(ANY_LINE), empty)
     return (line or "" for block in blocks for line in block)
 
 
 def read_blocks(path: PathLike, limits: Limits, empty: bool = False) -> Iterator[list[str | None]]:
     """Those lines, many at a time, with None for any that is skipped."""
-    name, count, rest, ending = display_name(path), 0, "", ""
-    limit = limits.max_line or sys.maxsize
+    name, count, ending, limit = display_name(path), 0, "", limits.max_line or sys.maxsize
+    pieces, size = list[str](), 0  # of the line that has not ended yet
     try:
         for text in _decode(_read_bytes(path), layout_of(path).encoding):
             ending = ending or ("\n" if "\n" in text else "\r" if "\r" in text[:-1] else "")
-            text, found, rest = (rest + text).rpartition(ending or "\n")
+            text, found, rest = text.rpartition(ending or "\n")
             if found:
-                lines = _screened(text, ending, limits, name, count)
-                count += len(lines)
+                lines = _screened("".join([*pieces, text]), ending, limits, name, count)
+                count, pieces, size = count + len(lines), [], 0
                 yield lines
-            if len(rest) > 4 * limit + 4:  # too long even in NFC; keep only enough to tell
-                rest = " " * (limit + 1)
-                if not limits.skip:
-                    break
+            if size <= limit:  # past that, enough is kept to tell that it is too long
+                pieces.append(rest)
+                size += max(len(unicodedata.normalize("NFC", rest.strip("\r\ufeff"))) - _JOINED, 0)
+            if size > limit and not limits.skip:
+                break
     except UnicodeDecodeError as error:
         before = error.object[: error.start].decode(error.encoding, "ignore")
         line = count + before.count(ending or "\n") + 1
@@ -87,7 +90,7 @@ def read_blocks(path: PathLike, limits: Limits, empty: bool = False) -> Iterator
         raise InputError(f"{name}, line {line}: {message}") from None
     except UnicodeError as error:
         raise InputError(f"cannot decode {name}: {error}") from None
-    if rest.strip("\ufeff"):
+    if (rest := "".join(pieces)).strip("\ufeff"):
         yield _screened(rest, "\n", limits, name, count)
     elif not (count or empty):
         raise InputError(f"{name} is empty")

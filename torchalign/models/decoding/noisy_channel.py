@@ -7,6 +7,7 @@ import numpy as np
 
 from torchalign.data.corpus.sequences import Sequences, Text, encode_sequences
 from torchalign.data.corpus.vocabulary import Vocabulary
+from torchalign.data.formats.limits import check_length
 from torchalign.errors import InputError, examples, warn
 from torchalign.kernels.specs.automata import Automaton
 from torchalign.models.decoding.alphabet import spell
@@ -15,6 +16,9 @@ from torchalign.models.decoding.rewrite_rules import Channel, Rules, check_reque
 from torchalign.models.ngram.counts import START
 from torchalign.models.ngram.model import NGramModel
 from torchalign.models.pair_model import PairModel
+
+LONGEST_INPUT = 100_000
+"""The search takes about 12 kB for each symbol."""
 
 
 class ChannelModel(PairModel):
@@ -104,7 +108,9 @@ class ChannelModel(PairModel):
         return trie(words, logs - np.logaddexp.reduce(logs))[0], ROOT, words.vocabulary
 
     def _observed(self, targets: list[Text]) -> Sequences:
-        known = self._vocabulary("target")
+        known, words = self._vocabulary("target"), self.target_units == "word"
+        sizes = (len(x.split() if words and isinstance(x, str) else x) for x in targets)
+        check_length("an input", max(sizes, default=0), LONGEST_INPUT, "Split it")
         if self.target_units == "char" and all(isinstance(x, str) for x in targets):
             spelt = spell(map(str, targets), known.ids, phrases=False)
             targets = [[known.symbols[k] for part in parts for k in part] for parts in spelt]

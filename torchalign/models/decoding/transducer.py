@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 
 from torchalign.data.corpus.encoded import Corpus, Pairs, encode
 from torchalign.data.corpus.sequences import UNITS, encode_sequences
-from torchalign.data.formats.limits import MAX_CELLS
-from torchalign.errors import DataError, InputError, choose, warn, whole_number
+from torchalign.data.formats.limits import MAX_CELLS, check_cells, check_length
+from torchalign.errors import InputError, choose, warn, whole_number
 from torchalign.kernels import load
 from torchalign.kernels.specs.automata import Automaton, Beam
 from torchalign.models.base import Model
@@ -42,6 +42,8 @@ WINDOW_WEIGHT = 0.5
 """Of the model of windows, against 1 for the two n-gram models together."""
 COUNT_WEIGHT = 0.25
 BLOCK_WORDS = 2048
+LONGEST_INPUT = 500_000
+"""The search takes about 2 kB for each letter."""
 
 Ranked = list[tuple[tuple[int, ...], float]]
 
@@ -93,15 +95,14 @@ class Transducer(Model):
             pairs = [(glue[0].join(x), glue[1].join(y)) for x, y in pairs]
         corpus = encode(pairs, "decomposed", self.target_units)
         n, m = (side.lengths(0, len(corpus)) for side in (corpus.source, corpus.target))
-        if len(large := np.flatnonzero(n * m > MAX_CELLS)):
-            k = large[0]
-            raise DataError(
-                f"pair {k + 1:,} has {n[k]:,} × {m[k]:,} symbols, which make more than "
-                f"{MAX_CELLS:,} cells. Split it into words"
-            )
+        for k in np.flatnonzero(n * m > MAX_CELLS)[:1]:
+            check_cells(f"pair {k + 1:,}", n[k], m[k], MAX_CELLS, "Split it into words")
         widths = np.append(-(-m // n.clip(1)), 2)
         usual, needed = np.quantile(widths, [USUAL, COVERED], method="higher")
-        shapes = [(1, 1), (1, 0), *((1, k) for k in range(2, min(int(needed), LONGEST) + 1))]
+        # A chunk's key has a digit for each symbol, and must fit 63 bits.
+        inputs, base = (len(x.vocabulary) + 1 for x in (corpus.source, corpus.target))
+        sizes = [k for k in range(2, min(int(needed), LONGEST) + 1) if inputs * base**k < 1 << 63]
+        shapes = [(1, 1), (1, 0), *((1, k) for k in sizes)]
         chunks = ChunkModel(shapes, penalty=0, target_units=self.target_units)
         chunks.source_units = "decomposed"
         data = chunks._fit(
@@ -110,7 +111,7 @@ class Transducer(Model):
             tolerance,
             None,
             False,
-            lambda sizes: UNUSUAL ** (sizes - max(usual, 2) - 1).clip(0),
+            lambda lengths: UNUSUAL ** (lengths - max(usual, 2) - 1).clip(0),
         )
         entries, offsets = chunks._best(data, len(corpus))
         # The entries are sorted by source, so the chunks that read one letter have adjacent ids.
@@ -156,6 +157,7 @@ class Transducer(Model):
         words = [*words]
         spelt, count = spell(words, known), max(CANDIDATES, nbest + nbest // 2)
         parts = [part for word in spelt for part in word]
+        check_length("a word", max(map(len, parts), default=0), LONGEST_INPUT, "Split it")
         found = self._ranked(parts, count, None if lexicon is None else self._word_list(lexicon))
         if lost := [k for k, ranked in enumerate(found) if not ranked]:
             message = (

@@ -17,8 +17,10 @@ from torchalign.data.corpus.sequences import UNITS
 from torchalign.data.corpus.store import BatchCache
 from torchalign.data.corpus.vocabulary import Vocabulary
 from torchalign.data.formats.layout import PathLike
+from torchalign.data.formats.limits import check_length
 from torchalign.errors import DataError, InputError, choose, examples, warn, whole_number
 from torchalign.kernels import kernel
+from torchalign.kernels.specs.batch import Batch
 from torchalign.kernels.specs.chains import Chains
 from torchalign.models.base import Model
 from torchalign.models.markov import display
@@ -26,6 +28,8 @@ from torchalign.models.markov.steps import Tables, Training, drawn
 from torchalign.progress import progress
 from torchalign.training import em
 
+MOST_VALUES = 200_000_000
+"""A sequence's length times the states."""
 BATCH_VALUES = 1 << 23
 """Steps × states."""
 LABELLED_SMOOTHING = 0.1
@@ -187,9 +191,7 @@ class HMM(Model):
         stages = [
             em.Stage(partial(begin, k), iterations, f"run {k + 1}" * (restarts > 1)) for k in runs
         ]
-        data: Any = BatchCache(
-            corpus.store, self.device, batches(corpus, BATCH_VALUES // self._size, self.device)
-        )
+        data: Any = BatchCache(corpus.store, self.device, self._padded(corpus))
         origin = hashlib.sha256(b"".join(x.cpu().numpy().tobytes() for x in first)).hexdigest()[:12]
         options: dict[str, Any] = {
             "smoothing": added,
@@ -334,9 +336,15 @@ class HMM(Model):
         target = corpus.target._replace(ids=(ids * emitted).int().numpy()[corpus.target.ids])
         return replace(corpus, target=target)
 
+    def _padded(self, corpus: Corpus) -> Iterator[Batch]:
+        advice = f"Split it, or use fewer than {self._size:,} states"
+        for batch in batches(corpus, BATCH_VALUES // self._size, self.device):
+            check_length("a sequence", batch.target.shape[1], MOST_VALUES // self._size, advice)
+            yield batch
+
     def _chains(self, corpus: Corpus) -> Iterator[tuple[Tensor, Chains]]:
         with progress("scoring", len(corpus), "sequences") as bar:
-            for batch in batches(corpus, BATCH_VALUES // self._size, self.device):
+            for batch in self._padded(corpus):
                 yield batch.indices, self._tables.chains(batch.target, batch.target_lengths)
                 bar.update(len(batch.indices))
 

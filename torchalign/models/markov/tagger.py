@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from torchalign.data.corpus.sequences import Sequences, encode_sequences
 from torchalign.data.corpus.vocabulary import Vocabulary
+from torchalign.data.formats.limits import check_length
 from torchalign.data.formats.tables import read_texts
 from torchalign.data.io.blocks import in_blocks
 from torchalign.errors import DataError, on_command_line, option, warn
@@ -29,6 +30,7 @@ LIKELY = 1e-3
 MOST_TRIED = 256
 BEAM = Beam(paths=1, states=128, margin=math.log(1e3))
 BLOCK_SENTENCES = 4096
+LONGEST_SENTENCE = 5_000_000
 BLOCK_ENTRIES = 1 << 20
 """Of the table of P(tag | word), at a time."""
 MANY_TAGS = 100
@@ -131,6 +133,7 @@ class Tagger(Model):
 
     def _tags(self, block: list[Any]) -> list[list[str]]:
         words = encode_sequences(block, "word")
+        _check_lengths(np.diff(words.offsets).tolist())
         distinct, step = words.vocabulary.symbols[1:], max(BLOCK_ENTRIES // len(self.tags), 1)
         parts = (self._guesser(distinct[k : k + step]) for k in range(0, len(distinct) or 1, step))
         best = self._best(parts, words.ids - 1, words.offsets)
@@ -141,6 +144,7 @@ class Tagger(Model):
         if not all(isinstance(x, str) for x in block):
             raise TypeError("a segmenter takes a list of strings")
         chunks = [x.split() for x in block]
+        _check_lengths(len(x) for own in chunks for x in own)
         letters = encode_sequences([[*x] for own in chunks for x in own], "char")
         alone = self._guesser(letters.vocabulary.symbols[1:])[letters.ids - 1]
         left, right = (
@@ -203,6 +207,10 @@ class Tagger(Model):
                 raise ValueError(f"its {name} are negative, or not counts")
             if (table[:, :-1].amax(0) >= torch.tensor(sizes, device="cpu")).any():
                 raise ValueError(f"its {name} do not match its vocabularies")
+
+
+def _check_lengths(lengths: Iterable[int]) -> None:
+    check_length("a sentence", max(lengths, default=0), LONGEST_SENTENCE, "Split it")
 
 
 def _likely(probs: NDArray, shares: NDArray) -> tuple[NDArray, NDArray, NDArray]:

@@ -6,12 +6,15 @@ stage without fertilities, whose tables are kept as that stage left them. A stag
 takes its alignments from the model before it, which so hands over all that it has learned.
 """
 
+from collections.abc import Iterable
 from functools import partial
 
 import torch
 from torch import Tensor
 
 from torchalign.data.corpus.encoded import Corpus
+from torchalign.data.formats.limits import check_cells
+from torchalign.errors import option
 from torchalign.kernels import load
 from torchalign.kernels.specs.fertility import Found, Placement, Results, Search, Sentences
 from torchalign.kernels.specs.word_align import Cells
@@ -26,6 +29,8 @@ from torchalign.training.em import Steps
 _ALL = "guide_probs", "guide_null", "fertilities", "insertion"
 _TABLES = {3: (*_ALL, "lengths", "distortions"), 4: (*_ALL, "shifts"), 5: (*_ALL, "shifts")}
 """What each direction of each model has, beside the parameters of `Directed`."""
+MOST_CELLS = {3: 4_000_000, 4: 4_000_000, 5: 500_000}
+"""Of a pair. The time of a climb grows faster than its cells, and is some minutes for these."""
 
 
 class Cascade(Directed):
@@ -39,6 +44,19 @@ class Cascade(Directed):
             if f"{side}_classes" not in self.parameters:
                 found = classes.induced(corpus, side, self.settings.classes)
                 self.parameters[f"{side}_classes"] = found.to(self.device)
+
+    def located(self, keys: Tensor, corpus: Corpus) -> Iterable[Cells]:
+        if model := FERTILE.get(self.settings.model, 0):
+            most = MOST_CELLS[model]
+            advice = (
+                f"That is the limit of Model {model}. Split it, or leave it out with "
+                f"{option('max_cells', most)} and {option('skip_bad_lines', True)}"
+            )
+            for block in corpus.blocks():
+                n, m = (side.lengths(*block) for side in (corpus.source, corpus.target))
+                for k in (n * m > most).nonzero()[0][:1]:
+                    check_cells("a pair", n[k], m[k], most, advice)
+        return super().located(keys, corpus)
 
     def stage(self, name: str) -> Steps:
         before, self._model = self._model, FERTILE.get(name, 0)
