@@ -2,6 +2,7 @@
 
 import difflib
 import numbers
+import shlex
 import warnings
 from collections.abc import Iterable
 from contextvars import ContextVar
@@ -47,7 +48,8 @@ def option(name: str, value: Any = None) -> str:
     flag = "--" + "no-" * (value is False) + name.replace("_", "-")
     if value is None or isinstance(value, bool):
         return flag
-    return f"{flag} {','.join(map(str, value)) if isinstance(value, list) else value}"
+    text = ",".join(map(str, value)) if isinstance(value, list) else str(value)
+    return f"{flag} {shlex.quote(text)}"
 
 
 def examples(items: Iterable[object]) -> str:

@@ -31,6 +31,11 @@ FILES = {
     "nlp": "token|speaker|ts|endTs\nthe|1||\nWORD|1||\nsat|1||\n12|1||\n",
     "bars": "clip_001|the WORD\nclip_002|sat 12\n",
     "bars speakers": "a.wav|7|the WORD\nb.wav|7|sat 12\n",
+    "bars header": "file_name|transcription\nclip_001|the WORD\n|\nclip_002|sat 12\n",
+    "bars names": "intro|the WORD\noutro|sat 12\n",
+    "bars spaced": "clip_001 | the WORD\nclip_002 | sat 12\n",
+    "bars quoted": '"clip_001"|"the WORD"\n"clip_002"|"sat 12"\n',
+    "bars closed": "clip_001|the WORD|\nclip_002|sat 12|\n",
     "json lines": '{"id": "a", "text": "the WORD"}\n{"id": "b", "text": "sat 12", "n": 1}\n',
     "json list": '[\n {"text": "the WORD"},\n {"text": "sat 12"}\n]\n',
     "json strings": '["the WORD", "sat 12"]',
@@ -67,7 +72,15 @@ def test_formats_with_ids_go_together(run):
 
 @pytest.mark.parametrize(
     "text",
-    ["a|b is a choice\nso is c|d\n", "flight 1 20 30 left\n", "[noise] yes\n", "1 2 3 go\n{ x }\n"],
+    [
+        *("a|b is a choice\nso is c|d\n", "the|DT cat|NN\na|DT dog|NN\n", "I | A M |\nA | B E |\n"),
+        *(
+            "flight 1 20 30 left\n",
+            "[noise] yes\n",
+            "1 2 3 go\n{ x }\n",
+            "yes,please\nno,thanks all\nso be it\n",
+        ),
+    ],
 )
 def test_prose_stays_plain(run, text):
     found = report(run, text, text)
@@ -91,6 +104,23 @@ def test_the_advice_for_a_table_works(run, row):
     advice = re.findall(r"--columns [\d,]*\d", run("wer ref.csv hyp.csv", fails=True).stderr)
     assert advice
     assert all("WER\t25.00" in run(f"wer ref.csv hyp.csv {x}").stdout for x in advice)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        'clip_001,the WORD\nclip_002,"sat, 12"\n',
+        "the WORD|clip_001\nsat 12|clip_002\n",
+        "My clips\n" + FILES["bars"],
+        "My words\n" + FILES["ctm"],
+    ],
+)
+def test_the_advice_for_ids_and_titles_works(run, text):
+    Path("ref").write_text(text.replace("WORD", "cat"))
+    Path("hyp").write_text(text.replace("WORD", "dog"))
+    advice = re.search(r"[Pp]ass (--.*?)(, or|$)", run("wer ref hyp", fails=True).stderr)[1]
+    found = json.loads(run(f"wer ref hyp --json {advice}").stdout)
+    assert (found["errors"], found["length"]) == (1, 4)
 
 
 def test_a_script_without_spaces(run):

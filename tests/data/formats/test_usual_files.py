@@ -73,6 +73,20 @@ def test_counts_with_three_decimals(file, text):
     assert read_word_list(file(text)) == {"the": 7.731, "of": 7.4}
 
 
+def test_a_row_of_totals_is_no_word(file):
+    with pytest.warns(ta.TorchalignWarning, match="line 3 sums the counts"):
+        assert read_word_list(file("a\t5\nb\t2\nTotal\t7\n")) == {"a": 5, "b": 2}
+    assert read_word_list(file("a\t5\nb\t2\ntotal\t1\n"))["total"] == 1
+
+
+@pytest.mark.parametrize("phones", ["k a t", "k\xa0a\xa0t", "/kat/"])
+def test_phones_before_their_words(file, phones):
+    path = file(f"{phones.replace(chr(160), ' ')}\tcat\n")
+    with pytest.warns(ta.TorchalignWarning, match=r"before the words.*columns=\[2, 1\]"):
+        ta.read(path, "pronunciations")
+    assert ta.read(file(f"{phones}\tcat\n"), "pronunciations", columns=[2, 1]) == [("cat", "k a t")]
+
+
 def test_hunspell_stems(file):
     assert [*read_word_list(file("3\nhouse/MDS\nmouse\nand\\/or/X\n"))] == [
         "house",

@@ -25,7 +25,7 @@ _LOCALE = re.compile(r"[a-z]{2,3}([-_]([A-Z][a-z]{3}|[A-Z]{2}|419)){1,2}")
 _OUTPUTS = re.compile(r"\b(target|tgt|trg|output|correct|phone|pronun|tag|count|freq|cost)")
 _ID = re.compile(
     r"|#|n[or]\.?|index|row|key|file(_?name)?|clip|"
-    r"(audio_?)?(file_?)?path|audio|wav|utt(erance)?|(.*[ _-]|utt)?id",
+    r"(audio_?)?(file_?)?path|(audio|wav)(_?file(_?name)?)?|utt(erance)?|(.*[ _-]|utt)?id",
     re.IGNORECASE,
 )
 _TEXT = re.compile("text|transcri|sentence", re.IGNORECASE)
@@ -89,6 +89,13 @@ def text_column(rows: Sequence[Row]) -> int:
     columns = range(filled(rows[0]))
     words = [sum(len(row[k].split()) for row in rows if k < len(row)) for k in columns]
     return max(columns, key=lambda k: (bool(_TEXT.search(rows[0][k])), words[k], k))
+
+
+def names_id_and_text(row: Row) -> bool:
+    """Whether it is the header of a table of transcripts."""
+    first, *rest = (cell.strip() for cell in row)
+    named = any(_TEXT.search(x) and len(x.split()) <= 2 for x in rest)
+    return named and bool(first and _ID.fullmatch(first))
 
 
 def are_languages(row: Row) -> bool:

@@ -9,7 +9,7 @@ from typing import Any
 
 from torchalign.data.formats import ipa
 from torchalign.data.formats.guessing import is_name
-from torchalign.data.formats.layout import PathLike, flag, format_of
+from torchalign.data.formats.layout import PathLike, flag, format_of, layout_of
 from torchalign.data.formats.tables import Width, misfit, read_rows
 from torchalign.data.io.text import display_name
 from torchalign.errors import InputError, warn
@@ -28,6 +28,7 @@ _SPACED_COUNT = re.compile(r"\s*(?P<word>\S+(?: \S+)?)[ \t]+(?P<count>[0-9][0-9.
 _COUNT_FIRST = re.compile(r"\s*(?P<count>[0-9]+)[ \t]+(?P<word>\S*[^\s0-9.,]\S*)\s*")
 _THOUSANDS = re.compile(r"[1-9][0-9]{0,2}([.,][0-9]{3})+")
 _WEIGHTS = re.compile(r"^(?:[0-9]+(?:\.[0-9]*)?(?:[eE][-+]?[0-9]+)?[ \t]+){1,4}")
+_TOTAL = re.compile(r"(grand )?(total|sum):?\t", re.IGNORECASE)
 _VARIANT = re.compile(r"(?<=.)\(\d+\)$")
 
 
@@ -36,6 +37,8 @@ def read_word_list(path: PathLike) -> dict[str, float]:
     counts: dict[str, float] = defaultdict(float)
     rows = word_rows(path, [*read_rows(path, _WITH_COUNT)])
     _check_counts(path, rows)
+    if _ends_in_total(rows):
+        warn(f"{display_name(path)}, line {rows.pop()[0]} sums the counts, and is left out")
     for number, line in rows:
         word, _, count = line.rstrip(" \t").partition("\t")
         try:
@@ -85,6 +88,14 @@ def word_rows(path: PathLike, rows: list[tuple[int, str]]) -> list[tuple[int, st
     return rows
 
 
+def _ends_in_total(rows: list[tuple[int, str]]) -> bool:
+    if len(rows) < 3 or not _TOTAL.match(rows[-1][1]):
+        return False
+    counts = [x.partition("\t")[2].strip() for _, x in rows]
+    whole = all(x.isdecimal() and len(x) < 20 for x in counts)
+    return whole and sum(map(int, counts[:-1])) == int(counts[-1])
+
+
 def _check_counts(path: PathLike, rows: list[tuple[int, str]]) -> None:
     counts = [x.rstrip().partition("\t")[2].strip() for _, x in rows]
     grouped = [k for k, x in enumerate(counts) if "." in x or "," in x]
@@ -111,7 +122,11 @@ def read_pronunciations(path: PathLike) -> Iterator[tuple[str, str]]:
     tabs = {"tsv": True, "cmudict": False}.get(named or "", tabs)
     for _, line in rows:
         word, _, rest = line.partition("\t") if tabs else line.partition(" # ")[0].partition(" ")
-        entries.append((word.strip(" ") if tabs else _VARIANT.sub("", word), rest.strip(" ")))
+        rest = rest.replace("\xa0", " ").strip(" ")
+        entries.append((word.strip(" ") if tabs else _VARIANT.sub("", word), rest))
+    if tabs and layout_of(path).columns is None and _are_swapped(entries):
+        advice = f"If they do, pass {flag(path, 'columns', [2, 1])}"
+        warn(f"{display_name(path)}: the phones seem to come before the words. {advice}")
     weights = [_WEIGHTS.match(rest) for _, rest in entries]
     fractions = any(x and ("." in x[0] or "\t" in x[0]) for x in weights)
     if named == "weighted" or (named in (None, "ipa") and all(weights) and fractions):
@@ -123,6 +138,16 @@ def read_pronunciations(path: PathLike) -> Iterator[tuple[str, str]]:
             expected = f"a word, {'a tab' if tabs else 'spaces'} and its phones"
             raise misfit(path, number, line, expected, _ONE_OR_TWO)
         yield from ((word, x) for x in own)
+
+
+def _are_swapped(entries: list[tuple[str, str]]) -> bool:
+    """Whether most first cells look like pronunciations, and few second cells do."""
+    sample = entries[:: len(entries) // 200 + 1]
+    first, second = (
+        sum(" " in x[k] or bool(ipa.enclosed(x[k])) or ipa.is_ipa([x[k]]) for x in sample)
+        for k in (0, 1)
+    )
+    return 2 * first > len(sample) > 4 * second
 
 
 def read_typos(path: PathLike) -> Iterator[Any]:

@@ -33,7 +33,7 @@ BLOCK_SENTENCES = 4096
 LONGEST_SENTENCE = 5_000_000
 BLOCK_ENTRIES = 1 << 20
 """Of the table of P(tag | word), at a time."""
-MANY_TAGS = 100
+MANY_TAGS = 30
 """With more tags than this, and than words, the columns are likely to be swapped."""
 NEIGHBOUR_WEIGHT = 2.0
 

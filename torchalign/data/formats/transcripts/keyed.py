@@ -13,6 +13,8 @@ _PATTERNS = {
     "kaldi": re.compile(r"\s*(?P<id>\S+)(?P<text>.*)", re.DOTALL),
 }
 _SURELY_ID = re.compile(r"_|[^\W\d]-?\d|\d{5}|\d-\d|^0\d")
+_ID_FIRST = re.compile(r'^"?(?P<id>[\w./-]++)"?(?P<mark>[,;|])(?=[^\s\d|])')
+_ID_LAST = re.compile(r"(?<=[^\s|])(?P<mark>\|)(?P<id>[\w./-]++)\s*$")
 _CELL = re.compile(r"\t[^\t]+\t*")
 
 
@@ -40,6 +42,21 @@ def read(lines: Lines, name: str) -> Iterator[Utterance]:
         if not (parts := _PATTERNS[name].fullmatch(line)):
             raise InputError(f"line {number}: a trn line ends with its (id). {no_ids()}")
         yield Utterance(parts["text"], parts["id"], line=number)
+
+
+def check_for_columns(lines: Lines, name: str) -> None:
+    """Refuse ids that a mark joins to the text, which would cost each line a word."""
+    rows = filled(lines)
+    for pattern, advice in (_ID_FIRST, ""), (_ID_LAST, f" {option('columns', [2, 1])}"):
+        found = [(k, x) for k, line in rows if (x := pattern.search(line))]
+        found = [(k, x) for k, x in found if _SURELY_ID.search(x["id"])]
+        if len(found) > 0.6 * len(rows) and 2 * len({x["id"] for _, x in found}) > len(found):
+            number, x = found[0]
+            raise InputError(
+                f"{name}, line {number}: {x['id'][:40]!r} seems to be an id in a column of its "
+                f"own. Pass {option('delimiter', x['mark'])}{advice}, or "
+                f"{option('input_format', 'plain')} if it is text"
+            )
 
 
 def no_ids() -> str:

@@ -7,7 +7,7 @@ from functools import partial
 from itertools import chain
 from typing import NamedTuple
 
-from torchalign.data.formats.layout import PathLike, said_to_be_a_table
+from torchalign.data.formats.layout import Layout, PathLike, layout_of
 from torchalign.data.formats.recognition import TRANSCRIPTS
 from torchalign.data.formats.tables import Width, read_rows
 from torchalign.data.formats.transcripts import bars, keyed, nist, records, subtitles, timed
@@ -89,13 +89,16 @@ def _read(
 ) -> _File:
     """A hypothesis of bare lines has the layout of its reference, if that has such lines too."""
     name, text = display_name(path), [*read_lines(path)]
-    lines = [*enumerate(text, 1)]
-    if not said_to_be_a_table(path):
+    told = layout_of(path)
+    lines = [*enumerate(text, 1)][told.skip_lines :]
+    if told == Layout(told.encoding, skip_lines=told.skip_lines):
         layout = layout or next((x for x, fits in TRANSCRIPTS.items() if fits(lines)), None)
     if layout not in TRANSCRIPTS:
         lines = [
             *read_rows(path, Width(1, 2, keyed=True), iter([text]), trusted=layout is not None)
         ]
+        if layout is None and told.delimiter is None:
+            keyed.check_for_columns(lines, name)
         if other and other.layout not in TRANSCRIPTS:
             layout = other.layout
         layout = layout or keyed.layout(lines)
@@ -106,7 +109,10 @@ def _read(
     try:
         utterances = [x._replace(text=unicodedata.normalize("NFC", x.text)) for x in read(lines)]
     except InputError as error:
-        raise InputError(f"{name}, {error}") from None
+        first = next((k for k, x in lines if x.strip()), 0)
+        advice = f". If the data begins below it, pass {option('skip_lines', first)}"
+        advice *= layout in TRANSCRIPTS and str(error).startswith(f"line {first}: expected")
+        raise InputError(f"{name}, {error}{advice}") from None
     return _File(name, layout, utterances)
 
 
