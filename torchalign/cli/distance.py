@@ -1,6 +1,7 @@
 """``torchalign distance``."""
 
 import re
+import shlex
 from collections.abc import Iterator
 from decimal import Decimal
 from typing import Any
@@ -11,16 +12,19 @@ import torchalign as ta
 from torchalign.cli import options
 from torchalign.cli.command import TableCommand
 from torchalign.data.formats.cost_tables import read_costs
+from torchalign.data.formats.layout import layout_of
 from torchalign.data.formats.lexicons import WORD_LISTS, word_rows
 from torchalign.data.formats.limits import EXACT_CELLS, MORE_CELLS, check_cells
 from torchalign.data.formats.pairs import TAB, read_pairs
 from torchalign.data.formats.tables import TEXT, read_rows
 from torchalign.data.io.blocks import in_blocks
+from torchalign.data.io.text import display_name
 from torchalign.errors import InputError
 
 TABLE_CELLS = {"all": 200_000_000, "count": 200_000_000, "table": 10_000_000}
 """These hold the whole table. A cell takes about 14 bytes, and 200 if it is printed."""
 _LESS_MEMORY = ". Or use --show alignment, which does not hold the whole table"
+_RANKED = re.compile(r"[0-9]+\t[^\t]+(\t[0-9.,]+)+")
 _COUNTED = re.compile(r"[^\t]+\t *[0-9][0-9.,]*")
 
 
@@ -121,6 +125,15 @@ def _crossed(
     if nearest:
         rows = [(k, x) for k, x in enumerate(lines[1], 1) if x]
         listed = [x for _, x in (word_rows(target, rows) if units == "char" else rows)]
+        if (
+            listed
+            and all(map(_RANKED.fullmatch, listed))
+            and layout_of(target).input_format is None
+        ):
+            raise InputError(
+                f"{display_name(target)} seems to have ranks before its words. Pass --columns 2 "
+                f"--apply-to {shlex.quote(target)}, or --input-format plain if they are text"
+            )
         counted = all(map(_COUNTED.fullmatch, listed))
         lines[1] = [x.partition("\t")[0].rstrip(" ") if counted else x for x in listed]
     sources, targets = (_split(x, units) for x in lines)

@@ -76,6 +76,8 @@ def wer(
         normalize=normalize,
         device=device,
     )
+    if not found.length:
+        warn(f"no reference has a word, when read as {read.format}; see --input-format")
     align = show == "alignment"
     if as_json:
         report = {"units": units, **_report(read, found, align, confusions)}

@@ -28,6 +28,7 @@ FILES = {
     "timed whisper": "[00:00.000 --> 00:02.000]  the WORD\n[00:02.000 --> 00:03.000]  sat 12\n",
     "timed tsv": "start\tend\ttext\n0\t2000\tthe WORD\n2000\t3000\tsat 12\n",
     "timed labels": "0.000000\t2.000000\tthe WORD\n2.000000\t3.500000\tsat 12\n",
+    "timed samples": "0 3050 the\n3050 5723 WORD\n5723 8000 sat\n8100 9000 12\n",
     "nlp": "token|speaker|ts|endTs\nthe|1||\nWORD|1||\nsat|1||\n12|1||\n",
     "bars": "clip_001|the WORD\nclip_002|sat 12\n",
     "bars speakers": "a.wav|7|the WORD\nb.wav|7|sat 12\n",
@@ -111,6 +112,8 @@ def test_the_advice_for_a_table_works(run, row):
     [
         'clip_001,the WORD\nclip_002,"sat, 12"\n',
         "the WORD|clip_001\nsat 12|clip_002\n",
+        "a.mp3\t1.5\tthe WORD\nb.mp3\t2.5\tsat 12\n",
+        "client_id\tpath\tsentence\tvotes\nab\ta.mp3\tthe WORD\t2\nab\tb.mp3\tsat 12\t1\n",
         "My clips\n" + FILES["bars"],
         "My words\n" + FILES["ctm"],
     ],
@@ -121,6 +124,26 @@ def test_the_advice_for_ids_and_titles_works(run, text):
     advice = re.search(r"[Pp]ass (--.*?)(, or|$)", run("wer ref hyp", fails=True).stderr)[1]
     found = json.loads(run(f"wer ref hyp --json {advice}").stdout)
     assert (found["errors"], found["length"]) == (1, 4)
+
+
+@pytest.mark.parametrize(
+    ("text", "name"),
+    [
+        ('#!MLF!#\n"*/a.lab"\nthe\n.\n', "HTK"),
+        ('( arctic_a0001 "the cat" )\n', "Festival"),
+        ("[ar:Ann]\n[00:01.00]the cat\n", "LRC"),
+        ("0:00:01.000,0:00:02.000\nthe cat\n", "SBV"),
+    ],
+)
+def test_formats_that_are_not_read_are_named(run, text, name):
+    Path("ref").write_text(text)
+    assert name in run("wer ref ref", fails=True).stderr
+    assert report(run, text, text, "--input-format plain")["length"] == len(text.split())
+
+
+def test_references_without_words(run):
+    Path("ref.csv").write_text("id,text\nu1,the cat\nu2,a dog\n")
+    assert "no reference has a word" in run("wer ref.csv ref.csv --columns 1").stderr
 
 
 def test_a_script_without_spaces(run):

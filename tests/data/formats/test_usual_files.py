@@ -1,6 +1,7 @@
 """Lexicons, corpora and gold standards, as other tools write them."""
 
 import io
+import re
 import tarfile
 from pathlib import Path
 
@@ -57,6 +58,7 @@ def test_syllables_and_tones_stay_phones(file, text):
     [
         "house 900\nmouse 7\n",
         "word count\nhouse 900\nmouse 7\n",
+        "Wort Anzahl\nhouse 900\nmouse 7\n",
         "# from a corpus\nhouse 900\nmouse 7\n",
         "    900 house\n      7 mouse\n",
     ],
@@ -95,6 +97,19 @@ def test_hunspell_stems(file):
     ]
 
 
+def test_hunspell_flags_without_the_line_of_size(file):
+    assert [*read_word_list(file("house/MDS\nmouse/S\nof\n"))] == ["house", "mouse", "of"]
+    assert [*read_word_list(file("AC/DC\nand/or\n"))] == ["AC/DC", "and/or"]
+
+
+@pytest.mark.parametrize("text", ["1\thouse\t900\n2\tmouse\t7\n", "house,900\nmouse,7\n"])
+def test_the_advice_for_a_table_of_nearest_words_works(file, run, text):
+    file("hous\n", "query"), file(text, "words")
+    command = "distance query words --nearest 1"
+    advice = re.search(r"--columns \d( --apply-to \w+)?", run(command, fails=True).stderr)[0]
+    assert run(f"{command} {advice}").stdout == "hous\thouse\t1\n"
+
+
 def test_numbered_names_are_no_counts(file, run):
     paths = file("Room 11\n", "query"), file("Room 101\nRoom 202\n")
     assert run(["distance", *map(str, paths), "--nearest", "1"]).stdout == "Room 11\tRoom 101\t1\n"
@@ -103,6 +118,7 @@ def test_numbered_names_are_no_counts(file, run):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
+        ("from;12.500\n", "put a tab before each count"),
         ("from;12.500\nto;800\n", "thousands"),
         ("from;12.500\nto;11.000\n", "thousands"),
         ("from\t12.500\nto\t800\n", "thousands"),
@@ -190,8 +206,8 @@ def test_a_tar_archive_is_named(tmp_path):
         member = tarfile.TarInfo("corpus")
         member.size = 8
         archive.addfile(member, io.BytesIO(b"a ||| b\n"))
-    with pytest.raises(ta.InputError, match="tar archive"):
-        list(read_pairs(tmp_path / "corpus.tar.gz"))
+    with pytest.raises(ta.InputError, match=r"tar archive.*that it holds$"):
+        ta.read_corpus(tmp_path / "corpus.tar.gz")
 
 
 def test_several_outputs_on_a_line_to_transliterate(run):

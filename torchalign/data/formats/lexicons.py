@@ -19,10 +19,11 @@ _ONE_OR_TWO = Width(1, 2)
 _WITH_COUNT = Width(1, 2, numeric=True, formats=WORD_LISTS)
 _WITH_WEIGHT = Width(1, 3, numeric=True)
 _PRONUNCIATIONS = Width(1, 6, formats=("tsv", "cmudict", "weighted", "ipa"))
-_COUNTED = re.compile(r".+[ ,;][0-9]+|[0-9]+ .+")
+_COUNTED = re.compile(r".+[ ,;][0-9]+(?:\.[0-9]+)?|[0-9]+ .+")
 _OTHERWISE_PAIRED = re.compile(r'"?\w+"?(,|;| ?-> ?| ?\|\|\| ?)"?\w+"?')
 _CELL, _FIELD = re.compile(r"[^ \t](?:[^\t]*[^ \t])?"), re.compile(r"[^ \t]+")
 _COMMENT, _FLAGGED = re.compile(r"(#|//|%)\s"), re.compile(r"[^\s/]+/\S")
+_SURELY_FLAGGED = re.compile(r"[^\s/]*[^\s/A-Z0-9]/[A-Z][A-Z0-9]*")
 _FLAGS = re.compile(r"(?<!\\)/|\t| [a-z]{2}:")
 _SPACED_COUNT = re.compile(r"\s*(?P<word>\S+(?: \S+)?)[ \t]+(?P<count>[0-9][0-9.,]*)\s*")
 _COUNT_FIRST = re.compile(r"\s*(?P<count>[0-9]+)[ \t]+(?P<word>\S*[^\s0-9.,]\S*)\s*")
@@ -65,7 +66,9 @@ def word_rows(path: PathLike, rows: list[tuple[int, str]]) -> list[tuple[int, st
         return rows
     body = [*dropwhile(lambda row: _COMMENT.match(row[1]), rows)]
     sized = bool(body) and body[0][1].strip().isdecimal()
-    if named == "hunspell" or (not named and sized and any(_FLAGGED.match(x) for _, x in body)):
+    flagged = sized and any(_FLAGGED.match(x) for _, x in body)
+    flagged = flagged or 2 * sum(bool(_SURELY_FLAGGED.fullmatch(x)) for _, x in body) > len(body)
+    if named == "hunspell" or (not named and flagged):
         warn(
             f"{name} is a Hunspell dictionary, and only its stems are read; unmunch adds the forms"
         )
@@ -73,6 +76,9 @@ def word_rows(path: PathLike, rows: list[tuple[int, str]]) -> list[tuple[int, st
         return [(k, x.replace("\\/", "/")) for k, x in stems]
     if len(body) > 1 and all(map(is_name, re.split(r"[ \t]+", body[0][1].strip()))):
         body = body[_SPACED_COUNT.fullmatch(body[1][1]) is not None :]
+    elif _under_a_header([x for _, x in body]):
+        advice = f"if it is data, pass {flag(path, 'input_format', 'plain')}"
+        warn(f"{name}, line {body[0][0]}: {body.pop(0)[1][:60]!r} is taken for a header; {advice}")
     for pattern in _SPACED_COUNT, _COUNT_FIRST:
         found = [(k, pattern.fullmatch(x)) for k, x in body]
         distinct = len({x["word"] for _, x in found if x})  # unlike "Room 101", "Room 102"
@@ -86,6 +92,14 @@ def word_rows(path: PathLike, rows: list[tuple[int, str]]) -> list[tuple[int, st
     if named and body:
         raise misfit(path, *odd[0], "a word and its count", _WITH_COUNT)
     return rows
+
+
+def _under_a_header(lines: list[str]) -> bool:
+    """Whether two names in any language stand above distinct words with counts after a space."""
+    if len(lines) < 3 or [x.isalpha() for x in lines[0].split(" ")] != [True, True]:
+        return False
+    found = [_SPACED_COUNT.fullmatch(x) for x in lines[1:]]
+    return all(found) and len({x["word"] for x in found if x}) == len(found)
 
 
 def _ends_in_total(rows: list[tuple[int, str]]) -> bool:

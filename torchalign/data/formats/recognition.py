@@ -1,5 +1,6 @@
 """What a file looks like, where that is not lines of text or rows of a table."""
 
+import re
 from collections.abc import Callable, Sequence
 
 from torchalign.data.formats.transcripts import bars, nist, records, subtitles, timed
@@ -23,10 +24,17 @@ _OPENINGS = {
     "<tmx": "TMX",
     "<xliff": "XLIFF",
     'file type = "ootextfile': "a Praat TextGrid",
+    "#!mlf!#": "an HTK master label file",
     "%pdf-": "a PDF file",
     "{\\rtf": "rich text (RTF)",
     "version https://git-lfs": "a Git LFS pointer, whose file has not been fetched",
 }
+_LINES = {
+    "Festival's prompts": re.compile(r'\(\s*\S+\s+".*"\s*\)'),
+    "LRC lyrics": re.compile(r"\[(\d+:\d\d[.:]\d+\].*|[a-z]+:[^\]]*\])"),
+}
+"""Formats in which every line has one look."""
+_SBV = re.compile(r"\d+:\d\d:\d\d\.\d+,\d+:\d\d:\d\d\.\d+")
 
 
 def foreign(lines: Sequence[str]) -> str | None:
@@ -35,5 +43,10 @@ def foreign(lines: Sequence[str]) -> str | None:
     for name, label in _NAMES.items():
         if TRANSCRIPTS[name](numbered):
             return label
-    first = next((x.strip().lower() for x in lines if x.strip()), "")
+    filled = [x.strip() for x in lines if x.strip()]
+    for name, pattern in _LINES.items():
+        if filled and all(map(pattern.fullmatch, filled)):
+            return name
+    if _SBV.fullmatch(first := "".join(filled[:1]).lower()):
+        return "SBV subtitles"
     return next((name for start, name in _OPENINGS.items() if first.startswith(start)), None)

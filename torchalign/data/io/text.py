@@ -110,8 +110,9 @@ def _screened(text: str, ending: str, limits: Limits, name: str, done: int) -> l
             kind = "that are not valid text"
             message = _NUL + option("encoding", "utf-16-le")
             message = message if "\0" in line else _invalid(ord(found[0]) - 0xDC00, "UTF-8")
-            message = _ZIP if line.startswith("PK\3\4") else message
-            message = _TAR if "\0ustar" in line[:300] else message
+            archive = _ZIP if line.startswith("PK\3\4") else _TAR * ("\0ustar" in line[:300])
+            if archive and not limits.skip:  # skipping lines would not help
+                raise InputError(f"{name}, line {done + k + 1}: {archive}")
         else:
             continue
         limits.reject(name, done + k + 1, kind, message)

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator
 
+from torchalign.data.formats import guessing
 from torchalign.data.formats.transcripts.utterance import LIKE_ID, Lines, Utterance, filled
 from torchalign.errors import InputError, option
 
@@ -45,8 +46,9 @@ def read(lines: Lines, name: str) -> Iterator[Utterance]:
 
 
 def check_for_columns(lines: Lines, name: str) -> None:
-    """Refuse ids that a mark joins to the text, which would cost each line a word."""
+    """Refuse further columns, and ids that a mark joins to the text. Both would count as words."""
     rows = filled(lines)
+    _check_tabs(rows, name)
     for pattern, advice in (_ID_FIRST, ""), (_ID_LAST, f" {option('columns', [2, 1])}"):
         found = [(k, x) for k, line in rows if (x := pattern.search(line))]
         found = [(k, x) for k, x in found if _SURELY_ID.search(x["id"])]
@@ -57,6 +59,23 @@ def check_for_columns(lines: Lines, name: str) -> None:
                 f"own. Pass {option('delimiter', x['mark'])}{advice}, or "
                 f"{option('input_format', 'plain')} if it is text"
             )
+
+
+def _check_tabs(rows: Lines, name: str) -> None:
+    cells = [x.strip().split("\t") for _, x in rows]
+    count = len(cells[0]) if cells else 0
+    if count < 3 or 2 * sum(len(x) == count for x in cells) <= len(cells):
+        return
+    if not any(" " in y.strip() for x in cells for y in x):  # the tabs may part words
+        return
+    text, whole = guessing.text_column(cells), [x for x in cells if len(x) == count]
+    ids = [k for k in range(text) if len({x[k] for x in whole}) == len(whole)]
+    advice = option("columns", [k + 1 for k in [*ids[:1], text]])
+    advice += f" {option('header', True)}" * guessing.names_id_and_text(cells[0])
+    raise InputError(
+        f"{name}, line {rows[0][0]} has {count} columns. Pass {advice}, or "
+        f"{option('input_format', 'plain')} if they are all text"
+    )
 
 
 def no_ids() -> str:
