@@ -139,7 +139,7 @@ def test_scoring_single_lines_obeys_its_flags(run):
 
 
 def test_a_pair_too_long_to_climb_can_be_left_out(run, monkeypatch):
-    monkeypatch.setitem(cascade.MOST_CELLS, 3, 8)
+    monkeypatch.setattr(cascade, "MOST_CELLS", 8)
     write(pairs="a b ||| x y\na b c ||| x y z\n")
     message = run("word-align pairs --model ibm3", fails=True).stderr
     assert "3 × 3 symbols" in message

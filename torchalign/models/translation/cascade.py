@@ -29,8 +29,8 @@ from torchalign.training.em import Steps
 _ALL = "guide_probs", "guide_null", "fertilities", "insertion"
 _TABLES = {3: (*_ALL, "lengths", "distortions"), 4: (*_ALL, "shifts"), 5: (*_ALL, "shifts")}
 """What each direction of each model has, beside the parameters of `Directed`."""
-MOST_CELLS = {3: 4_000_000, 4: 4_000_000, 5: 500_000}
-"""Of a pair. The time of a climb grows faster than its cells, and is some minutes for these."""
+MOST_CELLS = 4_000_000
+"""Of a pair. The time of a climb grows faster than its cells."""
 
 
 class Cascade(Directed):
@@ -46,16 +46,14 @@ class Cascade(Directed):
                 self.parameters[f"{side}_classes"] = found.to(self.device)
 
     def located(self, keys: Tensor, corpus: Corpus) -> Iterable[Cells]:
-        if model := FERTILE.get(self.settings.model, 0):
-            most = MOST_CELLS[model]
-            advice = (
-                f"That is the limit of Model {model}. Split it, or leave it out with "
-                f"{option('max_cells', most)} and {option('skip_bad_lines', True)}"
-            )
-            for block in corpus.blocks():
-                n, m = (side.lengths(*block) for side in (corpus.source, corpus.target))
-                for k in (n * m > most).nonzero()[0][:1]:
-                    check_cells("a pair", n[k], m[k], most, advice)
+        advice = (
+            "That is the limit of Models 3 to 5. Split it, or leave it out with "
+            f"{option('max_cells', MOST_CELLS)} and {option('skip_bad_lines', True)}"
+        )
+        for block in corpus.blocks():
+            n, m = (side.lengths(*block) for side in (corpus.source, corpus.target))
+            for k in (n * m > MOST_CELLS).nonzero()[0][:1]:
+                check_cells("a pair", n[k], m[k], MOST_CELLS, advice)
         return super().located(keys, corpus)
 
     def stage(self, name: str) -> Steps:
