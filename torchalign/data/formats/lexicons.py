@@ -9,7 +9,7 @@ from typing import Any
 
 from torchalign.data.formats import ipa
 from torchalign.data.formats.guessing import is_name
-from torchalign.data.formats.layout import PathLike, flag, format_of
+from torchalign.data.formats.layout import PathLike, flag, format_of, layout_of
 from torchalign.data.formats.tables import Width, misfit, read_rows
 from torchalign.data.io.text import display_name
 from torchalign.errors import InputError, warn
@@ -19,15 +19,17 @@ _ONE_OR_TWO = Width(1, 2)
 _WITH_COUNT = Width(1, 2, numeric=True, formats=WORD_LISTS)
 _WITH_WEIGHT = Width(1, 3, numeric=True)
 _PRONUNCIATIONS = Width(1, 6, formats=("tsv", "cmudict", "weighted", "ipa"))
-_COUNTED = re.compile(r".+[ ,;][0-9]+|[0-9]+ .+")
+_COUNTED = re.compile(r".+[ ,;][0-9]+(?:\.[0-9]+)?|[0-9]+ .+")
 _OTHERWISE_PAIRED = re.compile(r'"?\w+"?(,|;| ?-> ?| ?\|\|\| ?)"?\w+"?')
 _CELL, _FIELD = re.compile(r"[^ \t](?:[^\t]*[^ \t])?"), re.compile(r"[^ \t]+")
 _COMMENT, _FLAGGED = re.compile(r"(#|//|%)\s"), re.compile(r"[^\s/]+/\S")
+_SURELY_FLAGGED = re.compile(r"[^\s/]*[^\s/A-Z0-9]/[A-Z][A-Z0-9]*")
 _FLAGS = re.compile(r"(?<!\\)/|\t| [a-z]{2}:")
 _SPACED_COUNT = re.compile(r"\s*(?P<word>\S+(?: \S+)?)[ \t]+(?P<count>[0-9][0-9.,]*)\s*")
 _COUNT_FIRST = re.compile(r"\s*(?P<count>[0-9]+)[ \t]+(?P<word>\S*[^\s0-9.,]\S*)\s*")
 _THOUSANDS = re.compile(r"[1-9][0-9]{0,2}([.,][0-9]{3})+")
 _WEIGHTS = re.compile(r"^(?:[0-9]+(?:\.[0-9]*)?(?:[eE][-+]?[0-9]+)?[ \t]+){1,4}")
+_TOTAL = re.compile(r"(grand )?(total|sum):?\t", re.IGNORECASE)
 _VARIANT = re.compile(r"(?<=.)\(\d+\)$")
 
 
@@ -36,6 +38,8 @@ def read_word_list(path: PathLike) -> dict[str, float]:
     counts: dict[str, float] = defaultdict(float)
     rows = word_rows(path, [*read_rows(path, _WITH_COUNT)])
     _check_counts(path, rows)
+    if _ends_in_total(rows):
+        warn(f"{display_name(path)}, line {rows.pop()[0]} sums the counts, and is left out")
     for number, line in rows:
         word, _, count = line.rstrip(" \t").partition("\t")
         try:
@@ -62,7 +66,9 @@ def word_rows(path: PathLike, rows: list[tuple[int, str]]) -> list[tuple[int, st
         return rows
     body = [*dropwhile(lambda row: _COMMENT.match(row[1]), rows)]
     sized = bool(body) and body[0][1].strip().isdecimal()
-    if named == "hunspell" or (not named and sized and any(_FLAGGED.match(x) for _, x in body)):
+    flagged = sized and any(_FLAGGED.match(x) for _, x in body)
+    flagged = flagged or 2 * sum(bool(_SURELY_FLAGGED.fullmatch(x)) for _, x in body) > len(body)
+    if named == "hunspell" or (not named and flagged):
         warn(
             f"{name} is a Hunspell dictionary, and only its stems are read; unmunch adds the forms"
         )
@@ -70,6 +76,9 @@ def word_rows(path: PathLike, rows: list[tuple[int, str]]) -> list[tuple[int, st
         return [(k, x.replace("\\/", "/")) for k, x in stems]
     if len(body) > 1 and all(map(is_name, re.split(r"[ \t]+", body[0][1].strip()))):
         body = body[_SPACED_COUNT.fullmatch(body[1][1]) is not None :]
+    elif _under_a_header([x for _, x in body]):
+        advice = f"if it is data, pass {flag(path, 'input_format', 'plain')}"
+        warn(f"{name}, line {body[0][0]}: {body.pop(0)[1][:60]!r} is taken for a header; {advice}")
     for pattern in _SPACED_COUNT, _COUNT_FIRST:
         found = [(k, pattern.fullmatch(x)) for k, x in body]
         distinct = len({x["word"] for _, x in found if x})  # unlike "Room 101", "Room 102"
@@ -83,6 +92,22 @@ def word_rows(path: PathLike, rows: list[tuple[int, str]]) -> list[tuple[int, st
     if named and body:
         raise misfit(path, *odd[0], "a word and its count", _WITH_COUNT)
     return rows
+
+
+def _under_a_header(lines: list[str]) -> bool:
+    """Whether two names in any language stand above distinct words with counts after a space."""
+    if len(lines) < 3 or [x.isalpha() for x in lines[0].split(" ")] != [True, True]:
+        return False
+    found = [_SPACED_COUNT.fullmatch(x) for x in lines[1:]]
+    return all(found) and len({x["word"] for x in found if x}) == len(found)
+
+
+def _ends_in_total(rows: list[tuple[int, str]]) -> bool:
+    if len(rows) < 3 or not _TOTAL.match(rows[-1][1]):
+        return False
+    counts = [x.partition("\t")[2].strip() for _, x in rows]
+    whole = all(x.isdecimal() and len(x) < 20 for x in counts)
+    return whole and sum(map(int, counts[:-1])) == int(counts[-1])
 
 
 def _check_counts(path: PathLike, rows: list[tuple[int, str]]) -> None:
@@ -111,7 +136,11 @@ def read_pronunciations(path: PathLike) -> Iterator[tuple[str, str]]:
     tabs = {"tsv": True, "cmudict": False}.get(named or "", tabs)
     for _, line in rows:
         word, _, rest = line.partition("\t") if tabs else line.partition(" # ")[0].partition(" ")
-        entries.append((word.strip(" ") if tabs else _VARIANT.sub("", word), rest.strip(" ")))
+        rest = rest.replace("\xa0", " ").strip(" ")
+        entries.append((word.strip(" ") if tabs else _VARIANT.sub("", word), rest))
+    if tabs and layout_of(path).columns is None and _are_swapped(entries):
+        advice = f"If they do, pass {flag(path, 'columns', [2, 1])}"
+        warn(f"{display_name(path)}: the phones seem to come before the words. {advice}")
     weights = [_WEIGHTS.match(rest) for _, rest in entries]
     fractions = any(x and ("." in x[0] or "\t" in x[0]) for x in weights)
     if named == "weighted" or (named in (None, "ipa") and all(weights) and fractions):
@@ -123,6 +152,16 @@ def read_pronunciations(path: PathLike) -> Iterator[tuple[str, str]]:
             expected = f"a word, {'a tab' if tabs else 'spaces'} and its phones"
             raise misfit(path, number, line, expected, _ONE_OR_TWO)
         yield from ((word, x) for x in own)
+
+
+def _are_swapped(entries: list[tuple[str, str]]) -> bool:
+    """Whether most first cells look like pronunciations, and few second cells do."""
+    sample = entries[:: len(entries) // 200 + 1]
+    first, second = (
+        sum(" " in x[k] or bool(ipa.enclosed(x[k])) or ipa.is_ipa([x[k]]) for x in sample)
+        for k in (0, 1)
+    )
+    return 2 * first > len(sample) > 4 * second
 
 
 def read_typos(path: PathLike) -> Iterator[Any]:
