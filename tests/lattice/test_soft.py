@@ -292,3 +292,18 @@ def test_a_traced_graph_holds_the_sweep():
     x = torch.rand(1, 4, 5, requires_grad=True)
     graph = make_fx(lambda x: ta.soft_edit_distance(x))(x)
     assert_close(graph(2 * x.detach()), ta.soft_edit_distance(2 * x.detach()))
+
+
+@pytest.mark.parametrize(
+    ("moves", "options", "message"),
+    [
+        ([ta.Move((0, 0))], {}, "not both 0"),
+        ([ta.Move((1, 1)), ta.Move((1, 0), origin="typo")], {}, "leads to the state 'typo'"),
+        ([ta.Move((1, 1), origin="a", to="a")], {}, "leaves the start state, 0"),
+        ([ta.Move((1, 1))], {"ends": [1]}, "ends must be some of the states"),
+        ([ta.Move((1, 1), "a")], {"spans": {"b": (1, 1)}}, "'b', which no move reads"),
+    ],
+)
+def test_a_recurrence_names_its_mistake(moves, options, message):
+    with pytest.raises(ValueError, match=message):
+        ta.Recurrence(moves, **options)

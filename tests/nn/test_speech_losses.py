@@ -142,13 +142,15 @@ def test_forced_alignment_gives_each_labels_frames(backend):
         assert (found.labels[b, N[b] :] == -1).all()
 
 
-@pytest.mark.parametrize("wildcard", [5, -1, 99])
+@pytest.mark.parametrize("wildcard", [5, 99])
 def test_a_wildcard_takes_the_speech_that_the_transcript_lacks(wildcard):
     spoken = torch.tensor([[0, 1, 1, 0, 3, 4, 3, 0, 2, 2, 0]])
     log_probs = (8 * torch.eye(5)[spoken]).log_softmax(2)
     found = ta.forced_align(log_probs, torch.tensor([[1, wildcard, 2]]), wildcard=wildcard)
     assert found.spans.tolist() == [[[1, 3], [4, 7], [8, 10]]]
     assert found.labels[0, 4:7].tolist() == [wildcard] * 3
+    with pytest.raises(ValueError, match=r"targets\[0, 1\] is 6, but ids lie between 0 and 4"):
+        ta.forced_align(log_probs, torch.tensor([[wildcard, 6]]), wildcard=wildcard)
 
 
 @pytest.mark.parametrize("band", [None, 3, [2, 9, 1, 70, 0]])

@@ -203,7 +203,7 @@ def check_ids(targets: Any, like: Tensor) -> None:
         raise TypeError(f"targets must hold integer ids, got {targets.dtype}")
     if targets.shape[0] != like.shape[0]:
         raise ValueError(
-            f"there are logits for {like.shape[0]} pairs but {targets.shape[0]} targets. The batch "
+            f"there are scores for {like.shape[0]} pairs but {targets.shape[0]} targets. The batch "
             "is the first axis"
         )
 

@@ -171,7 +171,9 @@ def _shape(value: Any) -> Any:
 def _batched(name: str, scores: Any, shape: list[int], emission: Tensor) -> Tensor:
     if _shape(scores) not in (shape, [1, *shape], [emission.shape[0], *shape]):
         batched = [emission.shape[0], *shape]
-        raise ValueError(f"{name} must be a tensor {shape} or {batched}, got {_shape(scores)}")
+        steps = [emission.shape[0], max(emission.shape[1] - 1, 0), *shape]
+        forms = f"{shape} or {batched}" + f", or {steps} for each step" * (len(shape) == 2)
+        raise ValueError(f"{name} must be a tensor {forms}, got {_shape(scores)}")
     if scores.device != emission.device:
         raise ValueError(f"{name} is on {scores.device}, but emission is on {emission.device}")
     return scores if scores.dim() > len(shape) else scores[None]

@@ -62,11 +62,14 @@ def spread(scores: Sequence[Tensor]) -> list[Tensor]:
 
 
 def check_states(states: Tensor, lengths: Tensor, count: int) -> None:
-    """Of [B, n, T]. On a GPU this would wait, so there a wrong state only has no probability."""
+    """Of [B, n, T]. On a GPU this would wait, so there a wrong state gives NaN."""
     if states.is_cpu:
         own, real = states.numpy(), np.arange(states.shape[2]) < lengths.numpy()[:, None, None]
-        if (((own < -1) | (own >= count)) & real).any():
-            raise ValueError(f"states must be from 0 to {count - 1} within the lengths")
+        for b, k, t in zip(*(((own < -1) | (own >= count)) & real).nonzero(), strict=True):
+            raise ValueError(
+                f"states must be from 0 to {count - 1} within the lengths, but sequence {b} has "
+                f"{own[b, k, t]}"
+            )
 
 
 class _Call:

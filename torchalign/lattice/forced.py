@@ -67,11 +67,14 @@ def forced_align(
     blank = arguments.blank(blank, classes)
     arguments.check_ids(targets, table)
     if wildcard is not None:
-        if wildcard in (blank, arguments.IGNORED):
-            raise ValueError(f"the wildcard cannot be {wildcard}, which is the blank or padding")
-        table = torch.cat([table, table.amax(2, keepdim=True) + WILDCARD_SCORE], 2)
+        if arguments.count("wildcard", wildcard, 0) == blank:
+            raise ValueError(f"the wildcard cannot be {wildcard}, which is the blank")
         targets = targets.long()
-        beyond = targets.where(targets != classes, classes + 1)  # still refused
+        arguments.labels(
+            targets.where(targets != wildcard, int(not blank)), target_lengths, table, blank
+        )
+        table = torch.cat([table, table.amax(2, keepdim=True) + WILDCARD_SCORE], 2)
+        beyond = targets.where(targets != classes, classes + 1)  # on a GPU, this still gives NaN
         targets = beyond.where(targets != wildcard, classes)
     if not table.is_cpu and table.shape[1] * targets.numel() > MOST_GPU_CELLS:
         table = table.cpu()

@@ -25,22 +25,27 @@ class Marginals:
     @property
     def pair(self) -> Tensor:
         """[B, N, M]."""
-        return self.moves[PAIR]
+        return self._of(PAIR)
 
     @property
     def delete(self) -> Tensor:
         """[B, N], or [B, N, M + 1]."""
-        return self.moves[DELETE]
+        return self._of(DELETE)
 
     @property
     def insert(self) -> Tensor:
         """[B, M], or [B, N + 1, M]."""
-        return self.moves[INSERT]
+        return self._of(INSERT)
 
     @property
     def transpose(self) -> Tensor | None:
         """[B, N - 1, M - 1], if the lattice has transpositions."""
         return self.moves.get(TRANSPOSE)
+
+    def _of(self, step: tuple[int, int]) -> Tensor:
+        if step not in self.moves:
+            raise KeyError(f"this lattice has marginals for {[*self.moves]}, and none for {step}")
+        return self.moves[step]
 
 
 class Paths(NamedTuple):

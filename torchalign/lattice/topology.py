@@ -75,6 +75,9 @@ class Recurrence:
         states = [*dict.fromkeys([start, *(y for x in moves for y in (x.origin, x.to))])]
         if not any(x.origin == start for x in moves):
             raise ValueError(f"no move leaves the start state, {start!r}")
+        for state in states[1:]:
+            if not any(x.to == state != x.origin for x in moves):
+                raise ValueError(f"no move leads to the state {state!r}, and it is not the start")
         ends = states if ends is None else [*dict.fromkeys(ends)]
         if not ends or not all(x in states for x in ends):
             raise ValueError(f"ends must be some of the states {states}, got {ends}")
@@ -104,6 +107,10 @@ class Recurrence:
         self._numbers += [-math.inf] * (len(own) > len(moves))
         every = (*self._spans.values(), *[(0, 0)] * len(self._numbers))
         self._name = spelled(specs.Recurrence((*own,), every, (*map(states.index, ends),)))
+        self._shown = f"{[*moves]}, start={start!r}, ends={ends}, spans={self._spans}"
+
+    def __repr__(self) -> str:
+        return f"Recurrence({self._shown})"
 
 
 class Custom(Grid):

@@ -132,7 +132,7 @@ def dtw(
         mode: ``"global"`` warps the source to the whole target. ``"subsequence"``, or ``"infix"``,
             warps it to the part of the target that suits it best.
         band: keep to this many vectors on either side of each pair's own diagonal: a whole number,
-            or [B]. Time and memory then follow the band.
+            or [B]. Time and memory then follow the band. From 1 on it always holds a path.
         step_weights: what a cell's distance is multiplied by when the path enters it on the
             diagonal, along the source and along the target. By default (1, 1, 1); Sakoe and
             Chiba's symmetric form is (2, 1, 1). The first cell is entered on the diagonal.

@@ -88,6 +88,15 @@ class CRF(Loss):
             raise ValueError(f"labels must be a tensor of integers {list(real.shape)}")
         labels = arguments.moved(labels, real.device).long()
         real = real & (labels != IGNORED)
+        if labels.is_cpu and is_plain(labels):
+            own = labels.numpy()
+            for b, t in zip(
+                *(((own < 0) | (own >= len(self.start))) & real.numpy()).nonzero(), strict=True
+            ):
+                raise ValueError(
+                    f"labels[{b}, {t}] is {own[b, t]}, but tags go from 0 to {len(self.start) - 1}. "
+                    "To leave a position out, label it -100"
+                )
         chain, order = self._chain(emissions, real)
         # To a chain, -1 is the state of a missing path. Here it is a mistake.
         labels = labels.where(labels != -1, IGNORED)
@@ -96,7 +105,7 @@ class CRF(Loss):
         if checked and losses.is_cpu and is_plain(losses) and (losses == math.inf).any():
             raise ValueError(
                 f"labels[{(losses == math.inf).nonzero()[0, 0]}] have a forbidden transition, "
-                "start or end. To count such a sequence as 0, pass zero_infinity=True"
+                "start or end, or an emission of -inf. To count such a sequence as 0, pass zero_infinity=True"
             )
         return self._reduce(losses)
 

@@ -78,11 +78,12 @@ def scores_of(
     lengths: Tensor,
     states: Tensor,
 ) -> Tensor:
-    """[B, n], of states [B, n, T]: ``-inf`` if one is no state. Torch can differentiate it."""
+    """[B, n], of states [B, n, T]: ``-inf`` with a state of -1. Torch can differentiate it."""
     batch, size, count = emission.shape
     real = torch.arange(size, device=lengths.device) < lengths[:, None, None]
     own = states.clamp(0, count - 1)
-    total = emission.gather(2, own.mT).mT.where(own == states, -math.inf).where(real, 0).sum(2)
+    total = emission.gather(2, own.mT).mT.where(own == states, math.nan)
+    total = total.where(states != -1, -math.inf).where(real, 0).sum(2)
     if not size:
         return total
 
