@@ -100,7 +100,8 @@ def test_what_counts_as_a_break():
 
 def test_only_public_names_are_listed():
     assert {*dir(ta)} == {*ta.__all__, "__version__"}
-    assert dir(ta.nn) == ["NeuralEditLoss", "SoftDTWLoss", "SoftEditDistanceLoss"]
+    assert all(issubclass(getattr(ta.nn, x), ta.nn.loss.Loss) for x in dir(ta.nn))
+    assert len(dir(ta.nn)) == 6
 
 
 def test_results_have_public_types():

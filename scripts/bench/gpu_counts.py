@@ -42,6 +42,9 @@ if __name__ == "__main__":
             for shape in counting.SHAPES if name in ("edit", "DTW") else counting.SHAPES[:3]:
                 row(name, " × ".join(map(str, shape)), counting.of_loss(log, loss, shape))
         row("edit", "1 × 512 × 512", counting.of_loss(log, ta.soft_edit_distance, (1, 512, 512)))
+        for name in counting.GRIDS:
+            work, _, size = name.partition(", ")
+            row(work, size, counting.of_grid(log, name))
         if "TORCHALIGN_DATA" in os.environ:
             data = measuring.data("")
             pairs = counting.typos(data)[:4000]

@@ -1,6 +1,7 @@
 """Each special CPU kernel against the general lattice or chain, on the same work."""
 
 from collections.abc import Callable, Iterator
+from unittest.mock import patch
 
 import measuring
 
@@ -11,6 +12,7 @@ import torch
 
 import torchalign as ta
 from torchalign.kernels import load
+from torchalign.kernels.cpu.lattice import viterbi
 from torchalign.kernels.specs import word_align
 from torchalign.kernels.specs.batch import Batch
 from torchalign.kernels.specs.viterbi import Beam, Options, Trigrams
@@ -41,6 +43,10 @@ def cases() -> Iterator[tuple[str, Task, Task]]:
         lambda: ta.edit_distance(x, y),
         lambda: ta.soft_edit_distance((x[:, :, None] != y[:, None]).float(), temperature=0),
     )
+
+    lattice = ta.Lattice.ctc(torch.randn(1, 5000, 32), torch.randint(1, 32, (1, 1000)))
+    general_best = patch.object(viterbi, "suits", lambda _: False)(lambda: lattice.best())
+    yield "the best CTC path, 5,000 frames × 1,000 labels", lattice.best, general_best
 
     typos, table = batch(20_000, 9, 27), torch.rand(27, 27, dtype=torch.float64) / 27
     expect = both("edit", lambda x: x.expect(table, typos, False, torch.zeros_like(table)))

@@ -101,6 +101,7 @@ def test_samples_follow_the_distribution(kind):
         assert ((shares - probs).abs() <= 5 * (probs * (1 - probs) / draws).sqrt() + 1e-3).all()
 
 
+@pytest.mark.slow
 def test_derivatives_in_both_modes_with_a_learned_temperature(kind):
     case = kind([(5, 2), (3, 1)], (5, 2))
     paths = case.lattice().sample(2)

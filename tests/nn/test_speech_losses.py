@@ -104,10 +104,9 @@ def test_the_gradient_is_the_only_copy_of_the_logits(loss, threads):
     assert [x.self_cpu_memory_usage for x in large] == [logits.nbytes]
 
 
-@pytest.mark.parametrize("whole", [1 << 17, 0])
 @pytest.mark.parametrize("kind", ["ctc", "monotonic", "long steps"])
-def test_best_paths_by_rows_are_those_of_the_general_sweep(monkeypatch, kind, whole):
-    monkeypatch.setattr(viterbi, "WHOLE", whole)
+def test_best_paths_by_rows_are_those_of_the_general_sweep(monkeypatch, kind):
+    monkeypatch.setattr(viterbi, "FEWEST_CELLS", 0)
     targets, lengths = batch()[1], {"source_lengths": N, "target_lengths": M}
     x = torch.randint(-3, 1, (6, 70, 33)).float()  # with many ties
     x[torch.rand(x.shape) < 0.02] = -math.inf

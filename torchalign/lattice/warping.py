@@ -79,7 +79,7 @@ class Warping(Grid):
         # Far from the origin, the quotients would lose the digits of their differences.
         centre = x[:, :1].detach().sum(1, keepdim=True).nan_to_num(0, 0, 0)
         return self.replaced(
-            arguments.divided([x - centre, y - centre, *free], scale), self.settings
+            arguments.divided([x - centre, y - centre], scale) + free, self.settings
         )
 
     def paths(self, score: Tensor, steps: Tensor, start: Tensor, moves: Tensor) -> Paths:

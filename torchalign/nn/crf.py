@@ -89,14 +89,7 @@ class CRF(Loss):
         labels = arguments.moved(labels, real.device).long()
         real = real & (labels != IGNORED)
         if labels.is_cpu and is_plain(labels):
-            own = labels.numpy()
-            for b, t in zip(
-                *(((own < 0) | (own >= len(self.start))) & real.numpy()).nonzero(), strict=True
-            ):
-                raise ValueError(
-                    f"labels[{b}, {t}] is {own[b, t]}, but tags go from 0 to {len(self.start) - 1}. "
-                    "To leave a position out, label it -100"
-                )
+            _check_labels(labels, real, len(self.start))
         chain, order = self._chain(emissions, real)
         # To a chain, -1 is the state of a missing path. Here it is a mistake.
         labels = labels.where(labels != -1, IGNORED)
@@ -105,7 +98,8 @@ class CRF(Loss):
         if checked and losses.is_cpu and is_plain(losses) and (losses == math.inf).any():
             raise ValueError(
                 f"labels[{(losses == math.inf).nonzero()[0, 0]}] have a forbidden transition, "
-                "start or end, or an emission of -inf. To count such a sequence as 0, pass zero_infinity=True"
+                "start or end, or an emission of -inf. To count such a sequence as 0, pass "
+                "zero_infinity=True"
             )
         return self._reduce(losses)
 
@@ -155,6 +149,15 @@ class CRF(Loss):
             order = (~real).to(torch.uint8).argsort(dim=1, stable=True)
             emissions = emissions.gather(1, order[..., None].expand_as(emissions))
         return Chain(start, transition, emissions, lengths=real.sum(1), end=end), order
+
+
+def _check_labels(labels: Tensor, real: Tensor, count: int) -> None:
+    own = labels.numpy()
+    for b, t in zip(*(((own < 0) | (own >= count)) & real.numpy()).nonzero(), strict=True):
+        raise ValueError(
+            f"labels[{b}, {t}] is {own[b, t]}, but tags go from 0 to {count - 1}. To leave a "
+            "position out, label it -100"
+        )
 
 
 def _against(prefixes: str, names: list[str]) -> Tensor:

@@ -43,7 +43,6 @@ def test_a_loss_and_its_gradient(gpu, name, index):
 @pytest.mark.parametrize("name", counting.GRIDS)
 def test_the_losses_of_speech_and_of_vectors(gpu, name):
     counts = counting.of_grid(gpu, name)
-    print(counts[:5])
     assert counts.launches <= 10
     assert counts.waits == counts.doubles == 0
     assert all(counting.resources(x.binary)[1] == 0 for x in counts.kernels)

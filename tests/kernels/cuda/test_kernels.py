@@ -21,6 +21,7 @@ from torchalign import kernels
 from torchalign.kernels import self_checks
 from torchalign.kernels.cuda.lattice import engine as lattice
 from torchalign.kernels.cuda.lattice import layout
+from torchalign.kernels.cuda.lattice.bands import NOTES
 from torchalign.kernels.cuda.runtime import first_use as first_use
 from torchalign.kernels.cuda.runtime import launch
 from torchalign.kernels.reference.lattice import engine as reference
@@ -203,7 +204,7 @@ def test_offsets_pass_two_to_the_31(simulator, monkeypatch, tmp_path, lay_out):
         return torch.from_file(str(tmp_path / str(next(names))), shared=True, size=size).view(shape)
 
     def last_program(kernel, programs, *rest, **arguments):
-        counter = 4 * batch + (programs + 1) * (kernel.__name__ == "backward")
+        counter = NOTES * batch + (programs + 1) * (kernel.__name__ == "backward")
         arguments["control"][counter] = programs - 1
         start(kernel, 1, *rest, **arguments)
 

@@ -57,7 +57,7 @@ DIAGONALS = 4
 
 @cache
 def compiled(size: int, metric: str) -> Any:
-    dtype = np.dtype(f"f{size}")
+    dtype, width = np.dtype(f"f{size}"), vectors.register_bytes() // size
 
     def distances(address: int, memory: int, phase: int, start: int, stop: int) -> None:
         job = view(address, 1, JOB)[0]
@@ -72,7 +72,12 @@ def compiled(size: int, metric: str) -> Any:
             while finish < stop and diagonals[finish].low <= block:
                 finish += 1
             if phase == READ:
-                for d in range(begin, finish, DIAGONALS):
+                spaced, apart = begin, width // job.lanes
+                while apart and spaced + DIAGONALS * apart <= finish:
+                    for d in range(spaced, spaced + apart):
+                        _emit(metric, "read_spaced", group, job, inputs, block, d, d + apart)
+                    spaced += DIAGONALS * apart
+                for d in range(spaced, finish, DIAGONALS):
                     _emit(metric, "read", group, job, inputs, block, d, finish - 1)
             else:
                 for d in range(begin, finish):
@@ -160,9 +165,17 @@ class _Block:
         self.zero = Value(builder, self.element(0)).spread(self.width)
 
     def read(self) -> None:
-        # Diagonals beyond the last repeat it.
+        """Adjacent diagonals. Those beyond the last repeat it."""
         steps = [(self.first + k).minimum(self.last) for k in range(DIAGONALS)]
-        cells = [(d, self._target(d), k) for d in steps for k in self.offsets]
+        self._read([(d, self._target(d)) for d in steps])
+
+    def read_spaced(self) -> None:
+        """Diagonals as far apart as the two given: a whole vector, so that they share the target's."""
+        apart, target = self.last - self.first, self._target(self.first)
+        self._read([(self.first + apart * k, target + -k * self.width) for k in range(DIAGONALS)])
+
+    def _read(self, diagonals: list[tuple[Value, Pointer]]) -> None:
+        cells = [(d, target, k) for d, target in diagonals for k in self.offsets]
         found = self._distances([x[1:] for x in cells])
         absent = [self.source[k] + target[k] > 0 for _, target, k in cells]
         origins = [self._origin(d) + k for d, _, k in cells]
@@ -198,7 +211,7 @@ class _Block:
         with self._coordinates() as at:
             source = {k: self.source[at + k] for k in {k for _, k in cells}}
             for total, (target, k) in zip(totals, cells, strict=True):
-                x = source[k] - target[at + k]
+                x = source[k] - (target + k)[at]
                 total[0] = total[0] + abs(x) if self.metric == "manhattan" else x.fma(x, total[0])
         found = [total[0].fma(0, total[0]) for total in totals]  # NaN for an infinite vector
         return [x.sqrt() for x in found] if self.metric == "euclidean" else found

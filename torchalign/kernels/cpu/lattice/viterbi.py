@@ -1,4 +1,4 @@
-"""Best paths, where every move takes one source symbol: CTC, and monotonic alignment.
+"""Best paths of long lattices whose every move takes one source symbol, as in CTC.
 
 Row i then follows from row i - 1 alone, so a row is one vector operation for each move. Values are
 in float64, and no back-pointer is kept. The forward pass keeps every K-th row, with K near √n. The
@@ -26,8 +26,8 @@ from torchalign.kernels.specs.recurrence import Problem, Trace, check_signature
 
 WIDTH = 4
 """The float64 values in a vector."""
-WHOLE = 1 << 17
-"""With no more values than this, every row is kept."""
+FEWEST_CELLS = 1 << 17
+"""For smaller lattices the general sweep's weights stay in cache, and it is faster."""
 _SCORES = np.dtype([(x, np.int64) for x in ("address", "batch", "row", "column", "a", "b")])
 
 
@@ -63,7 +63,8 @@ class _Row(NamedTuple):
 def suits(problem: Problem) -> bool:
     recurrence = problem.recurrence
     plain = problem.temperature == 0 and problem.band is None and not recurrence.local
-    return plain and all(move.step[0] == 1 for move in recurrence.moves)
+    large = math.prod(problem.size) >= FEWEST_CELLS
+    return plain and large and all(move.step[0] == 1 for move in recurrence.moves)
 
 
 def trace(problem: Problem, table: Tensor | None, labels: Tensor | None) -> tuple[Tensor, Trace]:
@@ -95,7 +96,7 @@ def trace(problem: Problem, table: Tensor | None, labels: Tensor | None) -> tupl
         *(x.numpy()[:, 0] for x in trace),
     )
     row = recurrence.states * (stride := width + WIDTH)
-    apart = 1 if row * height <= WHOLE else math.isqrt(2 * height) + 1
+    apart = math.isqrt(2 * height) + 1
     triangle = apart * recurrence.states * (apart * job.reach + 1)
     size = (len(scores) + 1) * stride + (height // apart + 3) * row + triangle
 
