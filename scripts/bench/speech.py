@@ -166,6 +166,11 @@ def crf(batch: int, steps: int, tags: int) -> None:
 
 
 if __name__ == "__main__":
+    # These come first, since a child's peak counts what its parent held.
+    measuring.table("A whole process", "Seconds", "Peak MB")
+    for name, code in MEMORY.items():
+        usage = measuring.process("-c", WARM + code)
+        measuring.row(name, f"{usage.seconds:.1f}", f"{usage.megabytes:.0f}")
     torch.manual_seed(0)
     measuring.table("Work", "Peer", "Our ms", "Its ms", "Ratio")
     for task, *cases in [
@@ -179,7 +184,3 @@ if __name__ == "__main__":
     ]:
         for case in cases:
             task(*case)
-    measuring.table("A whole process", "Seconds", "Peak MB")
-    for name, code in MEMORY.items():
-        usage = measuring.process("-c", WARM + code)
-        measuring.row(name, f"{usage.seconds:.1f}", f"{usage.megabytes:.0f}")

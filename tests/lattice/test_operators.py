@@ -22,7 +22,9 @@ def with_gradient(function, x, *arguments):
 def test_opcheck(backend, name):
     shapes = (2, 3, 4), (2, 3, 1), (2, 1, 1)
     scores = [torch.randn(shape, requires_grad=name == "marginals") for shape in shapes]
-    settings = Settings(torch.tensor([3, 1]), None, "global 1,1 1,0 0,1", 3, 4, 0.7, None, False)
+    settings = Settings(
+        torch.tensor([3, 1]), *[None] * 4, "global 1,1 1,0 0,1", 3, 4, 0.7, None, False
+    )
     extra = {
         "total": [],
         "marginals": [[True] * 3],
@@ -44,7 +46,7 @@ def test_opcheck(backend, name):
     ],
 )
 def test_operators_refuse_what_would_be_read_out_of_bounds(backend, shapes, lengths):
-    settings = Settings(lengths, None, "global 1,1 1,0 0,1", 3, 4, 1.0, None, False)
+    settings = Settings(lengths, *[None] * 4, "global 1,1 1,0 0,1", 3, 4, 1.0, None, False)
     with pytest.raises(ValueError):
         torch.ops.torchalign.total([torch.zeros(shape) for shape in shapes], *settings)
 

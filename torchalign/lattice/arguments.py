@@ -148,14 +148,15 @@ def settings(
     result = Settings(
         lengths("source_lengths", source_lengths, like, size[0]),
         lengths("target_lengths", target_lengths, like, size[1]),
+        None,
+        bands,
+        factor,
         recurrence,
         size[0],
         size[1],
         checked_temperature(temperature) if scale is None else 1.0,
         band,
         costs,
-        bands,
-        factor,
     )
     if scale is not None and needs_gradient([scale]):
         scale = precise(scale)  # and with it the sweep, since its gradient is minus the entropy

@@ -27,6 +27,9 @@ class Steps(NamedTuple):
     states: Tensor | None = None
     """int64 [B, T]. The value is then less their score: minus their log-probability."""
 
+    def tensors(self) -> Sequence[Any]:
+        return self
+
     def total(self, scores: list[Tensor]) -> Tensor:
         return self.call("total", scores)
 

@@ -35,6 +35,9 @@ class Structure(Protocol):
 
     def __iter__(self) -> Iterator[Any]: ...
 
+    def tensors(self) -> Sequence[Any]:
+        """The fields that may hold a tensor. They come first."""
+
     def total(self, scores: list[Tensor]) -> Tensor: ...
 
     def marginals(
@@ -183,7 +186,7 @@ def _split(kind: Any, arguments: Sequence[Any]) -> tuple[Structure, list[Tensor]
 def _keep(
     ctx: Any, structure: Any, scores: Sequence[Tensor], held: Sequence[Tensor], wanted: Any
 ) -> None:
-    tensors = [*(x if isinstance(x, Tensor) else None for x in structure), *scores, *held]
+    tensors = [*structure.tensors(), *scores, *held]
     ctx.structure, ctx.wanted = structure, wanted
     ctx.save_for_backward(*tensors)
     if transformed():
@@ -193,8 +196,8 @@ def _keep(
 
 def _kept(ctx: Any) -> tuple[Structure, list[Tensor], list[Any]]:
     """The structure, its scores, and for each of those its marginals or None."""
-    saved, count = ctx.saved_tensors, len(ctx.structure)
-    own = [y if x is None else x for x, y in zip(saved, ctx.structure, strict=False)]
+    saved, count = ctx.saved_tensors, len(ctx.structure.tensors())
+    own = *saved[:count], *ctx.structure[count:]
     held = placed(saved[count + len(ctx.wanted) :], ctx.wanted)
     return type(ctx.structure)(*own), [*saved[count : count + len(ctx.wanted)]], held
 
@@ -250,7 +253,7 @@ class _Eager(torch.autograd.Function):
         total, ctx.pullback = structure.vjp(scores, ctx.needs_input_grad[1:])
         ctx.structure, ctx.wanted = structure, (False,) * len(scores)
         ctx.rereads = structure.rereads(scores)
-        tensors = [*[x if isinstance(x, Tensor) else None for x in structure], *scores]
+        tensors = [*structure.tensors(), *scores]
         # A frozen network's output may come from inference mode, and cannot be saved as it is.
         ctx.save_for_backward(
             *[x if x is None or not x.is_inference() else x.clone() for x in tensors]

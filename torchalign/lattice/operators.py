@@ -23,18 +23,21 @@ class Settings(NamedTuple):
 
     source_lengths: Tensor | None
     target_lengths: Tensor | None
+    labels: Tensor | None
+    bands: Tensor | None
+    factor: Tensor | None
+    """0-d, on the CPU. It multiplies the temperature, which may so change in a compiled graph."""
     recurrence: str
     height: int
     width: int
     temperature: float
     band: int | None
     costs: bool
-    bands: Tensor | None = None
-    factor: Tensor | None = None
-    """0-d, on the CPU. It multiplies the temperature, which may so change in a compiled graph."""
     reader: str = ""
     """``lookup`` or ``joint`` and the blank, or a metric and its weights."""
-    labels: Tensor | None = None
+
+    def tensors(self) -> Sequence[Any]:
+        return self[:5]
 
     def total(self, scores: list[Tensor]) -> Tensor:
         if derivatives.is_plain(scores[0]):
@@ -105,7 +108,7 @@ class Settings(NamedTuple):
         return problem
 
     def _problem(self, rules: Recurrence, scores: Sequence[Tensor], temperature: float) -> Problem:
-        n, m, _, height, width, _, band, costs, bands = self[:9]
+        n, m, _, bands, _, _, height, width, _, band, costs, _ = self
         size = height, width
         return Problem(rules, scores, n, m, size, temperature, band, costs, bands, self.reading())
 
@@ -163,9 +166,9 @@ def _define(name: str, extra: str, returns: str, module: str, fake: Callable[...
         return fake(scores, Settings(*arguments[:count]), *arguments[count:])
 
     schema = (
-        "(Tensor[] scores, Tensor? source_lengths, Tensor? target_lengths, str recurrence, "
-        "SymInt height, SymInt width, float temperature, int? band, bool costs, Tensor? bands, "
-        f"Tensor? factor, str reader, Tensor? labels{extra}) -> {returns}"
+        "(Tensor[] scores, Tensor? source_lengths, Tensor? target_lengths, Tensor? labels, "
+        "Tensor? bands, Tensor? factor, str recurrence, SymInt height, SymInt width, "
+        f"float temperature, int? band, bool costs, str reader{extra}) -> {returns}"
     )
     derivatives.define(name, schema, run, describe)
 

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from torchalign.lattice import arguments
+from torchalign.lattice import arguments, derivatives
 from torchalign.lattice.arguments import Band, Lengths, Scores
 from torchalign.lattice.grid import Grid
 from torchalign.lattice.recurrences import DELETE, INSERT, PAIR, name_of
@@ -94,4 +94,6 @@ def total(
     settings, scale = arguments.settings(
         name, scores[0], (height, width), source_lengths, target_lengths, temperature, band, costs
     )
+    if scale is None:
+        return derivatives.value(scores, settings)
     return Grid(scores, settings, scale, {}).value()

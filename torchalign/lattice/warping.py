@@ -188,6 +188,8 @@ def _weights(given: Sequence[float] | None) -> list[float]:
 
 
 def _name(weights: list[int], anywhere: bool) -> str:
+    if not (anywhere or any(weights)):
+        return "dtw"
     state, free = WITHIN * anywhere, (max(weights) + 1,)
     steps = zip((PAIR, DELETE, INSERT), weights, strict=True)
     moves, spans = [Move(step, (k,), state, state) for step, k in steps], (PAIR,) * free[0]

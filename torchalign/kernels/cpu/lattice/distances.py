@@ -170,7 +170,7 @@ class _Block:
         self._read([(d, self._target(d)) for d in steps])
 
     def read_spaced(self) -> None:
-        """Diagonals as far apart as the two given: a whole vector, so that they share the target's."""
+        """Diagonals as far apart as the two given: a vector, so they share the target's loads."""
         apart, target = self.last - self.first, self._target(self.first)
         self._read([(self.first + apart * k, target + -k * self.width) for k in range(DIAGONALS)])
 
