@@ -38,7 +38,7 @@ MEMORY = {
     },
 }
 WARM = """import torch, torchalign as ta; torch.set_num_threads(1)
-ta.forced_align(torch.zeros(1, 9, 3), torch.tensor([[1]]))
+ta.forced_align(torch.zeros(1, 900, 3), torch.ones(1, 200).long())
 ta.nn.SoftDTWLoss(band=1)(*torch.randn(2, 1, 9, 80).requires_grad_()).backward()
 """
 
