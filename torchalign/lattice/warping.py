@@ -153,7 +153,8 @@ def dtw(
     if not all_pairs:
         return Warping(source, target, (source_lengths, target_lengths), *options, True).value()
     x, y = _vectors(source, target)
-    if not (band is None or isinstance(band, int)) or getattr(temperature, "shape", ()):
+    per_pair = isinstance(temperature, Tensor) and temperature.dim() > 0
+    if per_pair or not (band is None or isinstance(band, int)):
         raise ValueError("for all pairs, the band and the temperature must each be one number")
     n = arguments.lengths("source_lengths", source_lengths, x, x.shape[1])
     m = arguments.lengths("target_lengths", target_lengths, y, y.shape[1])
