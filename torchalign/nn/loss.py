@@ -37,7 +37,10 @@ class Loss(torch.nn.Module):
         return ", ".join(f"{name}={value!r}" for name, value in public.items())
 
     def _reduce(self, losses: Tensor) -> Tensor:
-        if self.zero_infinity:
+        if self.zero_infinity and is_plain(losses):
+            # Such a pair's gradient is zero already, so autograd need not see this: one launch.
+            losses.detach().nan_to_num_(math.nan, 0, -math.inf)
+        elif self.zero_infinity:
             losses = losses.where(losses != math.inf, 0)
         if self.reduction == "none":
             return losses
