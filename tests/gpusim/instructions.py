@@ -10,6 +10,16 @@ FOLDS |= {"min": "{a} < {b} ? {a} : {b}", "max": "{a} > {b} ? {a} : {b}"}
 COMPARISONS = {"eq": "==", "ne": "!=", "lt": "<", "le": "<=", "gt": ">", "ge": ">="}
 COMPARISONS |= {"lo": "<", "ls": "<=", "hi": ">", "hs": ">="}
 ROUNDINGS = {"rni": "rint", "rzi": "trunc", "rmi": "floor", "rpi": "ceil"}
+HALVES = {
+    ("f32", "bf16"): "({0} & 0xffff) << 16",
+    ("bf16", "f32"): "({0} & 0x7fffffff) > 0x7f800000 ? 0x7fff"
+    " : ({0} + 0x7fff + ({0} >> 16 & 1)) >> 16 & 0xffff",
+    ("f32", "f16"): "(union {{ float x; unsigned bits; }})"
+    "{{ (union {{ unsigned short bits; _Float16 x; }}){{ {0} }}.x }}.bits",
+    ("f16", "f32"): "(union {{ _Float16 x; unsigned short bits; }})"
+    "{{ (union {{ unsigned bits; float x; }}){{ {0} }}.x }}.bits",
+}
+"""From one type's bits to the other's. `_Float16` needs gcc 12 on x86."""
 MOVES = {"mov", "ld", "st", "selp", "atom", "red"}
 """These use no float64 unit, whatever their type."""
 
@@ -39,7 +49,8 @@ def translate(kernel):
 
 
 def _statement(x):
-    if x.name not in INSTRUCTIONS or any("f16" in kind or "x2" in kind for kind in x.kinds):
+    half = any("f16" in kind for kind in x.kinds) and x.name != "cvt"
+    if x.name not in INSTRUCTIONS or half or any("x2" in kind for kind in x.kinds):
         raise x.unsupported()
     code = INSTRUCTIONS[x.name](x)
     return f"if ({x.raw(x.guard)}) {{ {code} }}" if x.guard else code
@@ -167,6 +178,10 @@ def move(x):
 @handles("cvt")
 def convert(x):
     to, source = x.kinds
+    if "f16" in to + source:
+        if (to, source) not in HALVES or (to != "f32" and "rn" not in x.flags):
+            raise x.unsupported()
+        return f"{x.raw(x.operands[0])} = {HALVES[to, source].format(x.raw(x.operands[1]))};"
     value = x.read(1, source)
     if rounding := x.pick(ROUNDINGS):
         value = f"{ROUNDINGS[rounding]}({value})"

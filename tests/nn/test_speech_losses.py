@@ -78,7 +78,7 @@ def transducer_by_autograd(logits, targets):
     return -row[-1] - logs[-1, -1, 0]
 
 
-@pytest.mark.parametrize("dtype", [torch.float64, torch.bfloat16])
+@pytest.mark.parametrize("dtype", [torch.float64, torch.bfloat16, torch.float16])
 def test_the_transducer_loss_a_part_at_a_time(backend, monkeypatch, dtype):
     monkeypatch.setitem(softmax.PART, True, 3000)
     n, m, targets = [37, 9, 1], [11, 0, 4], torch.randint(1, 140, (3, 11))
@@ -210,3 +210,12 @@ def test_a_learned_cost_below_zero_is_pointed_out_and_can_be_prevented():
         torch.nn.utils.parametrize.register_parametrization(loss, name, torch.nn.Softplus())
     loss(x, targets).backward()
     assert loss.delete > 0 and delete.grad > 0 and temperature.grad < 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+def test_half_precision_logits_pass_their_first_check_on_a_gpu(gpu, dtype):
+    logits, targets = torch.randn(2, 5, 4, 6).to(dtype), torch.randint(1, 6, (2, 3))
+    found = with_gradient(lambda x: ta.nn.RNNTLoss()(x.to("cuda"), targets).cpu(), logits)
+    assert "joint_gradient" in {x.name for x in gpu.kernels}
+    assert_close(found, with_gradient(lambda x: ta.nn.RNNTLoss()(x, targets), logits))
