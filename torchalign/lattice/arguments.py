@@ -113,9 +113,8 @@ def lengths(name: str, values: Lengths, like: Tensor, size: int | None) -> Tenso
     if values.is_floating_point() or values.is_complex() or values.dtype == torch.bool:
         raise TypeError(f"{name} must hold integers, got {values.dtype}")
     values = values.long()
-    if (
-        size is not None and is_plain(values) and not like.is_cpu
-    ):  # otherwise the operators check it
+    # Otherwise the operators check it.
+    if size is not None and is_plain(values) and not like.is_cpu:
         check_lengths(name, values, size)
     return moved(values, like.device)
 
@@ -134,7 +133,7 @@ def settings(
 
     In that case the settings have a temperature of 1, and the scores are to be ``divided`` by it.
     """
-    band, bands = (None, None) if band is None else _band(band, like, size)
+    band, bands = (None, None) if band is None else _band(band, like)
     scale = factor = None
     if isinstance(temperature, Tensor):
         scale = per_pair("temperature", temperature, like)
@@ -169,7 +168,7 @@ def _is_constant(number: Any) -> bool:
     return not isinstance(number, float) or has_static_value(number)
 
 
-def _band(band: Band, like: Tensor, size: Step) -> tuple[int | None, Tensor | None]:
+def _band(band: Band, like: Tensor) -> tuple[int | None, Tensor | None]:
     """The widest band, and each pair's own if they differ. Reading a GPU's would wait for it."""
     if isinstance(band, Tensor) and band.dim() == 0:
         band = band.expand(like.shape[0])

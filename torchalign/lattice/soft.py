@@ -54,7 +54,7 @@ def soft_edit_distance(
         arguments.step_scores("delete", delete, DELETE, cost, size),
         arguments.step_scores("insert", insert, INSERT, cost, size),
     ]
-    return total(_EDIT, costs, source_lengths, target_lengths, temperature, band, costs=True)
+    return _distance(_EDIT, costs, source_lengths, target_lengths, temperature, band)
 
 
 def soft_dtw(
@@ -76,24 +76,21 @@ def soft_dtw(
     tensor([-1.0986])
     """
     costs = [arguments.grid("cost", cost)]
-    return total("dtw", costs, source_lengths, target_lengths, temperature, band, costs=True)
+    return _distance("dtw", costs, source_lengths, target_lengths, temperature, band)
 
 
-def total(
+def _distance(
     name: str,
-    scores: list[Tensor],
+    costs: list[Tensor],
     source_lengths: Lengths,
     target_lengths: Lengths,
     temperature: Scores,
     band: Band,
-    *,
-    costs: bool = False,
 ) -> Tensor:
     """[B]: the value of a named recurrence whose first tensor is [B, N, M]."""
-    _, height, width = scores[0].shape
-    settings, scale = arguments.settings(
-        name, scores[0], (height, width), source_lengths, target_lengths, temperature, band, costs
-    )
+    _, height, width = costs[0].shape
+    options = source_lengths, target_lengths, temperature, band
+    settings, scale = arguments.settings(name, costs[0], (height, width), *options, costs=True)
     if scale is None:
-        return derivatives.value(scores, settings)
-    return Grid(scores, settings, scale, {}).value()
+        return derivatives.value(costs, settings)
+    return Grid(costs, settings, scale, {}).value()

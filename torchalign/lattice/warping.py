@@ -45,11 +45,6 @@ class Warping(Grid):
         costs: bool = False,
     ) -> None:
         x, y = _vectors(source, target)
-        if x.shape[0] != y.shape[0]:
-            raise ValueError(
-                f"source [B, N, D] and target [B, M, D] must agree in B and D, got "
-                f"{list(x.shape)} and {list(y.shape)}"
-            )
         self.anywhere = choose("mode", mode, MODES) != "global"
         if self.anywhere and band is not None:
             raise ValueError("a subsequence may lie anywhere in the target, so it takes no band")
@@ -152,7 +147,7 @@ def dtw(
     options = metric, mode, step_weights, band, temperature
     if not all_pairs:
         return Warping(source, target, (source_lengths, target_lengths), *options, True).value()
-    x, y = _vectors(source, target)
+    x, y = _vectors(source, target, all_pairs=True)
     per_pair = isinstance(temperature, Tensor) and temperature.dim() > 0
     if per_pair or not (band is None or isinstance(band, int)):
         raise ValueError("for all pairs, the band and the temperature must each be one number")
@@ -168,10 +163,10 @@ def dtw(
     return torch.cat(parts).view(x.shape[0], y.shape[0])
 
 
-def _vectors(source: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
+def _vectors(source: Tensor, target: Tensor, all_pairs: bool = False) -> tuple[Tensor, Tensor]:
     x = arguments.grid("source", source, [target], "B, N, D")
     y = arguments.grid("target", target, [source], "B, M, D")
-    if x.shape[2] != y.shape[2]:
+    if x.shape[2] != y.shape[2] or not (all_pairs or x.shape[0] == y.shape[0]):
         raise ValueError(
             f"source [B, N, D] and target [B, M, D] must agree in B and D, got "
             f"{list(x.shape)} and {list(y.shape)}"
