@@ -35,6 +35,8 @@ FREE = EMPTY | {"_unsafe_view", "detach", "lift_fresh", "_local_scalar_dense"}
 WRITE_ONLY = {"zero_", "fill_", "copy_"}
 """These do not read their first argument."""
 MEMORY = 16 << 30
+STAGED = 1 << 16
+"""A larger copy to the device waits, unless it is from pinned memory."""
 ELEMENT_INSTRUCTIONS = 8
 """What a torch operation is taken to cost for each element of its largest tensor."""
 
@@ -43,11 +45,15 @@ class Log:
     """What the device did. The counters are by the torchalign line that asked."""
 
     def __init__(self):
+        self.free, self.limit = MEMORY, MEMORY
+        """The memory that the device says is free, and the largest tensor that it really gives."""
         self.reset()
 
     def reset(self):
         self.operations, self.waits, self.uploads = Counter(), Counter(), Counter()
-        self.largest = self.torch_bytes = self.torch_elements = self.torch_doubles = 0
+        self.refused = self.largest = self.torch_bytes = self.torch_elements = (
+            self.torch_doubles
+        ) = 0
         launches.records.clear()
 
     @property
@@ -138,6 +144,29 @@ def on_device(x):
     return isinstance(x, DeviceTensor)
 
 
+def pin(x):
+    copy = x.clone(memory_format=torch.contiguous_format)
+    copy.untyped_storage().pinned = True
+    return copy
+
+
+def is_pinned(x):
+    return hasattr(x.untyped_storage(), "pinned")
+
+
+class Current:
+    """Stands in for `torch.cuda.device`."""
+
+    def __init__(self, device):
+        self.index = device if isinstance(device, int) else torch.device(device).index or 0
+
+    def __enter__(self):
+        self.before, launches.settings.current = launches.settings.current, self.index
+
+    def __exit__(self, *error):
+        launches.settings.current = self.before
+
+
 def check(function, name, args, kwargs, tensors, devices):
     """Refuse what CUDA refuses."""
     strays = [
@@ -164,9 +193,13 @@ def check(function, name, args, kwargs, tensors, devices):
 def count(function, name, args, kwargs, device):
     if name in ("_to_copy", "copy_"):
         blocking = not (kwargs.get("non_blocking") or args[2:] == (True,))
+        source = args[name == "copy_"]
         if device.type == "cpu":
-            LOG.waits[caller()] += 1
-        elif blocking and not on_device(args[name == "copy_"]):
+            if blocking or name != "copy_" or not is_pinned(args[0]):
+                LOG.waits[caller()] += 1
+        elif not on_device(source) and (
+            blocking or (source.nbytes > STAGED and not is_pinned(source))
+        ):
             LOG.uploads[caller()] += 1
     elif (
         name in WAITING
@@ -201,7 +234,7 @@ def dispatch(function, args, kwargs):
         check(function, name, args, kwargs, tensors, devices)
     device = args[0].device if name == "copy_" else wanted or next(iter(devices))
     if device.type == "cuda" and device.index is None:
-        device = torch.device("cuda", 0)
+        device = torch.device("cuda", launches.settings.current)
     count(function, name, args, kwargs, device)
 
     plain, options = tree_map(lambda x: x.host if on_device(x) else x, (args, kwargs))
@@ -221,6 +254,9 @@ def dispatch(function, args, kwargs):
         if id(x) in given and given[id(x)].shape == x.shape:
             return given[id(x)]
         if not function.is_view:
+            if x.nbytes > LOG.limit:
+                LOG.refused += 1
+                raise torch.OutOfMemoryError(f"CUDA out of memory, for {x.nbytes} bytes")
             LOG.largest = max(LOG.largest, x.nbytes)
         return DeviceTensor(x, device)
 
@@ -275,21 +311,22 @@ def gpu():
     answers = {
         "is_available": True,
         "device_count": 2,
-        "current_device": 0,
         "is_current_stream_capturing": False,
         "synchronize": None,
         "_lazy_init": None,
         "get_device_properties": properties,
         "get_device_name": properties.name,
         "get_device_capability": (8, 0),
-        "mem_get_info": (MEMORY, MEMORY),
+        "memory_reserved": 0,
+        "memory_allocated": 0,
     }
     stand_ins = {name: lambda *_, answer=answer, **__: answer for name, answer in answers.items()}
-    LOG.reset()
+    stand_ins["mem_get_info"] = lambda device=None: (LOG.free, MEMORY)
+    stand_ins["current_device"] = lambda: launches.settings.current
+    LOG.__init__()
     with (
-        mock.patch.multiple(
-            torch.cuda, device=type("device", (contextlib.nullcontext,), {}), **stand_ins
-        ),
+        mock.patch.multiple(torch.cuda, device=Current, **stand_ins),
+        mock.patch.object(torch.Tensor, "pin_memory", pin),
         Makers(),
         Dispatch(),
         torch.autograd.set_multithreading_enabled(False),

@@ -15,7 +15,7 @@ from tests.gpusim import building
 from tests.gpusim.instructions import translate
 from tests.gpusim.ptx import Kernel
 
-settings = SimpleNamespace(architecture=80, resident=12, seeds=itertools.count(1))
+settings = SimpleNamespace(architecture=80, resident=12, current=0, seeds=itertools.count(1))
 """``resident`` blocks run at a time, in an order that each launch draws from the next seed."""
 
 U64 = ctypes.c_uint64
@@ -98,6 +98,8 @@ def execute(binary, grid, arguments):
         params.append(value % 2**64)
     if len(devices) > 1:
         raise ValueError(f"{binary.name} was given tensors on {' and '.join(sorted(devices))}")
+    if devices - {"cpu", f"cuda:{settings.current}"}:  # Triton launches on the current device
+        raise ValueError(f"{binary.name} ran on cuda:{settings.current}, for {devices.pop()}")
     launch = Launch(
         ctypes.cast(library.step, ctypes.c_void_p),
         (U64 * len(kernel.parameters))(*params),

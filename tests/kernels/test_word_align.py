@@ -197,7 +197,7 @@ def test_back_off_and_add():
 
     (ours, held), (theirs, wanted), counts = table(6, 9), table(8, 40), rand(9)
     out = torch.ones(40, 2)
-    kernels("tables").back_off(ours, counts, theirs, out[:, 1])
+    kernels("tables").back_off(ours, theirs)(counts, out[:, 1])
     sums = [
         sum(x for x, key in zip(counts.tolist(), held, strict=True) if key == y) for y in wanted
     ]

@@ -16,21 +16,22 @@ class Job(NamedTuple):
         return backend if backend in self.backends else self.backends[0]
 
 
-_NO_CUDA, _CPU = ("reference", "cpu"), ("cpu",)
+_CPU = ("cpu",)
 JOBS = {
     "lattice": Job("lattice.engine", BACKENDS, "sums, gradients and paths of lattices"),
-    "topk": Job("lattice.topk", _NO_CUDA, "the k best paths of lattices"),
-    "chain": Job("chain.engine", _NO_CUDA, "chains of hidden states"),
+    "topk": Job("lattice.topk", BACKENDS, "the k best paths of lattices"),
+    "chain": Job("chain.engine", BACKENDS, "chains of hidden states"),
     "edit": Job("edit", BACKENDS, "the edit model's E step"),
+    "chunks": Job("chunks", ("reference", "cuda"), "the chunk model's E step"),
     "model1": Job("word_align.model1", BACKENDS, "IBM Model 1"),
-    "directed": Job("word_align.directed", _NO_CUDA, "Model 2, fast_align and the HMM aligner"),
-    "agreement": Job("word_align.agreement", _NO_CUDA, "the default word aligner"),
-    "tables": Job("word_align.tables", _NO_CUDA, "sparse tables of word pairs"),
+    "directed": Job("word_align.directed", BACKENDS, "Model 2, fast_align and the HMM aligner"),
+    "agreement": Job("word_align.agreement", BACKENDS, "the default word aligner"),
+    "tables": Job("word_align.tables", BACKENDS, "sparse tables of word pairs"),
     "hill_climbing": Job("word_align.hill_climbing", _CPU, "the search of Models 3 to 5"),
     "word_classes": Job("word_align.word_classes", _CPU, "clustering words"),
     "grow_diag": Job("word_align.grow_diag", _CPU, "joining the links of two directions"),
     "bead_scores": Job("word_align.bead_scores", _CPU, "word evidence in sentence alignment"),
-    "exact": Job("exact.engine", _CPU, "exact distances and alignments in integers"),
+    "exact": Job("exact.engine", ("cpu", "cuda"), "exact distances and alignments in integers"),
     "word_networks": Job("exact.word_networks", _CPU, "sclite's alternations"),
     "beam_search": Job("decoding.beam_search", _CPU, "decoding through automata"),
     "viterbi": Job("decoding.viterbi", _CPU, "tagging, and choosing words in context"),

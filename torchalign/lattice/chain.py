@@ -5,11 +5,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchalign.kernels.reference.chain.engine import scores_of
 from torchalign.kernels.reference.softmax import precision
 from torchalign.lattice import arguments, derivatives
 from torchalign.lattice.arguments import Lengths
-from torchalign.lattice.chain_operators import Steps, check_states, spread
+from torchalign.lattice.chain_operators import Steps, check_states, path_scores, spread
 
 
 class States(NamedTuple):
@@ -23,8 +22,9 @@ class Chain:
     """All state sequences of each item in a batch, with probabilities ∝ ``exp(path score)``.
 
     Given log-probabilities it is a hidden Markov model, and given any scores a linear-chain CRF.
-    ``-inf`` forbids a state or a transition. Each method takes O(T K²) time for each sequence, and
-    computes in float64. Results are in float64 if the emissions are, and otherwise in float32.
+    ``-inf`` forbids a state or a transition. Each method takes O(T K²) time for each sequence.
+    Results are in float64 if the emissions are, and otherwise in float32. A GPU computes in that
+    dtype too, and the CPU always in float64.
 
     Args:
         start: [K] or [B, K], the score of the first state.
@@ -106,16 +106,7 @@ class Chain:
     def best(self) -> States:
         """The Viterbi ``score`` and ``states``. Walking back, ties go to the lower state."""
         score, states = self._call("best")
-        # A maximum may pass over a NaN, which a sum does not.
-        start, transition, end, emission = (x.isnan() for x in self._scores)
-        real = self._real()
-        broken = (emission.any(2) & real).any(1)
-        if transition.dim() == 4:
-            transition = transition.flatten(2).any(2) & real[:, 1:]
-        for x in start, transition, end:
-            broken = broken | x.flatten(1).any(1) & (self._steps.lengths > 0)
-        score = score.masked_fill(broken, torch.nan).to(self._dtype)
-        return States(score, states.masked_fill(broken[:, None], -1))
+        return States(score.to(self._dtype), states)
 
     def topk(self, k: int) -> States:
         """The k best paths, [B, k], best first. Once they run out, the score is ``-inf``."""
@@ -140,7 +131,7 @@ class Chain:
             if derivatives.is_plain(given):
                 check_states(given, self._steps.lengths, self._scores[3].shape[2])
             scores = [arguments.precise(x) for x in self._scores]
-            score = self._score(scores, given.long())
+            score = path_scores(scores, self._steps.lengths, given.long())
             result = score - derivatives.value(scores, self._steps)[:, None]
             result = result.where(score != -torch.inf, -torch.inf)
         if isinstance(states, States):  # only its score tells a missing path from the empty one
@@ -149,16 +140,8 @@ class Chain:
 
     def _scored(self, found: Tensor, states: Tensor) -> States:
         """With scores that can be differentiated, where ``found`` says that there is a path."""
-        score = self._score([arguments.precise(x) for x in self._scores], states)
+        score = path_scores(self._scores, self._steps.lengths, states)
         return States(score.where(found.isfinite(), found).to(self._dtype), states)
-
-    def _score(self, scores: list[Tensor], states: Tensor) -> Tensor:
-        start, transition, end, emission = scores
-        return scores_of(start, transition, end, emission, self._steps.lengths, states)
-
-    def _real(self) -> Tensor:
-        lengths = self._steps.lengths
-        return torch.arange(self._scores[3].shape[1], device=lengths.device) < lengths[:, None]
 
     def _call(self, name: str, *rest: Any) -> Any:
         return self._steps.call(name, [x.detach() for x in self._scores], *rest)

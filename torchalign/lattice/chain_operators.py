@@ -1,11 +1,12 @@
 """The chain engine as operators in ``torch.ops.torchalign``.
 
 The scores are those of `Chains`, with emissions [B, T, K] for the table. They are all float32 or
-all float64. The engine computes in float64, and results have the scores' dtype.
+all float64. Each back end chooses its precision, and results have the scores' dtype.
 """
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +14,8 @@ import torch
 from torch import Tensor
 
 from torchalign.kernels import kernel
-from torchalign.kernels.specs.chains import Chains
+from torchalign.kernels.reference.chain.engine import scores_of
+from torchalign.kernels.specs.chains import Chains, Counts
 from torchalign.kernels.specs.pullback import Pullback
 from torchalign.lattice import derivatives
 from torchalign.lattice.arguments import precise
@@ -45,13 +47,14 @@ class Steps(NamedTuple):
     def vjp(self, scores: Sequence[Tensor], wanted: Sequence[bool]) -> tuple[Tensor, Pullback]:
         call = _Call(scores, *self)
         if self.rereads(scores):
-            return call.total(), lambda weights: call.marginals(wanted, weights)[1]
+            return call.vjp(wanted)
         total, found = call.marginals(wanted)
         return total, lambda weights: [x.mul_(derivatives.along(weights, x)) for x in found]
 
     def rereads(self, scores: Sequence[Tensor]) -> bool:
-        """With many states it sweeps again, since each sequence's own counts would be large."""
-        return scores[1].dim() == 3 and scores[3].shape[2] > max(2 * scores[3].shape[1], 32)
+        """Counts wait for their weights on a GPU, and where each sequence's own would be large."""
+        many = scores[1].dim() == 3 and scores[3].shape[2] > max(2 * scores[3].shape[1], 32)
+        return many or scores[3].is_cuda
 
     def call(self, name: str, scores: list[Tensor], *rest: Any) -> Any:
         if derivatives.is_plain(scores[3]):
@@ -62,6 +65,13 @@ class Steps(NamedTuple):
 def spread(scores: Sequence[Tensor]) -> list[Tensor]:
     """With the scores that the batch shares given to each sequence, as operators take them."""
     return [x.expand(scores[3].shape[0], *x.shape[1:]) for x in scores]
+
+
+def path_scores(scores: list[Tensor], lengths: Tensor, states: Tensor) -> Tensor:
+    """[B, n] in float64: the scores of states [B, n, T], which can be differentiated."""
+    if scores[3].is_cuda and derivatives.is_plain(scores[3]):
+        return _PathScores.apply(lengths, states, *scores)
+    return _by_torch(lengths, states, *scores)
 
 
 def check_states(states: Tensor, lengths: Tensor, count: int) -> None:
@@ -83,11 +93,12 @@ class _Call:
         batch, size, count = self.shape
         check_lengths("lengths", lengths, size)
         shared = (x[:1] if x.stride(0) == 0 and x.dim() < 4 else x for x in scores[:3])
-        start, transition, end = (precise(x.detach()) for x in shared)
-        table = precise(scores[3].detach()).flatten(0, 1)
+        self.engine = kernel("chain", scores[3].device)
+        self.precision = self.engine.precision(scores[3])
+        start, transition, end = (x.detach().to(self.precision) for x in shared)
+        table = scores[3].detach().to(self.precision).flatten(0, 1)
         rows = torch.arange(batch * size, device=lengths.device).view(batch, size)
         self.chains = Chains(start, transition, end, table, rows, lengths.clamp(0, size), False)
-        self.engine = kernel("chain", table.device)
         if states is not None:
             check_states(states[:, None], lengths, count)
             self.score = self.engine.path(self.chains, states)
@@ -96,19 +107,32 @@ class _Call:
     def total(self) -> Tensor:
         return self._less_path(self.engine.total(self.chains))
 
-    def marginals(self, wanted: Sequence[bool], weights: Tensor | None = None) -> Any:
-        """With no weights, each sequence has its own."""
-        apart = weights is None
-        weights = self.chains.table.new_ones(self.shape[0]) if weights is None else precise(weights)
-        if self.states is not None:
-            weights = weights * self.possible
-        total, counts = self.engine.expect(self.chains, weights, apart)
+    def marginals(self, wanted: Sequence[bool]) -> tuple[Tensor, list[Tensor]]:
+        """Each sequence has its own."""
+        ones = self.states is None
+        weights = (
+            self.chains.table.new_ones(self.shape[0]) if ones else self.possible.to(self.precision)
+        )
+        total, counts = self.engine.expect(self.chains, weights, True)
+        return self._less_path(total), self._gradients(counts, weights, wanted)
+
+    def vjp(self, wanted: Sequence[bool]) -> tuple[Tensor, Pullback]:
+        total, count = self.engine.vjp(self.chains)
+
+        def pullback(upstream: Tensor) -> list[Tensor]:
+            weights = upstream if self.states is None else upstream * self.possible
+            weights = weights.to(self.precision)
+            return self._gradients(count(weights), weights, wanted)
+
+        return self._less_path(total), pullback
+
+    def _gradients(self, counts: Counts, weights: Tensor, wanted: Sequence[bool]) -> list[Tensor]:
         if self.states is not None:
             self.engine.count_path(self.chains, self.states, -weights, counts)
-        return self._less_path(total), self._shaped(counts, wanted)
+        return self._shaped(counts, wanted)
 
     def hessian_product(self, tangents: list[Tensor]) -> list[Tensor]:
-        counts = self.engine.hessian_product(self.chains, [*map(precise, tangents)])
+        counts = self.engine.hessian_product(self.chains, [x.to(self.precision) for x in tangents])
         found = self._shaped(counts, [True] * 4)
         return (
             found
@@ -126,6 +150,33 @@ class _Call:
         return [
             x.to(self.dtype).contiguous() for x, want in zip(found, wanted, strict=True) if want
         ]
+
+
+class _PathScores(torch.autograd.Function):
+    """A launch in each direction, where torch's own operations take dozens."""
+
+    @staticmethod
+    def forward(ctx: Any, lengths: Tensor, states: Tensor, *scores: Tensor) -> Tensor:
+        call = ctx.call = _Call(scores, lengths, None)
+        ctx.save_for_backward(
+            *[x.clone() if x.is_inference() else x for x in (lengths, states, *scores)]
+        )
+        return call.engine.path(call.chains, states)
+
+    @staticmethod
+    def backward(ctx: Any, upstream: Tensor) -> Any:
+        (lengths, states, *scores), call = ctx.saved_tensors, ctx.call
+        if not derivatives.is_direct(upstream):
+            pullback = torch.func.vjp(partial(_by_torch, lengths, states), *scores)[1]
+            return None, None, *pullback(upstream)
+        counts = Counts(*[x.new_zeros(x.shape) for x in (*scores[:3], scores[3].flatten(0, 1))])
+        call.engine.count_path(call.chains, states, upstream.to(call.dtype), counts)
+        return None, None, *counts[:3], counts.table.view(call.shape)
+
+
+def _by_torch(lengths: Tensor, states: Tensor, *scores: Tensor) -> Tensor:
+    start, transition, end, emission = [precise(x) for x in scores]
+    return scores_of(start, transition, end, emission, lengths, states)
 
 
 def _run(

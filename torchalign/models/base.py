@@ -7,6 +7,7 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor
 
+from torchalign.data.corpus.cache import BatchCache
 from torchalign.data.corpus.encoded import Corpus
 from torchalign.data.corpus.vocabulary import Vocabulary
 from torchalign.data.formats.layout import PathLike
@@ -119,6 +120,8 @@ class Model(ABC):
         settings = {"kind": self.kind, **self.settings, "iterations": counts[-1], **options}
         keeper = None if checkpoint is None else Checkpoint(checkpoint, resume, settings, corpus)
         sizes, process_group = (len(corpus), self._events), ProcessGroup(*corpus.shard)
+        if not isinstance(data, BatchCache):
+            data = BatchCache(corpus.store, self.device, data)
         record = em.train(
             em.Run(stages, options["tolerance"], data, *sizes, process_group, keeper, stateful)
         )

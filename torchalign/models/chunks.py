@@ -2,20 +2,21 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchalign.data.corpus.batches import batches
+from torchalign.data.corpus.batches import batches, halving
+from torchalign.data.corpus.cache import BatchCache
 from torchalign.data.corpus.encoded import Corpus, Pairs
-from torchalign.data.corpus.store import BatchCache
 from torchalign.data.formats.layout import PathLike
 from torchalign.errors import DataError, InputError, warn
 from torchalign.kernels import kernel
 from torchalign.kernels.specs.batch import Batch
+from torchalign.kernels.specs.chunks import Located, Weights
 from torchalign.kernels.specs.recurrence import Problem, Step
 from torchalign.lattice.alignment import visible
 from torchalign.lattice.recurrences import name_of, recurrence
@@ -24,19 +25,8 @@ from torchalign.models.decoding.rewrite_rules import Rules
 from torchalign.training import em
 from torchalign.training.process_group import ProcessGroup
 
-BATCH_CELLS = 1 << 17
 LONGEST = 8
 Chunk = tuple[str, str]
-
-
-class _Located(NamedTuple):
-    batch: Batch
-    entries: list[Tensor]
-    """For each shape, int32 in the shape of its scores. New chunks get the entry after the last."""
-
-    @property
-    def indices(self) -> Tensor:
-        return self.batch.indices
 
 
 class ChunkModel(ChannelModel):
@@ -129,7 +119,7 @@ class ChunkModel(ChannelModel):
         """
         corpus = self._encode(pairs)
         result = self._parameters["probs"].new_empty(len(corpus))
-        for batch in self._batches(corpus, BATCH_CELLS, "scoring"):
+        for batch in self._batches(corpus, self._kernels.BATCH_CELLS, "scoring"):
             problem = self._problem(self._locate(batch), self._weights(), 1.0)
             result[batch.indices] = kernel("lattice", self.device).total(problem)
         return result
@@ -137,7 +127,9 @@ class ChunkModel(ChannelModel):
     def align(self, pairs: Pairs) -> list[list[Chunk]]:
         """Each pair's likeliest chunks; none, if its score is ``-inf``."""
         corpus = self._encode(pairs)
-        located = map(self._locate, self._batches(corpus, BATCH_CELLS, "aligning"))
+        located = halving(
+            self._locate, self._batches(corpus, self._kernels.BATCH_CELLS, "aligning")
+        )
         entries, offsets = self._best(located, len(corpus))
         distinct, places = np.unique(entries, return_inverse=True)
         chunks = self._spelt(distinct)
@@ -160,7 +152,7 @@ class ChunkModel(ChannelModel):
         checkpoint: PathLike | None,
         resume: bool,
         prior: Callable[[NDArray], NDArray] | None = None,
-    ) -> Iterable[_Located]:
+    ) -> Iterable[Located]:
         """``prior`` weighs the first probabilities, given the lengths of the chunks' targets."""
         self._start(corpus, {})
         if math.prod(self._ranges) >= 1 << 63:
@@ -168,7 +160,7 @@ class ChunkModel(ChannelModel):
                 "there are too many symbols for chunks this long: choose smaller shapes"
             )
         process_group, keys = ProcessGroup(*corpus.shard), self.source_counts[:0]
-        for batch in batches(corpus, BATCH_CELLS, self.device):
+        for batch in batches(corpus, self._kernels.BATCH_CELLS, self.device):
             keys = _distinct(torch.cat([keys, *(x[x >= 0] for x in self._codes(batch))]))
         keys = self._parameters["keys"] = process_group.union(keys)
         probs = self._parameters["probs"] = torch.full_like(
@@ -177,8 +169,10 @@ class ChunkModel(ChannelModel):
         if prior is not None:
             targets = self._unpacked(np.arange(len(keys)))[1]
             probs *= torch.from_numpy(prior(np.count_nonzero(targets, axis=1))).to(probs)
-        data: BatchCache[_Located] = BatchCache(
-            corpus.store, self.device, map(self._locate, batches(corpus, BATCH_CELLS, self.device))
+        data: BatchCache[Located] = BatchCache(
+            corpus.store,
+            self.device,
+            halving(self._locate, batches(corpus, self._kernels.BATCH_CELLS, self.device)),
         )
         self._events = self._usable_symbols(corpus, data, process_group)
         steps = em.Steps(
@@ -198,7 +192,7 @@ class ChunkModel(ChannelModel):
         return data
 
     def _usable_symbols(
-        self, corpus: Corpus, data: Iterable[_Located], process_group: ProcessGroup
+        self, corpus: Corpus, data: Iterable[Located], process_group: ProcessGroup
     ) -> int:
         """How many target symbols are in pairs that the shapes can cover."""
         lost, symbols, weights = [], 0, self._weights()
@@ -221,25 +215,20 @@ class ChunkModel(ChannelModel):
             )
         return sum(process_group.collect(symbols))
 
-    def _expect(self, located: _Located, counts: list[Tensor]) -> Tensor:
-        problem = self._problem(located, self._weights(), 1.0)
-        values, marginals = kernel("lattice", self.device).marginals(
-            problem, [True] * len(self.shapes)
-        )
-        for entries, marginal in zip(located.entries, marginals, strict=True):
-            counts[0].index_add_(0, entries.flatten(), marginal.flatten())
-        return values.nan_to_num(neginf=0).sum()
+    def _expect(self, located: Located, counts: list[Tensor]) -> Tensor:
+        values = self._kernels.expect(self._moves(self._weights()), located, counts[0])
+        return values.nan_to_num(neginf=0).sum(dtype=self._dtype)
 
     def _maximize(self, counts: list[Tensor]) -> None:
         self._parameters["probs"].copy_(self._normalized(counts[0][:-1], self.conditional))
 
     def _normalized(self, counts: Tensor, conditional: bool) -> Tensor:
         sources = self._keys // self._ranges[1] * conditional
-        rows = sources.unique_consecutive(return_inverse=True)[1]
+        rows = (sources.diff(prepend=sources[:1]) != 0).cumsum(0)
         totals = torch.zeros_like(counts).index_add_(0, rows, counts)[rows]
         return counts / totals.where(totals > 0, 1)
 
-    def _best(self, data: Iterable[_Located], count: int) -> tuple[NDArray, NDArray]:
+    def _best(self, data: Iterable[Located], count: int) -> tuple[NDArray, NDArray]:
         """The entries of every pair's best chunks, end to end, and where each pair's begin."""
         # Rounded, their sums are exact, so that ties stay ties.
         weights, owners, found = (self._weights() * 2.0**30).round() / 2.0**30, [], []
@@ -263,32 +252,26 @@ class ChunkModel(ChannelModel):
         offsets = np.append(0, np.bincount(pairs, minlength=count).cumsum())
         return entries_found[pairs.argsort(kind="stable")], offsets
 
-    def _problem(self, located: _Located, weights: Tensor, temperature: float) -> Problem:
-        scores = [
-            (weights * (1 + self.penalty * (max(shape) - 1)))
-            .index_select(0, x.flatten())
-            .view(x.shape)
-            for shape, x in zip(self.shapes, located.entries, strict=True)
-        ]
-        batch, moves = located.batch, recurrence(name_of("global", self.shapes))
-        return Problem(
-            moves,
-            scores,
-            batch.source_lengths,
-            batch.target_lengths,
-            batch.shape()[1:],
-            temperature,
-        )
+    def _problem(self, located: Located, weights: Tensor, temperature: float) -> Problem:
+        return self._kernels.problem(self._moves(weights), located, temperature)
+
+    def _moves(self, weights: Tensor) -> Weights:
+        factors = [1 + self.penalty * (max(shape) - 1) for shape in self.shapes]
+        return Weights(recurrence(name_of("global", self.shapes)), weights, factors)
+
+    @property
+    def _kernels(self) -> Any:
+        return kernel("chunks", self.device)
 
     def _weights(self) -> Tensor:
         return torch.nn.functional.pad(self._parameters["probs"], (0, 1)).log()
 
-    def _locate(self, batch: Batch) -> _Located:
+    def _locate(self, batch: Batch) -> Located:
         keys, entries = torch.nn.functional.pad(self._keys, (0, 1), value=-2), []
         for codes in self._codes(batch):
             places = torch.searchsorted(self._keys, codes, out_int32=True)
             entries.append(places.where(keys[places] == codes, len(self._keys)))
-        return _Located(batch, entries)
+        return Located(batch, entries)
 
     def _codes(self, batch: Batch) -> Iterator[Tensor]:
         """For each shape, the key of the chunks at each node; -1 in the padding."""

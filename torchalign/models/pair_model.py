@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from torchalign.data.corpus.batches import batches
+from torchalign.data.corpus.cache import BatchCache
 from torchalign.data.corpus.encoded import Corpus, Pairs, encode
 from torchalign.data.corpus.sequences import UNITS
-from torchalign.data.corpus.store import BatchCache
 from torchalign.data.formats.links import format_links
 from torchalign.errors import DataError, InputError, choose, examples, suggestion, warn
 from torchalign.kernels.specs.batch import Batch

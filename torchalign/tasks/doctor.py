@@ -38,30 +38,30 @@ _RARE_LATTICES = {
 
 
 def _reading(dtype: torch.dtype, name: str, reader: object) -> SelfCheck:
-    return SelfCheck(self_checks.reading, dtype, (recurrence(name), reader))
+    return SelfCheck(self_checks.lattices.reading, dtype, (recurrence(name), reader))
 
 
 CHECKS = {
     **{
-        x: SelfCheck(self_checks.lattice, torch.float32, (recurrence(y),))
+        x: SelfCheck(self_checks.lattices.lattice, torch.float32, (recurrence(y),))
         for x, y in _LATTICES.items()
     },
-    "edit model's E step": SelfCheck(self_checks.edit, torch.float64),
-    "Model 1's E step": SelfCheck(self_checks.model1, torch.float64),
+    "edit model's E step": SelfCheck(self_checks.lattices.edit, torch.float64),
+    "Model 1's E step": SelfCheck(self_checks.word_align.model1, torch.float64),
     "DTW of vectors": _reading(torch.float32, "dtw", Distance("sqeuclidean")),
     "CTC lattice": _reading(torch.float32, ctc.NAME, Lookup),
     "transducer lattice": _reading(torch.float32, rnnt.NAME, Joint),
 }
 MORE_CHECKS = {
     **{
-        x: SelfCheck(self_checks.lattice, torch.float32, (recurrence(y),))
+        x: SelfCheck(self_checks.lattices.lattice, torch.float32, (recurrence(y),))
         for x, y in _RARE_LATTICES.items()
     },
     **{
-        f"{x} in float64": SelfCheck(self_checks.lattice, torch.float64, (recurrence(y),))
+        f"{x} in float64": SelfCheck(self_checks.lattices.lattice, torch.float64, (recurrence(y),))
         for x, y in _LATTICES.items()
     },
-    "edit model's hard E step": SelfCheck(self_checks.edit, torch.float64, (True,)),
+    "edit model's hard E step": SelfCheck(self_checks.lattices.edit, torch.float64, (True,)),
     "Euclidean DTW in float64": _reading(torch.float64, "dtw", Distance("euclidean")),
 }
 DIFFERENCE = 0.01

@@ -5,11 +5,12 @@ The loop owns progress, convergence, the sums over ranks, and checkpoints.
 
 import logging
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from torchalign.data.corpus.cache import BatchCache
 from torchalign.errors import InputError, whole_number
 from torchalign.progress import progress
 from torchalign.training.checkpoints import Checkpoint, Iteration
@@ -46,7 +47,7 @@ class Run(NamedTuple):
     stages: Sequence[Stage]
     tolerance: float
     """A stage ends once the log-likelihood changes by less than this fraction of itself."""
-    batches: Iterable[Any]
+    batches: BatchCache[Any]
     """This rank's, for many passes. Each has ``indices``."""
     pairs: int
     events: int
@@ -54,7 +55,8 @@ class Run(NamedTuple):
     process_group: ProcessGroup
     checkpoint: Checkpoint | None
     stateful: bool = False
-    """Whether the E step changes each batch's tensor ``own``."""
+    """Whether the E step changes each batch's tensor ``own``. Such a step cannot be repeated, so
+    if it runs out of memory it must have changed nothing."""
 
 
 def check(iterations: int, tolerance: float) -> None:
@@ -100,14 +102,29 @@ def perplexity(log_likelihood: float, events: int) -> float:
 
 
 def _iterate(steps: Steps, run: Run, bar: Any) -> float:
-    counts = steps.new_counts()
-    total = counts[0].new_zeros(())
-    for batch in run.batches:
-        total += steps.expect(batch, counts)
-        bar.update(len(batch.indices))
+    while not (found := _expect(steps, run, bar)):
+        logger.info("the GPU ran out of memory, so a batch was halved")
+    total, *counts = found
     run.process_group.sum_([total, *counts])
     steps.maximize(counts)
     return float(total)  # the loop's only wait for the device
+
+
+def _expect(steps: Steps, run: Run, bar: Any) -> list[Tensor]:
+    """The log-likelihood and the counts, or nothing if the E step must begin again."""
+    counts, done = steps.new_counts(), []
+    total = counts[0].new_zeros(())
+
+    def expect(batch: Any) -> None:
+        total.add_(steps.expect(batch, counts))
+        done.append(len(batch.indices))
+        bar.update(done[-1])
+
+    for whole in run.batches.attempt(expect):
+        if not (whole or run.stateful):  # the counts may hold a part of that batch
+            bar.update(-sum(done))
+            return []
+    return [total, *counts]
 
 
 def _restore(steps: Steps, saved: dict[str, Tensor]) -> None:

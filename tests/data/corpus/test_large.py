@@ -13,6 +13,7 @@ import torchalign as ta
 from tests.cli.conftest import run as run
 from tests.training.conftest import text as text
 from torchalign.data.corpus import encoded, store
+from torchalign.data.corpus.cache import BatchCache
 from torchalign.data.corpus.encoded import encode
 from torchalign.data.io import text as reader
 from torchalign.kernels.specs.batch import Batch
@@ -51,7 +52,7 @@ def test_what_is_beyond_the_budget_is_mapped(run, text):
 def test_cached_batches_keep_what_was_changed_on_another_device(monkeypatch):
     batch = Batch(*torch.zeros(5, 2, dtype=torch.int64))
     item = Cells(batch, torch.zeros(3), torch.zeros(4), torch.zeros(4))
-    cache = store.BatchCache(store.Store(0), torch.device("cpu"), [item])
+    cache = BatchCache(store.Store(0), torch.device("cpu"), [item])
     monkeypatch.setattr(torch.Tensor, "to", lambda x, device: x.clone())
     for _ in range(2):
         for cells in cache:

@@ -48,7 +48,7 @@ def test_no_race_and_no_stray_access(monkeypatch, watcher, name, rows, lanes, si
 def test_no_race_in_paths_or_e_steps(watcher):
     case = problem(EDIT, 4, (3, 5), 0.0, device=CPU)
     assert_close(lattice.trace(case, None), reference.trace(case, None))
-    batch = self_checks._batch(30, 40, CPU, count=3)
+    batch = self_checks.comparing.ragged(30, 40, CPU, count=3)
     batch = batch._replace(source_lengths=batch.source_lengths * 2**33 - 1)
     table = torch.rand(5, 5)  # too small for the ids
     edit.expect(table, batch, False, torch.zeros_like(table))

@@ -15,24 +15,32 @@ pytestmark = pytest.mark.slow
 
 CPU = torch.device("cpu")
 CHECKS = {
-    "dtw": (self_checks.lattice, torch.float32, (recurrence("dtw"),)),
-    "local": (self_checks.lattice, torch.float32, (recurrence("local 1,1 1,0 0,1 affine"),)),
+    "dtw": (self_checks.lattices.lattice, torch.float32, (recurrence("dtw"),)),
+    "local": (
+        self_checks.lattices.lattice,
+        torch.float32,
+        (recurrence("local 1,1 1,0 0,1 affine"),),
+    ),
     "overlap": (
-        self_checks.lattice,
+        self_checks.lattices.lattice,
         torch.float64,
         (recurrence("overlap 1,1 2,2 1,0 0,1 affine"),),
     ),
-    "edit": (self_checks.edit, torch.float64),
-    "hard edit": (self_checks.edit, torch.float64, (True,)),
-    "model1": (self_checks.model1, torch.float64),
-    "distances": (self_checks.reading, torch.float32, (recurrence("dtw"), Distance("euclidean"))),
+    "edit": (self_checks.lattices.edit, torch.float64),
+    "hard edit": (self_checks.lattices.edit, torch.float64, (True,)),
+    "model1": (self_checks.word_align.model1, torch.float64),
+    "distances": (
+        self_checks.lattices.reading,
+        torch.float32,
+        (recurrence("dtw"), Distance("euclidean")),
+    ),
     "precise distances": (
-        self_checks.reading,
+        self_checks.lattices.reading,
         torch.float64,
         (recurrence("dtw"), Distance("manhattan")),
     ),
-    "ctc": (self_checks.reading, torch.float32, (recurrence(ctc.NAME), Lookup)),
-    "transducer": (self_checks.reading, torch.float32, (recurrence(rnnt.NAME), Joint)),
+    "ctc": (self_checks.lattices.reading, torch.float32, (recurrence(ctc.NAME), Lookup)),
+    "transducer": (self_checks.lattices.reading, torch.float32, (recurrence(rnnt.NAME), Joint)),
 }
 EVENTS = {
     "B": r"bar(rier)?\.sync|bar\.warp\.sync",

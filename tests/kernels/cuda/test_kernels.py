@@ -95,7 +95,7 @@ def test_every_layout_in_any_order_of_blocks(
     spans = recurrence(name).spans
     shapes = [(bool(a or not k), bool(b)) for k, (a, b) in enumerate(spans)]
     for band, size in (None, (45, 23)), (0, (21, 50)), (3, (67, 41)):
-        case = self_checks.problem(recurrence(name), torch.float32, shapes, 9, size)
+        case = self_checks.lattices.problem(recurrence(name), torch.float32, shapes, 9, size)
         case = case._replace(temperature=temperature, band=band)
         for x, (tall, wide), (a, b) in zip(case.scores, shapes, spans, strict=True):
             for pair, (n, m) in enumerate(zip(*case.lengths(), strict=True)):

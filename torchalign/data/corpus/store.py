@@ -9,15 +9,12 @@ import mmap
 import os
 import re
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import IO, Any, Generic, TypeVar
+from typing import IO
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
-from torch import Tensor
-from torch.utils._pytree import tree_leaves, tree_map_only
 
 from torchalign.data.formats.layout import PathLike
 from torchalign.errors import InputError, option
@@ -26,8 +23,6 @@ MEMORY = 128 << 20
 """The default budget on the CPU. Spilled data costs little while the system can cache it."""
 SLAB_BYTES = 1 << 30
 """Each mapping holds a file open, so many arrays share one."""
-
-_Item = TypeVar("_Item")
 
 
 class Store:
@@ -46,11 +41,9 @@ class Store:
         other._slab, other._filled = None, 0
         return other
 
-    def admits(self, size: int, device: torch.device | None = None) -> bool:
+    def admits(self, size: int) -> bool:
         """Take so many bytes from the budget, if it has them."""
         budget = MEMORY if self.memory is None else self.memory
-        if self.memory is None and device is not None and device.type == "cuda":
-            budget = torch.cuda.get_device_properties(device).total_memory // 2
         fits = self.used + size <= budget
         self.used += size * fits
         return fits
@@ -112,36 +105,6 @@ class Spool:
             return whole
         with self._file, self._store.writing():
             return np.frombuffer(mmap.mmap(self._file.fileno(), 0), self._dtype)
-
-
-class BatchCache(Generic[_Item]):
-    """Batches, which are tuples of tensors, for many passes on a device."""
-
-    def __init__(self, store: Store, device: torch.device, items: Any = ()) -> None:
-        self._store, self._device = store.fork(), device
-        self._items = [self._placed(item) for item in items]
-
-    def transform(self, function: Callable[[_Item], Any]) -> None:
-        """Replace each batch by a function of it."""
-        for index, item in enumerate(self):
-            if (result := function(item)) is not item:
-                self._items[index] = self._placed(result)
-
-    def __iter__(self) -> Iterator[_Item]:
-        """Changes to a batch's ``own`` tensor are kept."""
-        for item in self._items:
-            moved = tree_map_only(Tensor, lambda x: x.to(self._device), item)
-            yield moved
-            if getattr(item, "own", None) is not getattr(moved, "own", None):
-                item.own.copy_(moved.own)
-
-    def _placed(self, item: Any) -> Any:
-        size = sum(x.nbytes for x in tree_leaves(item) if isinstance(x, Tensor))
-        fits = self._store.admits(size, self._device)
-        return item if fits else tree_map_only(Tensor, self._spilled, item)
-
-    def _spilled(self, tensor: Tensor) -> Tensor:
-        return torch.from_numpy(self._store.spilled(tensor.cpu().numpy()))
 
 
 def _size(memory: int | str) -> int:

@@ -16,7 +16,7 @@ from torchalign.kernels.cuda.runtime.first_use import verified
 from torchalign.kernels.reference import edit as reference
 from torchalign.kernels.specs.batch import Batch
 
-BATCH_CELLS = 1 << 23
+BATCH_CELLS = 1 << 26
 ROWS = 4
 """For each lane, whatever the batch, so that there is one binary."""
 
@@ -26,7 +26,7 @@ scores = reference.scores
 def expect(table: Tensor, batch: Batch, hard: bool, counts: Tensor) -> Tensor:
     """Add the expected count of each edit, and return the log-likelihood. Stops are left out."""
     if torch.are_deterministic_algorithms_enabled() or not verified(
-        self_checks.SelfCheck(self_checks.edit, table.dtype, (hard,)), table.device
+        self_checks.SelfCheck(self_checks.lattices.edit, table.dtype, (hard,)), table.device
     ):
         return reference.expect(table, batch, hard, counts)
     if table.shape != counts.shape or not counts.is_contiguous():

@@ -9,6 +9,8 @@ from torch import Tensor
 
 SOURCE_BITS = 32
 """A translation table's key for two words is ``target << SOURCE_BITS | source``."""
+PADDING, SPARE_CELLS = 4, 1 << 14
+"""A tight batch has at most so many times its own nodes, and so many more."""
 
 
 class Batch(NamedTuple):
@@ -42,13 +44,18 @@ class Batch(NamedTuple):
 
 
 def by_length(
-    source_lengths: NDArray, target_lengths: NDArray, cells: int, squares: int | None = None
+    source_lengths: NDArray,
+    target_lengths: NDArray,
+    cells: int,
+    squares: int | None = None,
+    tight: bool = False,
 ) -> Iterator[NDArray]:
     """Split pairs into groups whose padded lattices have at most ``cells`` nodes in all.
 
     ``squares`` bounds each side too, for kernels that relate a side's positions to each other: it
     is the most for a group's size times the square of its longer side. A pair that is too large by
-    itself is a group of one.
+    itself is a group of one. If it is to be ``tight``, a group pads little: see `PADDING`.
+    With ``squares`` the cells are not padded, so that only the ids count.
     """
     order = np.lexsort((target_lengths, source_lengths))
     rows, columns = source_lengths[order] + 1, target_lengths[order] + 1
@@ -60,6 +67,9 @@ def by_length(
         fits = heights * widths * counts <= cells
         if squares is not None:
             fits &= np.maximum(heights, widths).astype(np.int64) ** 2 <= squares // counts
-        count = max(1, int(fits.sum()))
+        if tight:
+            padded = counts * (heights * widths if squares is None else heights + widths)
+            fits &= padded <= PADDING * (heights * columns[most]).cumsum() + SPARE_CELLS
+        count = int(np.flatnonzero(fits).max(initial=0)) + 1
         yield order[start : start + count]
         start += count

@@ -14,7 +14,8 @@ from torch import Tensor
 
 
 class Chains(NamedTuple):
-    """Scores are in float64. A first axis of size 1 is shared by the batch."""
+    """Scores are of the dtype that the engine's ``precision`` gives. A first axis of size 1 is
+    shared by the batch."""
 
     start: Tensor
     """[1 or B, K]."""
@@ -29,7 +30,9 @@ class Chains(NamedTuple):
     lengths: Tensor
     """int64 [B]."""
     shared: bool = True
-    """Whether steps may have the same row."""
+    """Whether steps may have the same row. Otherwise step t of sequence b has row b T + t."""
+    rough: bool = False
+    """Whether a GPU may sweep float64 scores in float32. It still sums their counts in float64."""
 
 
 class Counts(NamedTuple):

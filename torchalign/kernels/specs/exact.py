@@ -101,6 +101,12 @@ class Traces(NamedTuple):
         boxes = np.zeros((count, 4), np.int64)
         return cls(np.zeros(count), boxes, np.zeros(offsets[-1], np.uint8), offsets)
 
+    def put(self, chosen: NDArray, others: "Traces") -> None:
+        """Fill in some pairs, from traces of those alone."""
+        self.costs[chosen], self.boxes[chosen] = others.costs, others.boxes
+        shifts = (self.offsets[chosen] - others.offsets[:-1]).repeat(np.diff(others.offsets))
+        self.moves[shifts + np.arange(len(shifts))] = others.moves
+
     def path(self, index: int) -> NDArray:
         moves = self.moves[self.offsets[index] : self.offsets[index + 1]]
         return moves[moves > 0]

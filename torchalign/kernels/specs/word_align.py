@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchalign.kernels.specs.batch import Batch
+from torchalign.kernels.specs.seats import Seats, seated
 
 REACH = 6
 """Jumps of this length or more share one weight on each side, spread evenly over their ends."""
@@ -18,6 +19,8 @@ UNSEEN = 1e-9
 """Stands in for a translation probability that the table lacks."""
 TIE = 1e-6
 """NULL must be likelier than the best word by this much to win, which rounding is not."""
+TENSIONS = 0.1, 14.0
+TENSION_STEPS, TENSION_RATE = 8, 20
 
 VIEWS = 4
 DISCOUNT = 0.5
@@ -38,6 +41,8 @@ class Cells(NamedTuple):
     """int32; -1 where the table has no such key."""
     own: Tensor | None = None
     """int16: what training by agreement last counted for each cell."""
+    seats: tuple[Seats, Seats] | None = None
+    """For a GPU's kernels, forward and in reverse."""
 
     @property
     def indices(self) -> Tensor:
@@ -47,6 +52,14 @@ class Cells(NamedTuple):
         """A direction's inputs and outputs, and the lengths of each."""
         _, source, target, n, m = self.batch
         return (target, source, m, n) if reverse else (source, target, n, m)
+
+    def part(self, start: int, stop: int) -> "Cells":
+        """Some of the pairs. It shares their ``own`` counts."""
+        batch, offsets = Batch(*(x[start:stop] for x in self.batch)), self.offsets[start : stop + 1]
+        cells = slice(int(offsets[0]), int(offsets[-1]))
+        own = None if self.own is None else self.own[cells]
+        seats = self.seats and seated(batch)
+        return Cells(batch, offsets - cells.start, self.entries[cells], own, seats)
 
 
 def cell_offsets(batch: Batch) -> Tensor:
@@ -78,6 +91,23 @@ class Jumps(NamedTuple):
     ending: Tensor
     """[REACH + 1]: a last factor, by the number of input words after the last place."""
     null: float
+
+
+class Diagonal(NamedTuple):
+    """What fast_align's tension is learned from. It has a row for each output of each shape.
+
+    Input i of a row, from 1, lies ``|i / inputs - place|`` from the diagonal, and has a probability
+    in proportion to exp(-tension × that). The expected distance is the sum of each row's weight
+    times its mean distance. A step adds ``TENSION_RATE × (expected - observed) / total`` to the
+    tension, and then keeps it within `TENSIONS`.
+    """
+
+    inputs: Tensor
+    places: Tensor
+    weights: Tensor
+    observed: Tensor
+    """0-d, as is the total."""
+    total: Tensor
 
 
 class Side(NamedTuple):

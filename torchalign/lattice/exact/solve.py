@@ -1,7 +1,7 @@
 """Exact costs and paths on each back end.
 
-The CPU has kernels for this alone. Elsewhere the costs become the scores of a `Lattice`, except for
-pairs too long for that, which the CPU takes in linear memory.
+The CPU has kernels for this alone, and so has a GPU for most costs. Otherwise the costs become the
+scores of a `Lattice`. Pairs that are too long go to the CPU, which takes them in linear memory.
 """
 
 import math
@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchalign.kernels import backend_name, load
+from torchalign.kernels.allocation import affordable
 from torchalign.kernels.specs import exact
 from torchalign.kernels.specs.batch import by_length
 from torchalign.kernels.specs.exact import Costs, Pairs, Traces
@@ -25,26 +26,34 @@ LATTICE_CELLS = 1 << 24
 
 def distances(pairs: Pairs, costs: Costs) -> NDArray:
     """float64 [B], in the scale of the costs."""
-    long, groups = _shared_out(pairs)
+    long, short = _shared_out(pairs)
     if len(long) == pairs.spans.shape[1]:
         return _cpu().distances(_on_cpu(pairs), costs)
     found = np.zeros(pairs.spans.shape[1])
     if len(long):
         found[long] = _cpu().distances(_on_cpu(pairs.chosen(long)), costs)
-    for chosen in groups:
+    if gpu := _gpu(some := pairs.chosen(short) if len(long) else pairs, costs, False):
+        found[short] = gpu.distances(some, costs)
+        return found
+    for chosen in _groups(pairs, short):
         found[chosen] = 0 - _lattice(pairs.chosen(chosen), costs)[0].log_partition().cpu().numpy()
     return found
 
 
 def trace(pairs: Pairs, costs: Costs) -> Traces:
-    long, groups = _shared_out(pairs)
+    long, short = _shared_out(pairs)
     if len(long) == pairs.spans.shape[1]:
         return _cpu().trace(_on_cpu(pairs), costs)
+    gpu = _gpu(some := pairs.chosen(short) if len(long) else pairs, costs, True)
+    if gpu and not len(long):
+        return gpu.trace(pairs, costs)
     traces = Traces.blank(pairs)
-    for pair in long[:, None]:
-        found = _cpu().trace(_on_cpu(pairs.chosen(pair)), costs)
-        _put(traces, pair, found.costs, found.boxes, found.moves[None])
-    for chosen in groups:
+    if len(long):
+        traces.put(long, _cpu().trace(_on_cpu(pairs.chosen(long)), costs))
+    if gpu:
+        traces.put(short, gpu.trace(some, costs))
+        return traces
+    for chosen in _groups(pairs, short):
         some = pairs.chosen(chosen)
         lattice, source, target = _lattice(some, costs)
         _put(traces, chosen, *_moves(lattice.best(), source, target, some.spans, costs.mode))
@@ -73,14 +82,26 @@ def _on_cpu(pairs: Pairs) -> Pairs:
     return Pairs(pairs.source.cpu(), pairs.target.cpu(), pairs.spans)
 
 
-def _shared_out(pairs: Pairs) -> tuple[NDArray, Iterator[NDArray]]:
-    """The pairs for the CPU's kernels, and batches of the others."""
+def _gpu(pairs: Pairs, costs: Costs, tracing: bool) -> Any:
+    """Its engine, if that takes the costs."""
+    if backend_name(pairs.source.device) != "cuda":
+        return None
+    engine = load("exact", "cuda")
+    return engine if engine.takes(pairs, costs, tracing) else None
+
+
+def _shared_out(pairs: Pairs) -> tuple[NDArray, NDArray]:
+    """The pairs for the CPU's kernels, and the others."""
     device, (n, m) = pairs.source.device, pairs.spans[1::2]
     if backend_name(device) == "cpu" or device.type == "mps":  # it has no float64
-        return np.arange(len(n)), iter(())
+        return np.arange(len(n)), np.arange(0)
     long = (n + 1) * (m + 1) > LATTICE_CELLS
-    (short,) = np.nonzero(~long)
-    return np.flatnonzero(long), (short[x] for x in by_length(n[short], m[short], LATTICE_CELLS))
+    return np.flatnonzero(long), np.flatnonzero(~long)
+
+
+def _groups(pairs: Pairs, chosen: NDArray) -> Iterator[NDArray]:
+    (n, m), cells = pairs.spans[1::2, chosen], affordable(LATTICE_CELLS, pairs.source.device)
+    return (chosen[x] for x in by_length(n, m, cells, tight=pairs.source.is_cuda))
 
 
 def _lattice(pairs: Pairs, costs: Costs) -> tuple[Lattice, Tensor, Tensor]:

@@ -12,14 +12,15 @@ import torch
 from torch import Tensor
 
 from torchalign.data.corpus.batches import batches
+from torchalign.data.corpus.cache import BatchCache
 from torchalign.data.corpus.encoded import Corpus, encode
 from torchalign.data.corpus.sequences import UNITS
-from torchalign.data.corpus.store import BatchCache
 from torchalign.data.corpus.vocabulary import Vocabulary
 from torchalign.data.formats.layout import PathLike
 from torchalign.data.formats.limits import check_length
 from torchalign.errors import DataError, InputError, choose, examples, warn, whole_number
 from torchalign.kernels import kernel
+from torchalign.kernels.allocation import affordable
 from torchalign.kernels.specs.batch import Batch
 from torchalign.kernels.specs.chains import Chains
 from torchalign.models.base import Model
@@ -30,7 +31,7 @@ from torchalign.training import em
 
 MOST_VALUES = 200_000_000
 """A sequence's length times the states."""
-BATCH_VALUES = 1 << 23
+BATCH_VALUES, GPU_VALUES = 1 << 23, 1 << 26
 """Steps × states."""
 LABELLED_SMOOTHING = 0.1
 
@@ -338,7 +339,8 @@ class HMM(Model):
 
     def _padded(self, corpus: Corpus) -> Iterator[Batch]:
         advice = f"Split it, or use fewer than {self._size:,} states"
-        for batch in batches(corpus, BATCH_VALUES // self._size, self.device):
+        values = affordable(GPU_VALUES, self.device) if self.device.type == "cuda" else BATCH_VALUES
+        for batch in batches(corpus, values // self._size, self.device):
             check_length("a sequence", batch.target.shape[1], MOST_VALUES // self._size, advice)
             yield batch
 

@@ -77,12 +77,10 @@ class Tables(NamedTuple):
 
     def add_paths(self, ids: Tensor, states: Tensor) -> None:
         """Count padded paths, where -1 is no state."""
-        real, one = states >= 0, self.start.new_ones(())
-        self.start.index_put_((states[:, :1][real[:, :1]],), one, True)
-        self.transition.index_put_(
-            (states[:, :-1][real[:, 1:]], states[:, 1:][real[:, 1:]]), one, True
-        )
-        self.emission.index_put_((states[real], ids[real].long() - 1), one, True)
+        real, own = (states >= 0).to(self.start.dtype), states.clamp(min=0)
+        self.start.index_put_((own[:, :1],), real[:, :1], True)
+        self.transition.index_put_((own[:, :-1], own[:, 1:]), real[:, 1:], True)
+        self.emission.index_put_((own, (ids.long() - 1).clamp(min=0)), real, True)
 
 
 def drawn(states: int, frequencies: Tensor, generator: torch.Generator) -> Tables:
@@ -131,7 +129,8 @@ class Training:
             totals, states = kernels.best(chains)
             tallies.add_paths(batch.target, states)
         else:
-            totals, found = kernels.expect(chains, chains.start.new_ones(len(batch.indices)))
+            ones = chains.start.new_ones(len(batch.indices))
+            totals, found = kernels.expect(chains._replace(rough=True), ones)
             for tally, x in zip(
                 tallies, (found.start[0], found.transition[0], found.table[1:-1].T), strict=True
             ):

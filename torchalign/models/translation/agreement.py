@@ -10,15 +10,16 @@ While training, every count leaves out the token or cell in hand, so that a rare
 link on its own testimony. Decoding leaves nothing out, so it treats old and new text alike.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchalign.data.corpus.batches import halving
+from torchalign.data.corpus.cache import BatchCache
 from torchalign.data.corpus.encoded import Corpus
-from torchalign.data.corpus.store import BatchCache
 from torchalign.data.corpus.vocabulary import Vocabulary
 from torchalign.kernels import kernel
 from torchalign.kernels.specs.word_align import (
@@ -41,6 +42,7 @@ from torchalign.training.process_group import ProcessGroup
 JUMPING_WORDS = 50
 """How many of each side's commonest words have jumps of their own."""
 _EXPLAINED_BY = {side: direction for direction, side in OUTPUTS.items()}
+_Pool = Callable[[Tensor, Tensor], None]
 
 
 class _Words(NamedTuple):
@@ -52,12 +54,22 @@ class _Words(NamedTuple):
     """For each view, the class of each of its words."""
     ours: list[Tensor]
     """Likewise for the model's words."""
+    classes: tuple[Tensor, Tensor]
+    """Those of the model's words and of its own, [words, VIEWS], numbered through all views."""
+    tokens: Tensor
+    """0-d: how many training saw."""
+    seen: Tensor
+    """[words, VIEWS]: how many of those were of each word's class."""
+    jumps: Jumps
+    """Without their weights."""
 
 
 class _Text(NamedTuple):
     keys: Tensor
     words: dict[str, _Words]
     records: Tensor
+    pools: list[_Pool]
+    """For each view, what sums the counts of its own keys."""
 
 
 class Agreement(Method):
@@ -74,6 +86,7 @@ class Agreement(Method):
         self.parameters.update(keys=self._text.keys[:0], counts=counts)
         for direction in OUTPUTS:
             self.parameters[f"{direction}_jumps"] = jumps.initial(JUMPING_WORDS + 2, counts)
+        self._pooling(self._text, self._text.keys)  # before the iterations, as it waits for a GPU
         self._evidence = self._weigh(self._text, training=True)
         # The kernels give log-likelihoods relative to this.
         occurs = [self.frequencies(side).to(self.dtype) for side in SIDES]
@@ -98,14 +111,17 @@ class Agreement(Method):
         text = self._text if corpus is None else self._read(corpus, ProcessGroup())
         evidence = self._weigh(text, training=False, fresh=corpus is None)
         evidence = evidence._replace(hmm=True)
-        for cells in self.data if corpus is None else self.located(text.keys, corpus):
+
+        def decode(cells: Cells) -> Decoded:
             *posteriors, gains = kernel("agreement", self.device).decode(evidence, cells)
             by_direction = (dict(zip(OUTPUTS, x, strict=True)) for x in (posteriors, gains.T))
             decoded = Decoded(cells, next(by_direction), next(by_direction), {})
             for direction, side in OUTPUTS.items():
                 alone = self.alone(direction, text.words[side].ids[getattr(cells.batch, side)])
                 decoded.logs[direction] = decoded.gains[direction] + alone
-            yield decoded
+            return decoded
+
+        return halving(decode, self.data if corpus is None else self.located(text.keys, corpus))
 
     def weights(self, direction: str) -> Tensor:
         return self.parameters["counts"]
@@ -121,57 +137,57 @@ class Agreement(Method):
         records[: len(keys), VIEWS] = spelling.bonuses(
             keys, *(x.symbols for x in vocabularies.values())
         )
-        return _Text(keys, {x: self._words(x, y) for x, y in vocabularies.items()}, records)
+        return _Text(keys, {x: self._words(x, y) for x, y in vocabularies.items()}, records, [])
 
     def _words(self, side: str, vocabulary: Vocabulary) -> _Words:
         own = self.vocabularies[side]
         others = () if vocabulary is own else vocabulary.symbols
         views = [x.to(self.device) for x in spelling.views(own.symbols + others)]
         ids = own.lookup(vocabulary.symbols).to(self.device)
-        return _Words(ids, [x[-len(vocabulary) :] for x in views], [x[: len(own)] for x in views])
+        theirs, ours = [x[-len(vocabulary) :] for x in views], [x[: len(own)] for x in views]
+        firsts = torch.arange(VIEWS, device=self.device) * (len(own) + len(vocabulary))
+        both = torch.stack(ours, 1) + firsts, torch.stack(theirs, 1) + firsts
+        frequencies = self.frequencies(side)
+        occurs = frequencies[:-1].to(self.dtype)
+        classes = jumps.word_classes(frequencies, JUMPING_WORDS)[ids]
+        ending = torch.arange(1, REACH + 2, device=self.device).float() ** -1.5
+        moves = Jumps(ending[:0], classes, ending, self.settings.null)
+        return _Words(ids, theirs, ours, both, occurs.sum(), _pooled(occurs, *both), moves)
 
     def _weigh(self, text: _Text, training: bool, fresh: bool = False) -> Evidence:
         """Bring the text's records up to date, unless they are ``fresh``."""
         table = TranslationTable(self.parameters["keys"], self.parameters["counts"])
-        source, target = text.words.values()
-        for v in range(0 if fresh or not len(table.keys) else VIEWS):
-            ours = Classes(table.keys, source.ours[v], target.ours[v])
-            theirs = Classes(text.keys, source.theirs[v], target.theirs[v])
-            self.tables.back_off(ours, table.probs, theirs, text.records[: len(text.keys), v])
+        for v, pool in enumerate(
+            () if fresh or not len(table.keys) else self._pooling(text, table.keys)
+        ):
+            pool(table.probs, text.records[: len(text.keys), v])
         sides = [self._side(side, text.words[side], table, training) for side in SIDES]
         return Evidence(text.records, sides[0], sides[1], False)
 
+    def _pooling(self, text: _Text, keys: Tensor) -> list[_Pool]:
+        source, target = text.words.values()
+        pools = text.pools if keys is text.keys else []
+        for v in range(len(pools), VIEWS):
+            ours = Classes(keys, source.ours[v], target.ours[v])
+            theirs = Classes(text.keys, source.theirs[v], target.theirs[v])
+            pools.append(self.tables.back_off(ours, theirs))
+        return pools
+
     def _side(self, side: str, words: _Words, table: TranslationTable, training: bool) -> Side:
-        frequencies = self.frequencies(side)
-        occurs = frequencies[:-1].to(self.dtype)
-        linked = self.tables.totals(table.keys, side == "target", table.probs, len(occurs))
-        unlinked = (1 - linked.sum() / occurs.sum()).clamp(min=0) + 1e-3
-
-        def pooled(values: Tensor) -> Tensor:
-            """[words, VIEWS]: the sum over the model's words of the same class."""
-            size = len(values) + len(words.ids)
-            views = zip(words.ours, words.theirs, strict=True)
-            return torch.stack(
-                [values.new_zeros(size).index_add_(0, x, values)[y] for x, y in views], 1
-            )
-
-        seen = pooled(occurs)
+        linked = self.tables.totals(table.keys, side == "target", table.probs, len(words.ours[0]))
+        unlinked = (1 - linked.sum() / words.tokens).clamp(min=0) + 1e-3
         # With no counts yet, how often a word occurs says nothing of what it does not give.
-        others = (seen - int(training)).clamp(min=0) * bool(len(table.keys))
-        shares = 1 / (VIEWS * (others + 1))
-        null = ((others - pooled(linked)) / unlinked + 1) * shares
+        others = (words.seen - int(training)).clamp(min=0) * bool(len(table.keys))
+        shares = (VIEWS * (others + 1)).reciprocal_()
+        null = ((others - _pooled(linked, *words.classes)) / unlinked + 1) * shares
         columns = (
-            occurs.sum() / seen.clamp(min=1),
+            words.tokens / words.seen.clamp(min=1),
             shares,
             null.sum(1, True),
             shares.sum(1, True) / unlinked,
         )
         weights = jumps.weights(self.parameters[f"{_EXPLAINED_BY[side]}_jumps"]).float()
-        classes = jumps.word_classes(frequencies, JUMPING_WORDS)[words.ids]
-        ending = torch.arange(1, REACH + 2, device=self.device).float() ** -1.5
-        return Side(
-            torch.cat(columns, 1).float(), Jumps(weights, classes, ending, self.settings.null)
-        )
+        return Side(torch.cat(columns, 1).float(), words.jumps._replace(weights=weights))
 
     def _entries(self) -> int:
         return int(self.parameters["counts"].count_nonzero())
@@ -188,18 +204,35 @@ class Agreement(Method):
         ]
 
     def _expect(self, name: str, cells: Cells, counts: list[Tensor]) -> Tensor:
-        own, evidence = cells.own, self._evidence._replace(hmm=name == "hmm")
-        logs = kernel("agreement", self.device).expect(evidence, cells, own, counts[1])
-        self.tables.add(counts[0], cells.entries, own)
+        """If a GPU runs out of memory in here, nothing has changed."""
+        assert cells.own is not None
         sides = zip(self._alone, (cells.batch.source, cells.batch.target), strict=True)
-        return logs.sum() + sum(x.index_select(0, ids.flatten()).sum() for x, ids in sides)
+        first, second = (x.index_select(0, ids.flatten()).sum() for x, ids in sides)
+        own, made = (
+            cells.own if cells.own.is_cpu else cells.own.clone(),
+            torch.zeros_like(counts[1]),
+        )
+        evidence = self._evidence._replace(hmm=name == "hmm")
+        logs = kernel("agreement", self.device).expect(evidence, cells, own, made)
+        total = logs.sum(dtype=self.dtype) + (first + second)
+        self.tables.add(counts[0], cells.entries, own)
+        counts[1] += made
+        cells.own.copy_(own)
+        return total
 
     def _maximize(self, name: str, counts: list[Tensor]) -> None:
         links = torch.threshold_(counts[0].div_(WHOLE), self.settings.prune, 0)
         self.parameters.update(keys=self._text.keys, counts=links)
-        if 2 * self._entries() < len(links):  # or else the copies would only take room
+        # Dropping zeros saves the CPU time, unless they are few. A GPU would wait, and sort anew.
+        if links.is_cpu and 2 * self._entries() < len(links):
             self.end()
-        for direction, tally in zip(OUTPUTS, counts[1], strict=True):
-            if name == "hmm":
-                self.parameters[f"{direction}_jumps"] = jumps.estimate(tally)
+        if name == "hmm":
+            for direction, factors in zip(OUTPUTS, jumps.estimate(counts[1]), strict=True):
+                self.parameters[f"{direction}_jumps"] = factors.clone()
         self._evidence = self._weigh(self._text, training=True)
+
+
+def _pooled(values: Tensor, ours: Tensor, theirs: Tensor) -> Tensor:
+    """[words, VIEWS]: the sum of a value over the model's words of the same class."""
+    sums = values.new_zeros(ours.numel() + theirs.numel())
+    return sums.index_add_(0, ours.flatten(), values[:, None].expand_as(ours).flatten())[theirs]

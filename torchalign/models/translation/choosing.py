@@ -17,10 +17,15 @@ def links_of(decoded: Decoded, settings: Settings) -> LinkTable:
     offsets, n = cells.offsets.cpu().numpy(), cells.batch.source_lengths.cpu().numpy()
 
     def table(chosen: Tensor) -> LinkTable:
-        places = np.flatnonzero(chosen.cpu().numpy())
+        found = (
+            torch.from_numpy(np.flatnonzero(chosen.numpy()))
+            if chosen.is_cpu
+            else chosen.nonzero()[:, 0]
+        )
+        places, values = found.cpu().numpy(), mean[found].float().cpu().numpy()
         pairs = np.arange(len(n)).repeat(np.diff(np.searchsorted(places, offsets)))
         j, i = (x.astype(np.int32) for x in np.divmod(places - offsets[pairs], n[pairs]))
-        return LinkTable(len(n), pairs, i, j, mean.cpu().numpy()[places].astype(np.float32))
+        return LinkTable(len(n), pairs, i, j, values)
 
     def best(direction: str) -> LinkTable:
         posteriors = decoded.posteriors[direction]

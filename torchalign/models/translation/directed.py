@@ -1,20 +1,22 @@
 """Models 1 and 2, fast_align and the HMM aligner. The two directions share only their keys."""
 
 from collections.abc import Iterable, Iterator
-from functools import partial
+from functools import partial, reduce
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from torchalign.data.corpus.batches import halving
+from torchalign.data.corpus.cache import BatchCache
 from torchalign.data.corpus.encoded import Corpus
-from torchalign.data.corpus.store import BatchCache
 from torchalign.kernels import kernel
 from torchalign.kernels.specs.batch import SOURCE_BITS
 from torchalign.kernels.specs.word_align import JUMPS, REACH, Cells, Jumps, Translations
 from torchalign.models.translation import jumps
 from torchalign.models.translation.method import OUTPUTS, SIDES, Decoded, Method
 from torchalign.models.translation.positions import Positions, shape_keys, table_size
-from torchalign.models.translation.table import TranslationTable
+from torchalign.models.translation.table import TranslationTable, estimate
 from torchalign.training.em import Steps
 from torchalign.training.process_group import ProcessGroup
 
@@ -80,17 +82,7 @@ class Directed(Method):
         if corpus is not None:
             known = corpus.in_vocabularies(*(self.vocabularies[side] for side in SIDES))
             data = self.located(self.parameters["keys"], known)
-        for cells in data:
-            decoded = Decoded(cells, {}, {}, {})
-            for direction in self.settings.directions:
-                _, outputs, n, m = cells.sides(direction == "reverse")
-                chooser = self._chooser(
-                    direction, self.settings.seed_model, shape_keys(n, m).unique()
-                )
-                decoded.posteriors[direction], logs = self._decoded(direction, chooser, cells)
-                decoded.logs[direction] = logs
-                decoded.gains[direction] = logs - self.alone(direction, outputs)
-            yield decoded
+        return halving(self._decode, data)
 
     def weights(self, direction: str) -> Tensor:
         if direction in self.settings.directions:
@@ -127,13 +119,23 @@ class Directed(Method):
             priors = positions.borrowed(*learned, priors)
         return positions, priors
 
+    def _decode(self, cells: Cells) -> Decoded:
+        decoded = Decoded(cells, {}, {}, {})
+        for direction in self.settings.directions:
+            _, outputs, n, m = cells.sides(direction == "reverse")
+            chooser = self._chooser(direction, self.settings.seed_model, shape_keys(n, m).unique())
+            decoded.posteriors[direction], logs = self._decoded(direction, chooser, cells)
+            decoded.logs[direction] = logs
+            decoded.gains[direction] = logs - self.alone(direction, outputs)
+        return decoded
+
     def _decoded(self, direction: str, chooser: Chooser, cells: Cells) -> tuple[Tensor, Tensor]:
         """The posterior of each cell, and the log-likelihood of each pair."""
         posteriors, _, logs = self._infer(direction, chooser, cells, None)
         return posteriors, logs
 
     def _translations(self, direction: str, prefix: str = "") -> Translations:
-        null = torch.nn.functional.pad(self.parameters[f"{direction}_{prefix}null"], (0, 1))
+        null = pad(self.parameters[f"{direction}_{prefix}null"], (0, 1))
         probs = (self._whole or self.parameters)[f"{direction}_{prefix}probs"]
         return Translations(probs, null, direction == "reverse")
 
@@ -171,14 +173,14 @@ class Directed(Method):
         ]
 
     def _expect(self, name: str, cells: Cells, counts: list[Tensor]) -> Tensor:
-        total = counts[0].new_zeros(())
+        totals = []
         for k, (direction, chooser) in enumerate(self._choosers.items()):
             links, nulls, places = counts[3 * k : 3 * k + 3]
             wanted = None if name == "ibm1" else places
             posteriors, unlinked, logs = self._infer(direction, chooser, cells, wanted)
             self._count_words(direction, cells, posteriors, unlinked, links, nulls)
-            total += logs.sum()
-        return total
+            totals.append(logs.sum(dtype=self.dtype))
+        return reduce(torch.add, totals)
 
     def _count_words(
         self,
@@ -215,13 +217,12 @@ class Directed(Method):
         words = max(map(len, self.vocabularies.values()))
         table.normalise(links, words, direction == "reverse", settings.concentration)
         table.probs.masked_fill_(table.probs < settings.prune, 0)
-        keys = torch.arange(1, len(nulls), device=self.device) << SOURCE_BITS
-        null = TranslationTable(keys, parameters[f"{direction}_null"][1:])
-        null.normalise(nulls[1:], 1, False, settings.concentration)
+        terms = estimate(nulls[1:], torch.sum, settings.concentration)
+        torch.div(*terms, out=parameters[f"{direction}_null"][1:])
 
     def _entries(self) -> int:
         return int(_survivors(map(self.weights, self.settings.directions)).count_nonzero())
 
 
 def _survivors(tables: Iterable[Tensor]) -> Tensor:
-    return torch.stack([x > 0 for x in tables]).any(0)
+    return reduce(torch.logical_or, tables).bool()

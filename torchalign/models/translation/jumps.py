@@ -24,10 +24,10 @@ def initial(classes: int, like: Tensor) -> Tensor:
 
 
 def estimate(counts: Tensor) -> Tensor:
-    """Factors [2, C, JUMPS] for the word before and for this one, from counts [C, C, JUMPS]."""
-    common = _shares(counts.sum((0, 1)) + 0.01)
-    before, this = (_shares(counts.sum(axis) + PRIOR * common) / common for axis in (1, 0))
-    return torch.stack([((1 - FLAT) * common + FLAT / JUMPS) * before, this])
+    """Factors [..., 2, C, JUMPS], for the word before and for this one, from [..., C, C, JUMPS]."""
+    common = _shares(counts.sum((-3, -2)) + 0.01)[..., None, :]
+    before, this = (_shares(counts.sum(axis) + PRIOR * common) / common for axis in (-2, -3))
+    return torch.stack([((1 - FLAT) * common + FLAT / JUMPS) * before, this], -3)
 
 
 def weights(factors: Tensor) -> Tensor:

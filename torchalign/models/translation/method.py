@@ -2,13 +2,16 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchalign.data.corpus.batches import batches
+from torchalign.data.corpus.batches import batches, halving
+from torchalign.data.corpus.cache import BatchCache
 from torchalign.data.corpus.encoded import Corpus
+from torchalign.data.corpus.store import Store
 from torchalign.data.corpus.vocabulary import Vocabulary
 from torchalign.errors import DataError
 from torchalign.kernels import kernel
@@ -52,7 +55,7 @@ class Method(ABC):
     ) -> None:
         self.settings, self.parameters, self.vocabularies = settings, parameters, vocabularies
         self.device, self.dtype = parameters["source_counts"].device, dtype
-        self.data: Iterable[Cells] = ()
+        self.data: BatchCache[Cells] = BatchCache(Store(0), self.device)
         """The training corpus."""
 
     @abstractmethod
@@ -103,5 +106,5 @@ class Method(ABC):
         return keys
 
     def located(self, keys: Tensor, corpus: Corpus) -> Iterable[Cells]:
-        for batch in batches(corpus, self.tables.BATCH_CELLS, self.device, self.tables.BATCH_JUMPS):
-            yield self.tables.locate(keys, batch)
+        found = batches(corpus, self.tables.BATCH_CELLS, self.device, self.tables.BATCH_JUMPS)
+        return halving(partial(self.tables.locate, keys), found)

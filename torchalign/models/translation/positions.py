@@ -1,17 +1,20 @@
 """p(input place | output place, the two lengths), for the lengths that a corpus has."""
 
+from functools import cached_property
+
 import torch
 from torch import Tensor
 
+from torchalign.kernels import kernel
 from torchalign.kernels.specs.batch import SOURCE_BITS
+from torchalign.kernels.specs.word_align import Diagonal
 
 LEAST = 1e-12
 """No place is ruled out, so that every new sentence has an alignment."""
-TENSIONS = 0.1, 14.0
 
 
 def shape_keys(n: Tensor, m: Tensor) -> Tensor:
-    return n << SOURCE_BITS | m
+    return m.add(n, alpha=1 << SOURCE_BITS)
 
 
 def table_size(shapes: Tensor) -> int:
@@ -32,8 +35,8 @@ class Positions:
         """Each entry's row."""
         self.inputs, self.words = n[self.shape].to(dtype), i > 0
         self._outputs = m[self.shape].to(dtype)
-        places = (j + 1) / self._outputs
-        self._offsets = i / self.inputs.clamp(min=1)[self.rows] - places[self.rows]
+        self._places = (j + 1) / self._outputs
+        self._offsets = i / self.inputs.clamp(min=1)[self.rows] - self._places[self.rows]
 
     def find(self, n: Tensor, m: Tensor) -> Tensor:
         """Where each pair's block begins."""
@@ -45,11 +48,10 @@ class Positions:
 
     def diagonal(self, tension: Tensor | float, null: float) -> Tensor:
         """In proportion to exp(-tension × the distance from the diagonal), as in fast_align."""
-        weights = (-tension * self._offsets.abs()).exp() * self.words
-        priors = weights * ((1 - null) / self._sums(weights).clamp(min=1e-30))[self.rows]
-        return priors.where(
-            self.words, (self.inputs == 0).to(priors.dtype).clamp(min=null)[self.rows]
-        )
+        nearness, alone = self._nearness
+        weights = (nearness * tension).exp_().mul_(self.words)
+        priors = weights.div_(self._sums(weights).clamp_(min=1e-30)[self.rows])
+        return priors.mul_(1 - null).where(self.words, alone.clamp(min=null))
 
     def normalised(self, counts: Tensor) -> Tensor:
         counts = counts.clamp(min=LEAST)
@@ -62,15 +64,10 @@ class Positions:
         the expected distance is scaled by the ratio of the lengths. The likeliest tension is
         higher, and aligns worse.
         """
-        shifted = (self._offsets + 1 / self._outputs[self.rows]).abs()
-        observed, total = (counts * shifted * self.words).sum(), counts.sum()
-        weights = (self._sums(counts) * self.inputs / self._outputs)[
-            self.rows
-        ] * self._offsets.abs()
-        for _ in range(8):
-            expected = (weights * self.diagonal(tension, 0)).sum()
-            tension = (tension + 20 * (expected - observed) / total).clamp(*TENSIONS)
-        return tension
+        distances, ratios = self._measures
+        weights, observed = self._sums(counts).mul_(ratios), counts.dot(distances)
+        diagonal = Diagonal(self.inputs, self._places, weights, observed, counts.sum())
+        return kernel("directed", counts.device).tension(diagonal, tension)
 
     def borrowed(self, shapes: Tensor, priors: Tensor, default: Tensor) -> Tensor:
         """Another table's blocks where it has the shape, and otherwise the default's."""
@@ -79,6 +76,17 @@ class Positions:
         known = (shapes[theirs] == self.shapes)[shape]
         places = torch.arange(len(default), device=default.device) + shift[shape]
         return priors[places.where(known, 0)].where(known, default)
+
+    @cached_property
+    def _nearness(self) -> tuple[Tensor, Tensor]:
+        """For each entry: minus its distance from the diagonal, and 1 if its row has only NULL."""
+        return -self._offsets.abs(), (self.inputs == 0).to(self.inputs.dtype)[self.rows]
+
+    @cached_property
+    def _measures(self) -> tuple[Tensor, Tensor]:
+        """Each entry's distance as fast_align observes it, and each row's ratio of the lengths."""
+        shifted = (self._offsets + 1 / self._outputs[self.rows]).abs()
+        return shifted * self.words, self.inputs / self._outputs
 
     def _sums(self, values: Tensor) -> Tensor:
         return torch.zeros_like(self.inputs).index_add_(0, self.rows, values)

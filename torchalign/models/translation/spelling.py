@@ -43,7 +43,8 @@ def bonuses(keys: Tensor, sources: Sequence[str], targets: Sequence[str]) -> Ten
     ratio = shared / n.maximum(m).clamp(min=1)
     table = SAME * (ratio == 1) + COGNATE * (n.minimum(m) >= 4) * (2 * ratio - 1).clamp(min=0)
     found = torch.empty_like(keys, dtype=torch.float32)
-    for part, letters, out in zip(*(x.split(1 << 16) for x in (keys, common, found)), strict=True):
+    step = 1 << (16 if keys.is_cpu else 22)
+    for part, letters, out in zip(*(x.split(step) for x in (keys, common, found)), strict=True):
         n = source.lengths.index_select(0, part & (1 << SOURCE_BITS) - 1)
         m = target.lengths.index_select(0, part >> SOURCE_BITS)
         out.copy_(table.take((letters.long() * (SPELLING + 1) + n) * (SPELLING + 1) + m))

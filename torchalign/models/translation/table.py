@@ -1,5 +1,6 @@
 """A sparse table of t(target word | source word)."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -43,17 +44,12 @@ class TranslationTable(NamedTuple):
     def normalise(
         self, counts: Tensor, words: int, reverse: bool = False, concentration: float = 0.0
     ) -> None:
-        """Set each input word's probabilities in proportion to its counts.
-
-        With a concentration this is the update of variational Bayes, which takes about half a count
-        from each entry, and leaves the probabilities of a rare word summing to less than one.
-        """
+        """Set each input word's probabilities in proportion to its counts, as `estimate` does."""
         tables = kernel("tables", self.keys.device)
-        counts = counts + concentration if concentration else counts
-        totals = tables.totals(self.keys, reverse, counts, words)
-        if concentration:
-            counts, totals = counts.digamma_().exp_(), totals.digamma().exp()
-        tables.divide(self.keys, reverse, counts, totals.where(totals > 0, 1), self.probs)
+        terms = estimate(
+            counts, lambda x: tables.totals(self.keys, reverse, x, words), concentration
+        )
+        tables.divide(self.keys, reverse, *terms, self.probs)
 
     def check(self, source_words: int, target_words: int) -> None:
         """Raise a ValueError unless this is a table for vocabularies of these sizes."""
@@ -70,3 +66,18 @@ class TranslationTable(NamedTuple):
             raise ValueError("its table's keys are out of order or outside its vocabularies")
         if not probs.is_floating_point() or not 0 <= probs.min() <= probs.max() <= 1:
             raise ValueError("its table does not hold probabilities")
+
+
+def estimate(
+    counts: Tensor, summed: Callable[[Tensor], Tensor], concentration: float
+) -> tuple[Tensor, Tensor]:
+    """The numerators and denominators of probabilities.
+
+    With a concentration this is the update of variational Bayes, which takes about half a count
+    from each entry, and leaves the probabilities of a rare word summing to less than one.
+    """
+    counts = counts + concentration if concentration else counts
+    totals = summed(counts)
+    if concentration:
+        counts, totals = counts.digamma_().exp_(), totals.digamma_().exp_()
+    return counts, totals.clamp_(min=torch.finfo(totals.dtype).tiny)

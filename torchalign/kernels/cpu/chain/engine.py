@@ -19,6 +19,7 @@ from torchalign.kernels.specs.chains import Chains, Counts
 
 path, count_path = known_path.path, known_path.count_path
 hessian_product, sample, topk = reference.hessian_product, reference.sample, reference.topk
+precision, vjp = reference.precision, reference.vjp
 
 
 def total(chains: Chains) -> Tensor:
@@ -51,7 +52,20 @@ def best(chains: Chains) -> tuple[Tensor, Tensor]:
         _viterbi(logs, rows, lengths, values, scores, states, thread, threads)
 
     share(run, _work(chains))
+    broken = _has_nan(chains)  # a maximum may pass over it
+    scores[broken], states[broken] = math.nan, -1
     return torch.from_numpy(scores), torch.from_numpy(states)
+
+
+def _has_nan(chains: Chains) -> NDArray:
+    start, transition, end, table = (np.isnan(x.numpy()) for x in chains[:4])
+    rows, lengths = chains.rows.numpy(), chains.lengths.numpy()
+    real, found = np.arange(rows.shape[1]) < lengths[:, None], np.zeros(len(rows), np.bool_)
+    if table.any():
+        found |= (table.any(1)[rows] & real).any(1)
+    between = transition.any((-2, -1))
+    found |= (between & real[:, 1:]).any(1) if transition.ndim == 4 else between
+    return (found | start.any(1) | end.any(1)) & (lengths > 0)
 
 
 def _work(chains: Chains) -> int:

@@ -18,10 +18,13 @@ from torchalign.kernels.cpu.runtime.memory import unsigned
 from torchalign.kernels.cpu.runtime.threads import share
 from torchalign.kernels.cpu.simd.lanes import WIDTH, get, prefetch, put
 from torchalign.kernels.cpu.word_align import tables
+from torchalign.kernels.reference.word_align import directed as reference
 from torchalign.kernels.specs.word_align import JUMPS, UNSEEN, Cells, Jumps, Translations
 
 AHEAD = 32
 """How many cells ahead the table is prefetched."""
+
+tension = reference.tension
 
 
 class _Job(NamedTuple):

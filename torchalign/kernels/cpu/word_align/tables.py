@@ -4,6 +4,9 @@ A target word's keys are adjacent. Each function spreads them over an array inde
 or by its class or letter, and so needs no search and no sort of the keys.
 """
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 import torch
 from numpy.typing import NDArray
@@ -96,8 +99,12 @@ def best(posteriors: Tensor, cells: Cells, reverse: bool) -> Tensor:
     return torch.from_numpy(chosen)
 
 
-def back_off(table: Classes, counts: Tensor, wanted: Classes, out: Tensor) -> None:
-    """For each wanted key, sum the counts of the table's keys with the same two classes."""
+def back_off(table: Classes, wanted: Classes) -> Callable[[Tensor, Tensor], None]:
+    """For each wanted key, it sums the counts of the table's keys with the same two classes."""
+    return partial(_pool, table, wanted)
+
+
+def _pool(table: Classes, wanted: Classes, counts: Tensor, out: Tensor) -> None:
     if counts.shape != table.keys.shape or out.shape != wanted.keys.shape:
         raise ValueError("a table needs one value for each key")
     sources, targets = (

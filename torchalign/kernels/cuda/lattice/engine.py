@@ -1,4 +1,4 @@
-"""The lattice's functions: by Triton where it has a kernel, and otherwise by the reference."""
+"""The lattice's functions: by a `Sweep` in registers where that fits, and otherwise by `tables`."""
 
 from collections.abc import Sequence
 from functools import lru_cache, partial
@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchalign.kernels import self_checks
-from torchalign.kernels.cuda.lattice import layout, readers
+from torchalign.kernels.cuda.lattice import layout, readers, tables
 from torchalign.kernels.cuda.lattice import plan as plans
 from torchalign.kernels.cuda.lattice.plan import Access, Kind, Plan
 from torchalign.kernels.cuda.lattice.sweep import Sweep
@@ -16,7 +16,7 @@ from torchalign.kernels.cuda.runtime.first_use import verified
 from torchalign.kernels.reference.lattice import engine as reference
 from torchalign.kernels.specs.pullback import Pullback
 from torchalign.kernels.specs.readers import Distance, Joint, Lookup
-from torchalign.kernels.specs.recurrence import Problem, Recurrence, Signature, Trace
+from torchalign.kernels.specs.recurrence import Problem, Recurrence, Signature, Trace, on_device
 
 LONGEST_STEP = 8
 MOST_TENSORS = 16
@@ -24,11 +24,17 @@ MOST_TENSORS = 16
 LONGEST_SIDE = 2**30 - 1
 """Positions are 32-bit."""
 
-hessian_product = reference.hessian_product
+
+def fits(recurrence: Recurrence) -> bool:
+    """Whether a `Sweep` can take it."""
+    longest = max(max(move.step) for move in recurrence.moves)
+    return longest <= LONGEST_STEP and len(recurrence.spans) <= MOST_TENSORS
 
 
 def total(problem: Problem) -> Tensor:
     """Each pair's value, [B]."""
+    if not fits(problem.recurrence) and (found := tables.usable(problem, "marginals")):
+        return found.values()
     sweep = _sweep(problem)
     return sweep.values(problem) if sweep else reference.total(problem)
 
@@ -37,7 +43,18 @@ def vjp(problem: Problem, wanted: Sequence[bool]) -> tuple[Tensor, Pullback]:
     """Each pair's value, and the backward sweep for the wanted score tensors."""
     if sweep := _sweep(problem, tuple(wanted)):
         return sweep.values(problem, keep=True), partial(sweep.gradients, wanted)
+    large = not (fits(problem.recurrence) or problem.reader)
+    if large and (found := tables.usable(problem, "marginals")):
+        return found.values(keep=True), partial(found.gradients, wanted)
     return reference.vjp(problem, wanted)
+
+
+def hessian_product(problem: Problem, tangents: Sequence[Tensor]) -> list[Tensor]:
+    """The derivative of every score tensor's gradient along the tangents, at T > 0."""
+    if not (found := tables.usable(problem, "hessian_product")):
+        return reference.hessian_product(problem, tangents)
+    found.values(on_device([problem.scores[0], *tangents])[1:])
+    return found.gradients([True] * len(tangents))
 
 
 def marginals(problem: Problem, wanted: Sequence[bool]) -> tuple[Tensor, list[Tensor]]:
@@ -51,6 +68,9 @@ def marginals(problem: Problem, wanted: Sequence[bool]) -> tuple[Tensor, list[Te
 def trace(problem: Problem, noise: Tensor | None) -> tuple[Tensor, Trace]:
     """Each pair's value, and its best path (T = 0) or one sample for each row of the noise."""
     local = problem.recurrence.local and problem.temperature > 0
+    if (local or not fits(problem.recurrence)) and (found := tables.usable(problem, "trace")):
+        values = found.values()
+        return values, found.walk(values, noise)
     if local or not (sweep := _sweep(problem, paths=True)):
         return reference.trace(problem, noise)
     values = sweep.values(problem)
@@ -79,8 +99,7 @@ def _plan(
     if access is Access.LOOKUP:
         kinds = Kind.CELL, Kind.ROW, Kind.COLUMN
     if (
-        max(max(move.step) for move in recurrence.moves) > LONGEST_STEP
-        or len(kinds) > MOST_TENSORS
+        not fits(recurrence)
         or max(signature.size) > LONGEST_SIDE
         or (recurrence.local and len(recurrence.ends) > 1)
     ):
@@ -105,12 +124,12 @@ class Check(NamedTuple):
             (16 // self.plan.rows, 1, (40, 70), None, 32),
         ):
             shapes = [(kind.rows, kind.columns) for kind in self.plan.kinds]
-            problem = self_checks.problem(
+            problem = self_checks.lattices.problem(
                 self.plan.recurrence, self.plan.dtype, shapes, batch, size
             )
             problem = problem._replace(temperature=0.7 * self.plan.soft, band=band)
             if self.reader:
-                problem = self_checks.with_reader(problem, self.reader)
+                problem = self_checks.lattices.with_reader(problem, self.reader)
             found = self._found(self._copies(problem, copies, device), lanes)
             expected = [x.expand(copies, *x.shape) for x in self._expected(problem)]
             found = [x.view(copies, batch, *x.shape[1:]) for x in found]

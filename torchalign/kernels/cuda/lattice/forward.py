@@ -117,7 +117,7 @@ class _Forward(Sweeper):
         before = Total(Element(source.load(at, 0, above, self.semiring.one)), i, j)
         total = self._merge(before, total)
         total = total._replace(value=self.semiring.normalised(total.value))
-        source.line("tl.debug_barrier()")  # these loads precede the stores in every thread
+        source.barrier()  # these loads precede the stores in every thread
         source.store(at, 0, top, total.value.words)
         return total
 

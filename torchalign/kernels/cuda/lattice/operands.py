@@ -82,7 +82,7 @@ class TableOperand(Operand):
 
     def write(self, entry: int, flow: Value, begin: Value | None = None, tick: int = 0) -> None:
         at, _, mask = self._place(entry, begin, tick)
-        self.source.call("atomic_add", at, flow, mask & flow.differs(0), sem="'relaxed'")
+        self.source.accumulate(at, mask & flow.differs(0), flow)
 
     def _place(self, entry: int, begin: Value | None, tick: int) -> tuple[Value, int, Value]:
         if begin is None:
@@ -91,6 +91,35 @@ class TableOperand(Operand):
         symbol = self.source.call("load", self._target + now, self._any.holds(now), 0)
         at = self._rows[entry] + symbol.clamp(0, self._width - 1)
         return at, 0, self._spans[entry].holds(now)
+
+
+class EntriesOperand(Operand):
+    """Scores from a table, by a tensor of entries in their own shape, times a factor.
+
+    Entries are clamped to the table. Gradients are added to its counts, by atomic operations.
+    """
+
+    def open(self) -> None:
+        strip, source = self.strip, self.source
+        width = strip.width + (1 - self.b) if self.kind.columns else 1
+        height = strip.height + (1 - self.a) if self.kind.rows else 1
+        start = source.pointer(f"entries{self.index}") + strip.pair * height * width
+        for k in self.entries:
+            at = start + (strip.rows[k] - self.a).to("int64") * width if self.kind.rows else start
+            self._rows.append(at - (strip.depth + self.b) if self.kind.columns else at)
+
+    def read(self, entry: int, blank: Value, begin: Value | None = None, tick: int = 0) -> Value:
+        at, mask = self._entry("table", entry, begin, tick)
+        return self.source.read(at, mask, blank) * self.source.number(f"factor{self.index}")
+
+    def write(self, entry: int, flow: Value, begin: Value | None = None, tick: int = 0) -> None:
+        at, mask = self._entry("counts", entry, begin, tick)
+        self.source.accumulate(at, mask & flow.differs(0), flow)
+
+    def _entry(self, name: str, entry: int, begin: Value | None, tick: int) -> tuple[Value, Value]:
+        at, offset, mask = self._place(entry, begin, tick)
+        found = self.source.read(at + offset, mask).clamp(0, self.source.integer("table_rows") - 1)
+        return self.source.pointer(name) + found, mask
 
 
 class LookupOperand(Operand):
@@ -119,7 +148,7 @@ class LookupOperand(Operand):
     def write(self, entry: int, flow: Value, begin: Value | None = None, tick: int = 0) -> None:
         at, _, mask = self._place(entry, begin, tick)
         mask &= flow.differs(0)
-        self.source.call("atomic_add", at, flow * self._sign, mask, sem="'relaxed'")
+        self.source.accumulate(at, mask, flow * self._sign)
 
     def _place(self, entry: int, begin: Value | None, tick: int) -> tuple[Value, int, Value]:
         if begin is None:
@@ -149,6 +178,11 @@ class BandOperand(Operand):
 
 
 def operand_of(strip: Strip, index: int) -> Operand:
-    kinds = {Access.TABLE: TableOperand, Access.LOOKUP: LookupOperand, Access.BAND: BandOperand}
+    kinds = {
+        Access.TABLE: TableOperand,
+        Access.ENTRIES: EntriesOperand,
+        Access.LOOKUP: LookupOperand,
+        Access.BAND: BandOperand,
+    }
     own = kinds.get(strip.plan.access, Operand) if strip.plan.reads(index) else Operand
     return own(strip, index)

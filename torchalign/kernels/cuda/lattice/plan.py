@@ -30,7 +30,7 @@ class Kind(Enum):
 class Access(Enum):
     """Where the scores are. `operands` has a class for each."""
 
-    TENSORS, TABLE, LOOKUP, BAND = range(4)
+    TENSORS, TABLE, LOOKUP, BAND, ENTRIES = range(5)
 
 
 @dataclass(frozen=True, eq=False)

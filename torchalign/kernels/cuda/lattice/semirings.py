@@ -86,10 +86,7 @@ class Semiring(ABC):
                     operand.add_flow(part)
 
     def _greatest(self, terms: Sequence[Element]) -> Value:
-        def greater(a: Value, b: Value) -> Value:
-            return self.source.call("maximum", a, b, "tl.PropagateNan.ALL")
-
-        return reduce(greater, [x.words[0] for x in terms])
+        return reduce(self.source.greater, [x.words[0] for x in terms])
 
 
 class Tropical(Semiring):

@@ -142,8 +142,8 @@ class Strip:
                 source.line(f"{seen} = tl.atomic_add({flag}, 0, sem='relaxed', scope='gpu')")
             # Adding 0 would become a load, which Triton drops if nothing reads its result.
             source.line(f"{seen} = tl.atomic_max({flag}, 0, sem='acquire', scope='gpu')")
-        source.line("tl.debug_barrier()")
+        source.barrier()
 
     def publish(self, progress: Value | int) -> None:
-        self.source.line("tl.debug_barrier()")
+        self.source.barrier()
         self.source.line(f"tl.atomic_xchg({self._flag}, {progress}, sem='release', scope='gpu')")

@@ -7,13 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchalign.kernels.cuda.lattice import bands
+from torchalign.kernels.cuda.lattice import bands, walk
 from torchalign.kernels.cuda.lattice.backward import backward
 from torchalign.kernels.cuda.lattice.bands import END_ROW, NOTES
 from torchalign.kernels.cuda.lattice.forward import forward
 from torchalign.kernels.cuda.lattice.plan import Access, Kind, Plan
 from torchalign.kernels.cuda.lattice.strips import MARGIN
-from torchalign.kernels.cuda.lattice.walk import walk
 from torchalign.kernels.cuda.runtime import launch
 from torchalign.kernels.cuda.runtime.source import LANES
 from torchalign.kernels.specs.recurrence import Problem, Trace
@@ -106,27 +105,10 @@ class Sweep:
 
     def walk(self, values: Tensor, noise: Tensor | None) -> Trace:
         """The best path, or one for each row of the noise."""
-        shape = self.batch, 1 if noise is None else noise.shape[1], sum(self.size)
-        if noise is None:
-            draws = values.new_empty(1, dtype=torch.float64)
-        elif (noise.shape, noise.dtype) == ((*shape[:2], shape[2] + 2), torch.float64):
-            draws = noise.to(values.device).contiguous()
-        else:
-            raise ValueError(f"the noise must be float64 [B, K, N + M + 2], got {noise.shape}")
-        noted = self.control[: NOTES * self.batch].view(self.batch, NOTES)[:, END_ROW:]
-        end = (noted.clamp(min=0) * values.isfinite()[:, None]).long()
-        paths = end.new_empty(shape)
-        self.start(
-            walk(self.plan.recurrence, self.plan.dtype),
-            -(-shape[0] * shape[1] // LANES),
-            noise=draws,
-            ends=end,
-            paths=paths,
-            noisy=int(noise is not None),
-            draws=shape[1],
-            count=shape[0] * shape[1],
-        )
-        return Trace(paths, end[:, None].expand(*shape[:2], 2))
+        noted = self.control[: NOTES * self.batch].view(self.batch, 1, NOTES)[..., END_ROW:]
+        ends = (noted.clamp(min=0) * (values.abs() < math.inf)[:, None, None]).long()
+        kind = walk.Kind.STRIPS
+        return walk.start(self.plan.recurrence, self.plan.dtype, kind, self.arguments, ends, noise)
 
     def _scores(self, problem: Problem) -> dict[str, Any]:
         found: dict[str, Any] = {}

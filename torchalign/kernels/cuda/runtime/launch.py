@@ -11,8 +11,10 @@ import triton
 import triton.language as tl
 
 # Products and sums are fused only where a kernel says so: the backward sweep repeats the forward
-# one, and must round as that did. With no limit on registers given, ptxas spills to save a few.
-_OPTIONS = {"enable_fp_fusion": False} | ({} if torch.version.hip else {"maxnreg": 255})
+# one, and must round as that did.
+_OPTIONS = {"enable_fp_fusion": False}
+_REGISTERS = 1 << 16
+"""Of a program. A thread can have 255."""
 
 
 def kernel(function: Callable[..., None]) -> Any:
@@ -36,7 +38,9 @@ def start(kernel: Any, programs: int, warps: int, device: torch.device, **argume
     context = torch.cuda.device(device.index) if on_gpu else np.errstate(all="ignore")
     with context:
         values = [arguments[name] for name in kernel.arg_names]
-        kernel[programs,](*values, num_warps=warps, **_OPTIONS)
+        # With no limit on registers given, ptxas spills to save a few.
+        limit = {} if torch.version.hip else {"maxnreg": min(255, _REGISTERS // (32 * warps))}
+        kernel[programs,](*values, num_warps=warps, **_OPTIONS, **limit)
 
 
 def number(value: float, dtype: torch.dtype) -> float | int:

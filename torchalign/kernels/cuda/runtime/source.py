@@ -1,4 +1,4 @@
-"""Writes the source of a kernel whose program is one warp.
+"""Writes the source of a kernel that has a thread for each lane. Most programs are one warp.
 
 A lattice kernel depends on a recurrence, and so needs lists of values. Triton has those only from
 version 3.3, and each later version treats them differently. So Python runs the loops over moves,
@@ -11,6 +11,7 @@ Where there is no PTX (in the interpreter, and on AMD's GPUs) they are written i
 import hashlib
 import itertools
 import linecache
+import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache
@@ -44,6 +45,7 @@ class Value:
     __lshift__, __rshift__ = _operator("{} << {}"), _operator("{} >> {}")
     __lt__, __le__ = _operator("{} < {}"), _operator("{} <= {}")
     __gt__, __ge__ = _operator("{} > {}"), _operator("{} >= {}")
+    __xor__, __invert__ = _operator("{} ^ {}"), _operator("~{}")
     equals, differs = _operator("{} == {}"), _operator("{} != {}")
     to, bits = _operator("tl.cast({}, tl.{})"), _operator("tl.cast({}, tl.{}, bitcast=True)")
     where = _operator("tl.where({}, {}, {})")
@@ -57,14 +59,15 @@ class Value:
 class Source:
     """A kernel under construction. Its real numbers are of one dtype."""
 
-    def __init__(self, name: str, dtype: torch.dtype) -> None:
+    def __init__(self, name: str, dtype: torch.dtype, warps: int = 1) -> None:
         self.name, self.dtype, self.size = name, dtype, dtype.itemsize
+        self.lanes = LANES * warps
         self.real = f"float{8 * self.size}"
         self.ptx = _has_ptx()
         self._lines: list[str] = []
         self._parameters: dict[str, str] = {}
         self._depth, self._count = 1, itertools.count()
-        self.lane = self.call("arange", 0, LANES)
+        self.lane = self.call("arange", 0, self.lanes)
         self.zero, self.one = self.full(0.0), self.full(1.0)
         self.never = self.full("float('-inf')")
 
@@ -85,7 +88,14 @@ class Source:
 
     def full(self, value: object, kind: str | None = None) -> Value:
         """A number in every lane."""
-        return self.call("full", [LANES], value, f"tl.{kind or self.real}")
+        return self.call("full", [self.lanes], value, f"tl.{kind or self.real}")
+
+    def program(self) -> Value:
+        return self.call("program_id", 0).to("int64")
+
+    def thread(self) -> Value:
+        """Its number among those of all programs."""
+        return self.program() * self.lanes + self.lane
 
     def pointer(self, name: str) -> Value:
         self._parameters[name] = "tl.tensor"
@@ -111,6 +121,9 @@ class Source:
         loop's first pass leaves with the same value for one that never changes."""
         return initial + 0
 
+    def variables(self, initial: Iterable[Value]) -> list[Value]:
+        return [self.variable(x) for x in initial]
+
     def assign(self, variables: Iterable[Value], values: Iterable[Value]) -> None:
         """Give new values to names from outside this block, all at once."""
         for variable, value in zip(variables, [self.let(x) for x in values], strict=True):
@@ -124,7 +137,7 @@ class Source:
         self._depth -= 1
 
     @contextmanager
-    def loop(self, start: Value | int, stop: Value, step: Value | int) -> Iterator[Value]:
+    def loop(self, start: Value | int, stop: Value | int, step: Value | int) -> Iterator[Value]:
         index = self.fresh()
         with self.block(f"for {index} in range({start}, {stop}, {step})"):
             yield index.to("int32")
@@ -133,19 +146,79 @@ class Source:
         """The greater of the two, and the bound in place of NaN."""
         return value.maximum(bound) if self.ptx else (value > bound).where(value, bound)
 
+    def greater(self, first: Value, second: Value) -> Value:
+        """Or NaN, if either is."""
+        return self.call("maximum", first, second, "tl.PropagateNan.ALL")
+
+    def most(self, value: Value) -> Value:
+        """The greatest of the lanes' integers, as one number, which can steer a loop."""
+        return self.call("max", value, 0)
+
+    def any(self, condition: Value) -> Value:
+        return self.most(condition.to("int32")) > 0
+
+    def barrier(self) -> None:
+        """What any lane stored before it, all can read after it."""
+        self.line("tl.debug_barrier()")
+
+    def fma(self, first: Value, second: Value, added: Value) -> Value:
+        return self.call("fma", first, second, added)
+
+    def dot(
+        self, first: Sequence[Value], second: Sequence[Value], to: Value | None = None
+    ) -> Value:
+        """The sum of products, added to a value if one is given."""
+        for x, y in zip(first, second, strict=True):
+            to = x * y if to is None else self.fma(x, y, to)
+        return self.zero if to is None else to
+
+    def matches(self, symbols: Sequence[Value], symbol: Value) -> Value:
+        """int32, with bit k set if the kth of the symbols is this one."""
+        bits = self.full(0, "int32")
+        for k, x in enumerate(symbols):
+            bits = x.equals(symbol).where(bits | (1 << k if k < 31 else -(1 << k)), bits)
+        return bits
+
+    def count_bits(self, bits: Value) -> Value:
+        """Of an int32."""
+        if self.ptx:
+            return self._assembly("popc.b32 $0, $1;", [("r", "int32")], [("r", bits)])[0]
+        return sum((bits >> k & 1 for k in range(1, 32)), bits & 1)
+
+    def exp(self, value: Value) -> Value:
+        return self.call("exp2", value * self.full(math.log2(math.e)))
+
+    def log(self, value: Value) -> Value:
+        """In float32 this is the hardware's, which is good to 2e-7 and takes one instruction."""
+        if not self.ptx or self.size == 8:
+            return self.call("log", value)
+        text = "lg2.approx.ftz.f32 $0, $1;"
+        return self._assembly(text, [("f", self.real)], [("f", value)])[0] * math.log(2)
+
     def shuffle(self, value: Value, by: Value | int, up: bool, kind: str | None = None) -> Value:
         """The value of the lane so many before (``up``) or after. Lanes with none get any."""
         kind = kind or self.real
         if not self.ptx:
             lane = self.lane - by if up else self.lane + by
             return self.call("gather", value, lane & LANES - 1, 0)
-        if kind == "float64":
-            bits = value.bits("int64")
-            low, high = (self.shuffle(x.to("uint32"), by, up, "uint32") for x in (bits, bits >> 32))
-            return (high.to("int64") << 32 | low.to("int64")).bits(kind)
-        distance, inputs = (by, []) if isinstance(by, int) else ("$2", [("r", by)])
-        text = f"shfl.sync.{'up' if up else 'down'}.b32 $0, $1, {distance}, {0 if up else 31}, -1;"
-        return self._assembly(text, [("r", kind)], [("r", value), *inputs])[0]
+        return self._shuffle(value, by, "up" if up else "down", kind)
+
+    def of_lane(self, value: Value, lane: Value) -> Value:
+        """The real value that another lane of the warp has."""
+        if not self.ptx:
+            return self.call("gather", value, lane & LANES - 1, 0)
+        return self._shuffle(value, lane, "idx", self.real)
+
+    def read(self, at: Value, mask: Value, other: object = 0) -> Value:
+        """One number, of its pointer's type."""
+        return self.call("load", at, mask, other)
+
+    def write(self, at: Value, mask: Value, value: Value) -> None:
+        self.line(f"tl.store({at}, {value}, {mask})")
+
+    def accumulate(self, at: Value, mask: Value, value: Value) -> None:
+        """Add a value atomically."""
+        self.call("atomic_add", at, value, mask, sem="'relaxed'")
 
     def load(self, at: Value, offset: int, mask: Value, others: Sequence[Value]) -> list[Value]:
         """As many adjacent words as there are ``others``, which masked lanes get instead."""
@@ -156,6 +229,15 @@ class Source:
         text = f"@${count} {opcode} {words}, [${count + 1} + {offset * self.size}];"
         inputs = [("b", mask), ("l", at.to("int64")), *((str(k), x) for k, x in enumerate(others))]
         return self._assembly(text, [(register, self.real)] * count, inputs)
+
+    def vector(self, at: Value, offset: int, count: int) -> list[Value]:
+        """So many adjacent words, in every lane."""
+        if not self.ptx:
+            return [self.call("load", at + (offset + k)) for k in range(count)]
+        opcode, words = self._access("ld", range(count))
+        outputs = [("r" if self.size == 4 else "l", self.real)] * count
+        text = f"{opcode} {words}, [${count} + {offset * self.size}];"
+        return self._assembly(text, outputs, [("l", at.to("int64"))])
 
     def store(self, at: Value, offset: int, mask: Value, values: Sequence[Value]) -> None:
         """One, two or four adjacent words, of at most 16 bytes, aligned to their size."""
@@ -178,6 +260,16 @@ class Source:
         scope: dict[str, Any] = {"tl": tl, "__name__": __name__}
         exec(compile(text, path, "exec"), scope)
         return launch.kernel(scope[self.name])
+
+    def _shuffle(self, value: Value, by: Value | int, mode: str, kind: str) -> Value:
+        if kind == "float64":
+            bits = value.bits("int64")
+            halves = bits.to("uint32"), (bits >> 32).to("uint32")
+            low, high = (self._shuffle(x, by, mode, "uint32") for x in halves)
+            return (high.to("int64") << 32 | low.to("int64")).bits(kind)
+        distance, inputs = (by, []) if isinstance(by, int) else ("$2", [("r", by)])
+        text = f"shfl.sync.{mode}.b32 $0, $1, {distance}, {0 if mode == 'up' else 31}, -1;"
+        return self._assembly(text, [("r", kind)], [("r", value), *inputs])[0]
 
     def _access(self, name: str, operands: range) -> tuple[str, str]:
         vector = f".v{len(operands)}" * (len(operands) > 1)

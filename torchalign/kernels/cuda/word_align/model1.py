@@ -24,15 +24,13 @@ from torchalign.kernels import self_checks
 from torchalign.kernels.cuda.runtime import launch
 from torchalign.kernels.cuda.runtime.first_use import verified
 from torchalign.kernels.cuda.runtime.launch import kernel
+from torchalign.kernels.cuda.word_align.tables import BLOCK, WORD, entry_of, run_of, token_of
 from torchalign.kernels.reference.word_align import model1 as reference
-from torchalign.kernels.specs.batch import SOURCE_BITS, Batch
+from torchalign.kernels.specs.batch import Batch
 
-BATCH_CELLS = 1 << 23
+BATCH_CELLS = 1 << 26
 LANES = tl.constexpr(32)
-TOKENS = tl.constexpr(128)
 KEYS = tl.constexpr(512)
-WORD = tl.constexpr(1 << SOURCE_BITS)
-"""The keys of one target word begin at a multiple of this."""
 
 cooccurrences, expect = reference.cooccurrences, reference.expect
 
@@ -102,7 +100,7 @@ class _Trainer(reference.Trainer):
 
 
 def _verified(probs: Tensor) -> bool:
-    return verified(self_checks.SelfCheck(self_checks.model1, probs.dtype), probs.device)
+    return verified(self_checks.SelfCheck(self_checks.word_align.model1, probs.dtype), probs.device)
 
 
 def _start_search(
@@ -117,7 +115,7 @@ def _start_search(
     inputs: dict[str, Any] = {"keys": keys, "probs": probs, **batch._asdict()}
     launch.start(
         _look_up,
-        math.ceil(count * width / TOKENS.value),
+        math.ceil(count * width / BLOCK.value),
         4,
         keys.device,
         **{name: x.contiguous() for name, x in inputs.items()},
@@ -233,28 +231,21 @@ def _look_up(
     null: tl.int32,
     noting: tl.int32,
 ) -> None:
-    token = tl.program_id(0).to(tl.int64) * TOKENS + tl.arange(0, TOKENS)
-    pair, j = token // width, token % width
-    m = tl.minimum(tl.load(target_lengths + pair, token < tokens, 0), width)
-    real = j < m
-    n = tl.minimum(tl.maximum(tl.load(source_lengths + pair, real, 0), 0), height)
-    word = tl.load(target + token, real, 0).to(tl.int64) * WORD
-    zero = tl.full([TOKENS], 0, tl.int64)
-    first = _search(keys, word, zero, tl.where(real, size, zero))
-    stop = _search(keys, word + WORD, first, tl.where(real, size, zero))
+    token, pair, j, n, m = token_of(source_lengths, target_lengths, tokens, height, width)
+    real, zero = j < m, tl.full([BLOCK], 0, tl.int64)
+    word = tl.load(target + token, real, 0).to(tl.int64)
+    first, stop = run_of(keys, size, word, real)
 
-    total = tl.full([TOKENS], 0, probs.dtype.element_ty)
+    total = tl.full([BLOCK], 0, probs.dtype.element_ty)
     best, link, nearest = total, zero - 1, zero
     longest = tl.max(n, 0).to(tl.int32)
     for i in range(-null, longest):  # NULL is at -1
         present = real & (i < n)
-        key = word + tl.load(source + pair * height + i, present & (zero + i >= 0), 0)
-        entry = _search(keys, key, first, tl.where(present, stop, first))
-        found = present & (entry < stop)
-        found &= tl.load(keys + entry, found, 0) == key
-        prob = tl.load(probs + entry, found, 0)
+        key = word * WORD + tl.load(source + pair * height + i, present & (zero + i >= 0), 0)
+        entry = entry_of(keys, key, first, stop, present)
+        prob = tl.load(probs + entry, entry >= 0, 0)
         noted = entries + token * (height + null) + (null + i)
-        tl.store(noted, tl.where(found, entry, -1), present & (zero + noting != 0))
+        tl.store(noted, entry, present & (zero + noting != 0))
         distance = tl.abs((2 * (zero + i) + 1) * m - (2 * j + 1) * n)
         tied = (prob == best) & (prob > 0) & ((link < 0) | (distance < nearest))
         wins = (prob > best) | tied
@@ -262,15 +253,3 @@ def _look_up(
         best, total = tl.maximum(best, prob), total + prob
     tl.store(likelihoods + token, total / tl.maximum(n + null, 1), token < tokens)
     tl.store(links + token, link, token < tokens)
-
-
-@triton.jit
-def _search(keys: tl.tensor, key: tl.tensor, low: tl.tensor, high: tl.tensor) -> tl.tensor:
-    """The first entry from low to high whose key is not less."""
-    span = tl.max(high - low, 0)
-    while span > 0:
-        middle = (low + high) >> 1
-        less = (low < high) & (tl.load(keys + middle, low < high, 0) < key)
-        low, high = tl.where(less, middle + 1, low), tl.where(less, high, middle)
-        span >>= 1
-    return low

@@ -6,10 +6,16 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchalign.kernels import kernel
 from torchalign.kernels.specs.chains import Chains, Counts
 
 Transitions = Callable[[int], Tensor]
 """For a step, [1 or B, K, K]: from each state of the step before to each of its own."""
+
+
+def precision(scores: Tensor) -> torch.dtype:
+    """What the scores must be converted to. Logarithms of long sequences need float64."""
+    return scores.dtype if scores.is_mps else torch.float64
 
 
 def total(chains: Chains) -> Tensor:
@@ -52,22 +58,31 @@ def expect(chains: Chains, weights: Tensor, apart: bool = False) -> tuple[Tensor
     return totals, _counts(chains, states * weights, lambda t: taken(t) * weights, apart)
 
 
+def vjp(chains: Chains) -> tuple[Tensor, Callable[[Tensor], Counts]]:
+    """The totals, and a function of the weights that gives the counts. It rereads the scores."""
+    engine = kernel("chain", chains.table.device)
+    return engine.total(chains), lambda weights: engine.expect(chains, weights)[1]
+
+
 def path(chains: Chains, states: Tensor) -> Tensor:
-    """[B]: the score of states [B, T]."""
-    emission = chains.table[chains.rows]
-    return scores_of(*chains[:3], emission, chains.lengths, states[:, None])[:, 0]
+    """[B]: the score of states [B, T]. Off the CPU they may also be [B, n, T], for [B, n]."""
+    emission, several = chains.table[chains.rows], states if states.dim() == 3 else states[:, None]
+    return scores_of(*chains[:3], emission, chains.lengths, several).view(states.shape[:-1])
 
 
 def count_path(chains: Chains, states: Tensor, weights: Tensor, counts: Counts) -> None:
-    """Add the weights [B] to the counts of what states [B, T] use."""
-    (batch, size), real = states.shape, _real(chains)[..., 0]
-    own, weights = states.clamp(0, chains.table.shape[1] - 1), weights[:, None] * real
+    """Add each path's weight to the counts of what it uses. The states are those of `path`."""
+    if states.dim() == 2:
+        states, weights = states[:, None], weights[:, None]
+    (batch, size), real = chains.rows.shape, _real(chains).mT
+    own, weights = states.clamp(0, chains.table.shape[1] - 1), weights[..., None] * real
     b, t = (torch.arange(x, device=own.device) for x in (batch, size))
-    rows, steps = [b[:, None] % len(x) for x in counts[:3]], [t[:-1]] * (counts[1].dim() == 4)
-    counts.start.index_put_((rows[0], own[:, :1]), weights[:, :1], True)
-    counts.transition.index_put_((rows[1], *steps, own[:, :-1], own[:, 1:]), weights[:, 1:], True)
-    counts.end.index_put_((rows[2], own), weights * (t == chains.lengths[:, None] - 1), True)
-    counts.table.index_put_((chains.rows, own), weights, True)
+    rows, steps = [b[:, None, None] % len(x) for x in counts[:3]], [t[:-1]] * (counts[1].dim() == 4)
+    counts.start.index_put_((rows[0], own[..., :1]), weights[..., :1], True)
+    pairs = rows[1], *steps, own[..., :-1], own[..., 1:]
+    counts.transition.index_put_(pairs, weights[..., 1:], True)
+    counts.end.index_put_((rows[2], own), weights * (t == chains.lengths[:, None, None] - 1), True)
+    counts.table.index_put_((chains.rows[:, None], own), weights, True)
 
 
 def scores_of(

@@ -1,7 +1,7 @@
 """The E steps of models in which each output word comes from one input word, or from NULL.
 
-Both return the posterior of each cell, that of NULL for each output [B, outputs], and the
-log-likelihood of each pair [B].
+`mixture` and `hmm` return the posterior of each cell, that of NULL for each output
+[B, outputs], and the log-likelihood of each pair [B].
 """
 
 import torch
@@ -9,7 +9,16 @@ from torch import Tensor
 
 from torchalign.kernels.reference.chain import jumps as chain
 from torchalign.kernels.reference.word_align import tables
-from torchalign.kernels.specs.word_align import UNSEEN, Cells, Jumps, Translations
+from torchalign.kernels.specs.word_align import (
+    TENSION_RATE,
+    TENSION_STEPS,
+    TENSIONS,
+    UNSEEN,
+    Cells,
+    Diagonal,
+    Jumps,
+    Translations,
+)
 
 
 def mixture(
@@ -44,6 +53,22 @@ def hmm(
     j = torch.arange(posteriors.shape[1], device=logs.device)
     null = (1 - posteriors.sum(2)).clamp(min=0) * (j < sentences.m[:, None])
     return tables.flat(posteriors, cells, table.reverse), null, logs
+
+
+def tension(diagonal: Diagonal, first: Tensor) -> Tensor:
+    """Where the steps that `Diagonal` describes lead from a first tension."""
+    sizes, found = diagonal.inputs.long(), first
+    rows = torch.repeat_interleave(sizes)
+    i = torch.arange(1, len(rows) + 1, device=rows.device) - (sizes.cumsum(0) - sizes)[rows]
+    distances = (i / diagonal.inputs[rows] - diagonal.places[rows]).abs()
+    for _ in range(TENSION_STEPS):
+        terms = (-found * distances).exp()
+        masses = torch.zeros_like(diagonal.places).index_add_(0, rows, terms)
+        expected = ((diagonal.weights / masses.clamp(min=1e-30))[rows] * terms).dot(distances)
+        found = (found + TENSION_RATE * (expected - diagonal.observed) / diagonal.total).clamp(
+            *TENSIONS
+        )
+    return found
 
 
 def _sentences(table: Translations, cells: Cells) -> chain.Sentences:

@@ -1,5 +1,7 @@
 """Sparse tables of word pairs, and the cells that use them."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -37,7 +39,8 @@ def locate(keys: Tensor, batch: Batch) -> Cells:
 def add(counts: Tensor, entries: Tensor, values: Tensor) -> None:
     """Add the values to the counts at their entries, except at -1."""
     if len(counts):
-        counts.index_add_(0, entries.clamp(min=0), values.to(counts.dtype).where(entries >= 0, 0))
+        known = (entries >= 0).view(-1, *[1] * (values.dim() - 1))
+        counts.index_add_(0, entries.clamp(min=0), values.to(counts.dtype).where(known, 0))
 
 
 def totals(keys: Tensor, reverse: bool, counts: Tensor, words: int) -> Tensor:
@@ -68,16 +71,23 @@ def best(posteriors: Tensor, cells: Cells, reverse: bool) -> Tensor:
     )
 
 
-def back_off(table: Classes, counts: Tensor, wanted: Classes, out: Tensor) -> None:
-    """For each wanted key, sum the counts of the table's keys with the same two classes."""
+def back_off(table: Classes, wanted: Classes) -> Callable[[Tensor, Tensor], None]:
+    """A function of the table's counts, and of a tensor in which it puts, for each wanted key, the
+    sum of the counts of the keys with the same two classes. That function does not wait."""
 
     def merged(x: Classes) -> Tensor:
         sources = x.source[x.keys & (1 << SOURCE_BITS) - 1]
         return x.target[x.keys >> SOURCE_BITS].long() << SOURCE_BITS | sources
 
     keys, places = merged(table).unique(return_inverse=True)
-    sums = counts.new_zeros(len(keys) + 1).index_add_(0, places, counts)
-    out.copy_(sums[_find(keys, merged(wanted))])
+    size, places = len(keys) + 1, places.int()
+    found = (_find(keys, merged(wanted)) % size).int()
+    found = places if torch.equal(found, places) else found  # to hold them once
+
+    def pool(counts: Tensor, out: Tensor) -> None:
+        out.copy_(counts.new_zeros(size).index_add_(0, places, counts).index_select(0, found))
+
+    return pool
 
 
 def common_letters(keys: Tensor, source: Spellings, target: Spellings) -> Tensor:

@@ -1,0 +1,1 @@
+"""Chains of hidden states, and the word aligner's jumps."""

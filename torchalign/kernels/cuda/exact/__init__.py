@@ -1,0 +1,1 @@
+"""Exact distances and alignments, in integers."""
