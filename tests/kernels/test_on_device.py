@@ -8,7 +8,6 @@ from torch.utils._pytree import tree_leaves
 import torchalign as ta
 from torchalign import kernels
 from torchalign.kernels.specs.recurrence import Problem
-from torchalign.lattice import operators
 from torchalign.lattice.recurrences import recurrence
 from torchalign.training import em
 
@@ -77,7 +76,7 @@ def test_what_the_operators_call(launches, name):
         assert lattice.marginals(problem, [True] * len(scores))[1][0].shape == (2, 3, 4)
         assert lattice.hessian_product(problem, scores)[0].shape == (2, 3, 4)
         best = lattice.trace(problem._replace(temperature=0.0), None)[1]
-        assert operators._unwind(problem, best)[0].shape == (2, 1, 7, 2)
+        assert kernels.kernel("paths", META).unwind(problem, best)[0].shape == (2, 1, 7, 2)
         assert kernels.kernel("topk", META).topk(problem, 2)[0].shape == (2, 2)
     assert launches
 

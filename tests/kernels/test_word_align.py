@@ -2,6 +2,7 @@
 
 import math
 import random
+from functools import partial
 from itertools import product
 
 import pytest
@@ -29,7 +30,13 @@ pytestmark = [pytest.mark.usefixtures("backend"), pytest.mark.any_device]
 # More than eight pairs, some long enough for jumps beyond the reach either way.
 SHAPES = [(3, 3), (1, 4), (4, 2), (0, 2), (2, 0), (0, 0), (1, 1), (2, 3), (10, 2), (2, 9)]
 WORDS, CLASSES = 6, 3
-EXACT = {"rtol": 1e-9, "atol": 1e-12}
+
+
+@pytest.fixture
+def close(backend):
+    """A GPU's kernels compute in float32."""
+    rtol, atol = (1e-5, 1e-8) if backend == "cuda" else (1e-9, 1e-12)
+    return partial(assert_close, rtol=rtol, atol=atol, check_dtype=backend != "cuda")
 
 
 def kernels(name):
@@ -107,7 +114,7 @@ def grid(values, cells, b, reverse):
 
 @pytest.mark.parametrize("reverse", [False, True])
 @pytest.mark.parametrize("model", ["mixture", "hmm"])
-def test_directed_models(model, reverse):
+def test_directed_models(close, model, reverse):
     pairs, cells, entries = example(missing=True)
     table = Translations(rand(len(entries)), rand(WORDS), reverse)
     jumps, priors, starts = random_jumps(), rand(500), 40 * torch.arange(len(pairs))
@@ -132,18 +139,18 @@ def test_directed_models(model, reverse):
 
         prior = hmm_prior(jumps, outputs, len(inputs)) if model == "hmm" else independent
         expected, log = enumerated(weights, prior, expected_counts)
-        assert_close(grid(posteriors, cells, b, reverse), expected[:, 1:], **EXACT)
-        assert_close(nulls[b, : len(outputs)], expected[:, 0], **EXACT)
+        close(grid(posteriors, cells, b, reverse), expected[:, 1:])
+        close(nulls[b, : len(outputs)], expected[:, 0])
         assert not nulls[b, len(outputs) :].any()
-        assert logs[b].item() == pytest.approx(log, abs=1e-9)
+        close(logs[b], logs.new_tensor(log))
         best = expected == expected.amax(1, keepdim=True)
         assert torch.equal(grid(chosen, cells, b, reverse), best[:, 1:])
-    assert_close(counts, expected_counts, **EXACT)
+    close(counts, expected_counts)
 
 
 @pytest.mark.parametrize("hmm", [False, True])
 @pytest.mark.parametrize("training", [False, True])
-def test_agreement(hmm, training):
+def test_agreement(close, backend, hmm, training):
     pairs, cells, entries = example()
     sides = [Side(rand(WORDS, 2 * VIEWS + 2), random_jumps()) for _ in "st"]
     evidence = Evidence(rand(len(entries), VIEWS + 1), *sides, hmm)
@@ -172,16 +179,17 @@ def test_agreement(hmm, training):
 
             prior = hmm_prior(taking.jumps, outputs, n) if hmm else uniform
             posteriors, log = enumerated(weights, prior, expected_counts[reverse])
-            assert logs[b, reverse].item() == pytest.approx(log, abs=1e-9)
+            close(logs[b, reverse], logs.new_tensor(log))
             found.append(posteriors[:, 1:])
             if not training:
                 weights[:, 1:] /= (1 + found[-1].sum(0) - found[-1]) ** 2
                 again = enumerated(weights, prior)[0][:, 1:]
-                assert_close(grid(decoded[reverse], cells, b, reverse), again, **EXACT)
+                close(grid(decoded[reverse], cells, b, reverse), again)
         if training:
             both = (found[0] * found[1].T) ** (1 if hmm else 0.5)
-            assert torch.equal(grid(own, cells, b, False), (both * WHOLE).round().short())
-    assert_close(counts, expected_counts * training, **EXACT)
+            rounding = (grid(own, cells, b, False) - both * WHOLE).abs()
+            assert (rounding <= (0.52 if backend == "cuda" else 0.5)).all()
+    close(counts, expected_counts * training)
 
 
 def test_back_off_and_add():

@@ -20,6 +20,7 @@ _CPU = ("cpu",)
 JOBS = {
     "lattice": Job("lattice.engine", BACKENDS, "sums, gradients and paths of lattices"),
     "topk": Job("lattice.topk", BACKENDS, "the k best paths of lattices"),
+    "paths": Job("lattice.paths", ("reference", "cuda"), "the scores of given paths"),
     "chain": Job("chain.engine", BACKENDS, "chains of hidden states"),
     "edit": Job("edit", BACKENDS, "the edit model's E step"),
     "chunks": Job("chunks", ("reference", "cuda"), "the chunk model's E step"),

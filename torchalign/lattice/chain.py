@@ -125,8 +125,7 @@ class Chain:
         if not fits or (given.shape[0], given.shape[-1]) != (batch, size):
             raise ValueError(f"states must be a tensor [{batch}, {size}], got {_shape(given)}")
         if given.dim() == 2:
-            steps = self._steps._replace(states=given.long())
-            result = 0.0 - derivatives.value(self._scores, steps)
+            result = 0.0 - self._loss(given.long())
         else:
             if derivatives.is_plain(given):
                 check_states(given, self._steps.lengths, self._scores[3].shape[2])
@@ -138,10 +137,14 @@ class Chain:
             result = result.masked_fill(states.score == -torch.inf, -torch.inf)
         return result.to(self._dtype)
 
+    def _loss(self, states: Tensor) -> Tensor:
+        """Minus the log-probability of int64 states [B, T]."""
+        return derivatives.value(self._scores, self._steps._replace(states=states)).to(self._dtype)
+
     def _scored(self, found: Tensor, states: Tensor) -> States:
         """With scores that can be differentiated, where ``found`` says that there is a path."""
         score = path_scores(self._scores, self._steps.lengths, states)
-        return States(score.where(found.isfinite(), found).to(self._dtype), states)
+        return States(score.where(found.abs() < torch.inf, found).to(self._dtype), states)
 
     def _call(self, name: str, *rest: Any) -> Any:
         return self._steps.call(name, [x.detach() for x in self._scores], *rest)

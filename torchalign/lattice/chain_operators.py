@@ -158,9 +158,7 @@ class _PathScores(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, lengths: Tensor, states: Tensor, *scores: Tensor) -> Tensor:
         call = ctx.call = _Call(scores, lengths, None)
-        ctx.save_for_backward(
-            *[x.clone() if x.is_inference() else x for x in (lengths, states, *scores)]
-        )
+        derivatives.save(ctx, [lengths, states, *scores])
         return call.engine.path(call.chains, states)
 
     @staticmethod

@@ -60,15 +60,20 @@ class CTC(Grid):
         labels = self._written(steps).where(moves >= 2, self.blank).where(moves >= 0, -1)
         return LabelledPaths(score, steps, start, labels)
 
-    def score_of(self, paths: Any) -> Tensor:
-        labels, grid = labels_of(paths, self.settings.height), self.dense()
+    def score_of(self, paths: Any, moves: Tensor | None = None) -> Tensor:
+        grid = self.dense()
+        return score_of(
+            paths, grid.scores, grid.settings, self._moves(paths) if moves is None else moves
+        )
+
+    def _moves(self, paths: Any) -> Tensor:
+        labels = labels_of(paths, self.settings.height)
         written = labels != self.blank
         advances = paths.steps[..., : labels.shape[-1], 1] > 0
         after_label = pad(written, (1, 0))[..., :-1]
         moves = torch.where(written, torch.where(advances, 3 + after_label, 2), after_label.long())
         moves = moves.where(~written | (labels == self._written(paths.steps)), -1)
-        moves = pad(moves, (0, paths.steps.shape[-2] - moves.shape[-1]), value=-1)
-        return score_of(paths, grid.scores, grid.settings, moves)
+        return pad(moves, (0, paths.steps.shape[-2] - moves.shape[-1]), value=-1)
 
     def _written(self, steps: Tensor) -> Tensor:
         """[B, K, T]: the last target that each frame has reached."""

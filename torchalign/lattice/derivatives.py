@@ -88,9 +88,9 @@ def second(
 
 def surprise(value: Tensor, found: list[Tensor], scores: list[Tensor]) -> Tensor:
     """[B]: the value less the expected score, which at a temperature of 1 is the entropy."""
-    total = value.nan_to_num(math.nan, math.inf, 0)
-    for marginal, x in zip(found, scores, strict=True):
-        total = total - (marginal * x.where(x.isfinite(), 0)).flatten(1).sum(1)
+    own = torch.cat([x.expand_as(y).flatten(1) for x, y in zip(scores, found, strict=True)], 1)
+    expected = (torch.cat([x.flatten(1) for x in found], 1) * own.nan_to_num(0, 0, 0)).sum(1)
+    total = value.nan_to_num(math.nan, math.inf, 0) - expected
     return total - total.detach().clamp(max=0)
 
 
@@ -115,6 +115,11 @@ def is_plain(tensor: Tensor) -> bool:
 def is_direct(upstream: Tensor) -> bool:
     """In a backward pass: whether it is not differentiated in turn, nor one of a batch."""
     return not torch.is_grad_enabled() and torch._C._has_storage(upstream) and not transformed()
+
+
+def save(ctx: Any, tensors: Sequence[Tensor | None]) -> None:
+    """A frozen network's output may come from inference mode, and cannot be saved as it is."""
+    ctx.save_for_backward(*[x if x is None or not x.is_inference() else x.clone() for x in tensors])
 
 
 def needs_gradient(tensors: Sequence[Tensor]) -> bool:
@@ -253,11 +258,7 @@ class _Eager(torch.autograd.Function):
         total, ctx.pullback = structure.vjp(scores, ctx.needs_input_grad[1:])
         ctx.structure, ctx.wanted = structure, (False,) * len(scores)
         ctx.rereads = structure.rereads(scores)
-        tensors = [*structure.tensors(), *scores]
-        # A frozen network's output may come from inference mode, and cannot be saved as it is.
-        ctx.save_for_backward(
-            *[x if x is None or not x.is_inference() else x.clone() for x in tensors]
-        )
+        save(ctx, [*structure.tensors(), *scores])
         return total
 
     @staticmethod

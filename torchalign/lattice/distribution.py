@@ -56,15 +56,16 @@ class Distribution:
         Walking back from the end, ties go to a pair, a transposition, a deletion and an insertion,
         in that order. In CTC and monotonic alignment they go to the earlier start of a label.
         """
-        grid = self._grid
-        score, *traced = grid.settings._replace(temperature=0.0).trace(on_device(grid.scores), None)
-        found = self._paths(score[:, None], *traced)
+        grid = self._grid.replaced(on_device(self._grid.scores), self._grid.settings)
+        score, *traced = grid.settings._replace(temperature=0.0).trace(grid.scores, None)
+        found = _paths(grid, score[:, None], *traced)
         return type(found)(*[x[:, 0] for x in found])
 
     def topk(self, k: int) -> Any:
         """The k best paths of each pair, [B, k], best first. Takes O(k N M) time and memory."""
         k = arguments.count("k", k, 1)
-        return self._paths(*self._grid.settings.topk(on_device(self._grid.scores), k))
+        grid = self._grid.replaced(on_device(self._grid.scores), self._grid.settings)
+        return _paths(grid, *grid.settings.topk(grid.scores, k))
 
     def sample(self, n: int, generator: torch.Generator | None = None) -> Any:
         """n independent paths for each pair, [B, n]."""
@@ -74,7 +75,8 @@ class Distribution:
         value, *traced = grid.settings.trace(grid.scores, noise)
         value = value.to(grid.dtype)[:, None]
         found = grid.paths(value, *traced)
-        return found._replace(score=self._grid.score_of(found).where(value.isfinite(), value))
+        score = (grid if grid.scale is None else self._grid).score_of(found, traced[2])
+        return found._replace(score=score.where(value.abs() < math.inf, value))
 
     def log_prob(self, paths: Paths | LabelledPaths) -> Tensor:
         """The log-probability of paths, [B] or [B, K]; ``-inf`` for one that the lattice lacks.
@@ -112,9 +114,10 @@ class Distribution:
         n, m = paths.lengths(self._grid.settings, self._grid.scores[0])
         return int(n[index]), int(m[index])
 
-    def _paths(self, score: Tensor, *traced: Tensor) -> Any:
-        found = self._grid.paths(score, *traced)
-        if not (derivatives.needs_gradient(self._grid.scores) or derivatives.transformed()):
-            return found
-        again = self._grid.score_of(found).where(score.isfinite(), 0)
-        return found._replace(score=score + (again - again.detach()))
+
+def _paths(grid: Grid, score: Tensor, *traced: Tensor) -> Any:
+    found = grid.paths(score, *traced)
+    if not (derivatives.needs_gradient(grid.scores) or derivatives.transformed()):
+        return found
+    again = grid.score_of(found, traced[2]).nan_to_num(0, 0, 0)
+    return found._replace(score=score + (again - again.detach()))

@@ -74,7 +74,7 @@ class Grid:
         """Traced paths [B, K], as users get them."""
         return Paths(score, steps, start)
 
-    def score_of(self, paths: Any) -> Tensor:
-        """[B, K], of paths as users have them."""
+    def score_of(self, paths: Any, moves: Tensor | None = None) -> Tensor:
+        """[B, K], of paths as users have them. If they were traced here, their moves are known."""
         grid = self.dense()
         return score_of(paths, grid.scores, grid.settings)

@@ -12,7 +12,7 @@ from torchalign.kernels.reference import softmax
 from torchalign.kernels.reference.lattice import readers
 from torchalign.kernels.specs.pullback import Pullback
 from torchalign.kernels.specs.readers import Distance, Joint, Lookup, Reader, check_inputs
-from torchalign.kernels.specs.recurrence import Problem, Recurrence, Trace, constant, on_device
+from torchalign.kernels.specs.recurrence import Problem, Recurrence, on_device
 from torchalign.lattice import derivatives
 from torchalign.lattice.recurrences import build, recurrence
 from torchalign.lattice.softmax import log_softmax_at
@@ -81,7 +81,7 @@ class Settings(NamedTuple):
         """The same lattices with no reader, by operations that torch can differentiate."""
         if not self.reader:
             return scores, self
-        problem = self._problem(build(self.recurrence), on_device(scores), self.temperature)
+        problem = self.problem(build(self.recurrence), on_device(scores), self.temperature)
         found = readers.dense(problem, log_softmax_at).scores
         return [*found], self._replace(reader="", labels=None)
 
@@ -99,7 +99,7 @@ class Settings(NamedTuple):
             check_lengths("source_lengths", self.source_lengths, self.height)
             check_lengths("target_lengths", self.target_lengths, self.width)
         factor = 1 if self.factor is None else self.factor.item()
-        problem = self._problem(recurrence(self.recurrence), scores, self.temperature * factor)
+        problem = self.problem(recurrence(self.recurrence), scores, self.temperature * factor)
         if problem.reader:
             check_inputs(problem.reader, [*scores], problem.size)
             if not isinstance(problem.reader, Distance):
@@ -107,7 +107,7 @@ class Settings(NamedTuple):
                 check_labels(problem.reader.labels, self.target_lengths, classes, blank)
         return problem
 
-    def _problem(self, rules: Recurrence, scores: Sequence[Tensor], temperature: float) -> Problem:
+    def problem(self, rules: Recurrence, scores: Sequence[Tensor], temperature: float) -> Problem:
         n, m, _, bands, _, _, height, width, _, band, costs, _ = self
         size = height, width
         return Problem(rules, scores, n, m, size, temperature, band, costs, bands, self.reading())
@@ -140,18 +140,6 @@ def check_labels(labels: Tensor, lengths: Tensor | None, classes: int, blank: in
         )
 
 
-def _unwind(problem: Problem, trace: Trace) -> tuple[Tensor, Tensor, Tensor]:
-    """The steps of traced paths from first to last, where they start, and their moves."""
-    table = constant([(0, 0), *(move.step for move in problem.recurrence.moves)], trace.moves)
-    count = trace.moves.shape[-1]
-    last = (trace.moves >= 0).sum(-1, keepdim=True) - 1
-    order = last - torch.arange(count, device=last.device)
-    order = order.where(order >= 0, count - 1)  # a path that ends early has -1 there
-    moves = trace.moves.gather(-1, order)
-    steps = table.index_select(0, (moves + 1).flatten()).view(*moves.shape, 2)
-    return steps, trace.end - steps.sum(-2), moves
-
-
 def _define(name: str, extra: str, returns: str, module: str, fake: Callable[..., Any]) -> None:
     """Register a back end's function ``name(problem, *extra)`` as an operator."""
     count = len(Settings._fields)
@@ -160,7 +148,9 @@ def _define(name: str, extra: str, returns: str, module: str, fake: Callable[...
         function = getattr(kernel(module, scores[0].device), name)
         given = Settings(*arguments[:count]).checked(scores)
         result = function(given, *arguments[count:])
-        return (result[0], *_unwind(given, result[1])) if name in ("trace", "topk") else result
+        if name not in ("trace", "topk"):
+            return result
+        return result[0], *kernel("paths", scores[0].device).unwind(given, result[1])
 
     def describe(scores: list[Tensor], *arguments: Any) -> Any:
         return fake(scores, Settings(*arguments[:count]), *arguments[count:])

@@ -146,6 +146,6 @@ class Custom(Grid):
     def paths(self, score: Tensor, steps: Tensor, start: Tensor, moves: Tensor) -> LabelledPaths:
         return LabelledPaths(score, steps, start, moves)
 
-    def score_of(self, paths: Any) -> Tensor:
+    def score_of(self, paths: Any, moves: Tensor | None = None) -> Tensor:
         moves = labels_of(paths, paths.steps.shape[-2])
         return score_of(paths, on_device(self.scores), self.settings, moves)

@@ -86,7 +86,7 @@ class Warping(Grid):
         steps = steps.gather(2, ((places + skipped) * kept)[..., None].expand_as(steps))
         return Paths(score, steps * kept[..., None], torch.nn.functional.pad(skipped, (1, 0)))
 
-    def score_of(self, paths: Any) -> Tensor:
+    def score_of(self, paths: Any, moves: Tensor | None = None) -> Tensor:
         nodes, sides = paths.nodes()[..., 1:, :] - 1, []
         real = paths.steps.any(-1)[..., None]
         for axis, x in enumerate(self.scores[:2]):

@@ -92,8 +92,8 @@ class CRF(Loss):
             _check_labels(labels, real, len(self.start))
         chain, order = self._chain(emissions, real)
         # To a chain, -1 is the state of a missing path. Here it is a mistake.
-        labels = labels.where(labels != -1, IGNORED)
-        losses = -chain.log_prob(labels if order is None else labels.gather(1, order))
+        labels = torch.threshold(labels, -1, IGNORED)
+        losses = chain._loss(labels if order is None else labels.gather(1, order))
         checked = self._forbidden is not None and not self.zero_infinity
         if checked and losses.is_cpu and is_plain(losses) and (losses == math.inf).any():
             raise ValueError(
@@ -146,7 +146,7 @@ class CRF(Loss):
             transition = transition.masked_fill(barred[:-1, :-1], -math.inf)
             end = end.masked_fill(barred[:-1, -1], -math.inf)
         if not (real.is_cpu and is_plain(real)) or (real[:, 1:] > real[:, :-1]).any():
-            order = (~real).to(torch.uint8).argsort(dim=1, stable=True)
+            order = real.argsort(dim=1, descending=True, stable=True)
             emissions = emissions.gather(1, order[..., None].expand_as(emissions))
         return Chain(start, transition, emissions, lengths=real.sum(1), end=end), order
 

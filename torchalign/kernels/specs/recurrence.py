@@ -172,6 +172,21 @@ def _copied(rows: tuple[tuple[int, ...], ...], dtype: torch.dtype, device: torch
         return torch.tensor(rows, dtype=dtype, device="cpu").to(device)
 
 
+class Known(NamedTuple):
+    """K paths for each pair, from their first step to their last. They may not be the lattice's."""
+
+    steps: Tensor
+    """[B, K, L, 2]."""
+    start: Tensor
+    """[B, K, 2]."""
+    moves: Tensor | None = None
+    """[B, K, L]. Without them, a step and its place settle its move, given the state before."""
+    by_step: bool = False
+    """Whether the scores are [B, K, L]: each one at the node that a step enters."""
+    anywhere: bool = False
+    """Whether a path may begin and end anywhere in the target. It then begins with a pair."""
+
+
 class Trace(NamedTuple):
     """K paths for each pair, walked from the end."""
 

@@ -172,23 +172,26 @@ class _Sweep:
     def backward(self, weights: Tensor, apart: bool) -> Counts:
         """The counts or, with tangents, their derivatives."""
         self._new(["posteriors"], self.batch, self.size, self.states)
-        self._new(["firsts", "lasts"], self.batch, self.states)
+        for prefix in self.prefixes:
+            # One launch can sum both, but an operator's results must not share their memory.
+            new = partial(self.like.new_empty, self.batch, self.states)
+            ends: Any = [new(), new()] if apart else self.like.new_empty(2, self.batch, self.states)
+            self.arguments |= {f"{prefix}firsts": ends[0], f"{prefix}lasts": ends[1]}
         self.arguments["unsafe"] = self.like.new_empty(self.batch, dtype=torch.int32)
         programs = math.ceil(self.batch / self.plan.layout.sequences)
         self._start(
             sweeps.backward(self.plan), programs, weights=weights.to(self.like.dtype).contiguous()
         )
-        names, chains = ("firsts", "lasts", "posteriors"), self.chains
-        firsts, lasts, table = (self.arguments[self.prefixes[-1] + x] for x in names)
-        pairs, table = self._pairs(apart or len(chains.transition) > 1), table.flatten(0, 1)
+        chains, table = self.chains, self.arguments[f"{self.prefixes[-1]}posteriors"].flatten(0, 1)
+        dtype, own = chains.table.dtype, [apart or len(x) != 1 for x in chains[:3]]
+        pairs = self._pairs(own[1])
+        pairs = pairs if own[1] else pairs.sum(0, True, dtype=dtype)
+        sums = ends if own[0] and own[2] else ends.sum(1, True, dtype=dtype)
         if chains.shared:
             steps, table = table, chains.table.new_zeros(chains.table.shape)
             add(table, chains.rows.flatten(), steps)
-        start, transition, end = (
-            x.sum(0, True, dtype=y.dtype) if len(y) == 1 and not apart else x.to(y.dtype)
-            for x, y in zip((firsts, pairs, lasts), chains[:3], strict=True)
-        )
-        return Counts(start, transition, end, table.to(chains.table.dtype))
+        found = (ends if own[0] else sums)[0], pairs, (ends if own[2] else sums)[1], table
+        return Counts(*(x.to(dtype) for x in found))
 
     def walk(self, noise: Tensor | None) -> Tensor:
         draws = 1 if noise is None else noise.shape[1]

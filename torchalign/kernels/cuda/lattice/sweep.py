@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchalign.kernels.cuda.lattice import bands, walk
 from torchalign.kernels.cuda.lattice.backward import backward
-from torchalign.kernels.cuda.lattice.bands import END_ROW, NOTES
+from torchalign.kernels.cuda.lattice.bands import NOTES
 from torchalign.kernels.cuda.lattice.forward import forward
 from torchalign.kernels.cuda.lattice.plan import Access, Kind, Plan
 from torchalign.kernels.cuda.lattice.strips import MARGIN
@@ -105,10 +105,8 @@ class Sweep:
 
     def walk(self, values: Tensor, noise: Tensor | None) -> Trace:
         """The best path, or one for each row of the noise."""
-        noted = self.control[: NOTES * self.batch].view(self.batch, 1, NOTES)[..., END_ROW:]
-        ends = (noted.clamp(min=0) * (values.abs() < math.inf)[:, None, None]).long()
-        kind = walk.Kind.STRIPS
-        return walk.start(self.plan.recurrence, self.plan.dtype, kind, self.arguments, ends, noise)
+        plan, kind = self.plan, walk.Kind.STRIPS
+        return walk.start(plan.recurrence, plan.dtype, kind, self.arguments, values[:, None], noise)
 
     def _scores(self, problem: Problem) -> dict[str, Any]:
         found: dict[str, Any] = {}

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchalign.kernels import self_checks
 from torchalign.kernels.cuda.lattice import bands, nodes, walk
 from torchalign.kernels.cuda.lattice.nodes import Plan
+from torchalign.kernels.cuda.lattice.walk import Kind
 from torchalign.kernels.cuda.runtime import launch
 from torchalign.kernels.cuda.runtime.first_use import verified
 from torchalign.kernels.reference.lattice import engine as reference
@@ -66,7 +67,7 @@ class Tables:
             if self.arguments[name].numel():
                 self.arguments[name] = self.arguments[name].clone()
         self.arguments["weights"] = self._table(moves * (1 + plan.dual), 0)
-        exits = self._fill(nodes.forward(plan), plan.words, **_strided("tangents", tangents))
+        exits = self._fill(nodes.forward(plan), plan.words, **strided("tangents", tangents))
         if plan.soft:
             exponents, mantissas, *_ = exits.unbind(2)
             top = exponents.amax(1, keepdim=True).clamp_(min=torch.finfo(plan.dtype).min)
@@ -82,7 +83,7 @@ class Tables:
             self.flows = torch.stack([self.flows, changes], 2)
         elif not plan.soft:
             self.flows.masked_fill_(value == -math.inf, 0)
-        return value[:, 0].mul(self.unscale).add_(0.0)  # never -0.0
+        return self._unscaled(value[:, 0])
 
     def gradients(self, wanted: Sequence[bool], upstream: Tensor | None = None) -> list[Tensor]:
         """The backward sweep, which can be made once. With tangents it gives the gradients'."""
@@ -92,7 +93,7 @@ class Tables:
             for want, (a, b) in zip(wanted, spans, strict=True)
         ]
         torch._foreach_zero_(found)
-        own = _strided("gradient", found) | {f"wanted{k}": int(x) for k, x in enumerate(wanted)}
+        own = strided("gradient", found) | {f"wanted{k}": int(x) for k, x in enumerate(wanted)}
         flows = self.flows if upstream is None else self.flows * upstream[:, None]
         self._start(nodes.backward(self.plan), exits=flows, **own)
         results = zip(found, self.shapes, wanted, strict=True)
@@ -102,40 +103,29 @@ class Tables:
 
     def walk(self, values: Tensor, noise: Tensor | None) -> Trace:
         """The best path, or one for each row of the noise."""
+        order = self.flows
         if self.plan.recurrence.local:
             sums = self.flows.cumsum(1, dtype=torch.float64)
             bounds = sums[:, -1:] * (0.5 if noise is None else noise[..., 0])
-            ends = self._ends(torch.searchsorted(sums, bounds, right=True), values[:, None])
-        else:
-            ends = self._ends(None, values[:, None])
-        own = self.arguments | {"exits": self.flows}
-        return walk.start(self.plan.recurrence, self.plan.dtype, walk.Kind.TABLE, own, ends, noise)
+            order = torch.searchsorted(sums, bounds, right=True)
+        return self._walk(Kind.TABLE, values[:, None], noise, order, exits=self.flows)
 
     def topk(self, k: int) -> tuple[Tensor, Trace]:
-        pointers = self.like.new_empty(
-            self.batch, self.nodes, self.plan.recurrence.states, k, dtype=torch.int32
-        )
-        exits = self._fill(nodes.ranking(self.plan), k, k=k, pointers=pointers)
-        values, order = (
-            x[:, :k] for x in exits.flatten(1).sort(dim=1, descending=True, stable=True)
-        )
-        own = self.arguments | {
-            "pointers": pointers,
-            "order": order,
-            "order_stride": order.stride(0),
-        }
-        ends = self._ends(order // k if self.plan.recurrence.local else None, values)
-        paths = walk.start(self.plan.recurrence, self.plan.dtype, walk.Kind.RANKS, own, ends, None)
-        return values.mul(self.unscale).add_(0.0), paths
+        shape = self.batch, self.nodes, self.plan.recurrence.states, k
+        pointers = self.like.new_empty(shape, dtype=torch.int32)
+        exits = self._fill(nodes.ranking(self.plan), k, k=k, pointers=pointers).flatten(1)
+        values, order = (x[:, :k] for x in exits.sort(dim=1, descending=True, stable=True))
+        paths = self._walk(Kind.RANKS, values, None, order, pointers=pointers)
+        return self._unscaled(values), paths
 
-    def _ends(self, places: Tensor | None, values: Tensor) -> Tensor:
-        """[B, K or 1, 2]: the nodes of local exits, or else the last. With no path, the first."""
-        if places is None:
-            found = torch.stack(self.problem.lengths(), 1)[:, None]
-        else:
-            places, pitch = places.clamp(max=self.nodes - 1), self.problem.size[1] + 1
-            found = torch.stack([places // pitch, places % pitch], 2)
-        return found * (values.abs() < math.inf)[..., None]
+    def _walk(
+        self, kind: Kind, values: Tensor, noise: Tensor | None, order: Tensor, **own: Any
+    ) -> Trace:
+        own |= self.arguments | {"order": order, "order_pair": order.stride(0)}
+        return walk.start(self.plan.recurrence, self.plan.dtype, kind, own, values, noise)
+
+    def _unscaled(self, values: Tensor) -> Tensor:
+        return values.mul(self.unscale).add_(0.0)  # never -0.0
 
     def _fill(self, kernel: Any, words: int, /, **own: Any) -> Tensor:
         """Launch a forward sweep, and return its exits [B, exits, words]."""
@@ -143,7 +133,7 @@ class Tables:
         exits = self.like.new_empty(self.batch, len(recurrence.ends), words)
         if recurrence.local:
             exits = self.like.new_full((self.batch, self.nodes, words), -math.inf)
-        own |= _strided("scores", self.problem.scores)
+        own |= strided("scores", self.problem.scores)
         self._start(
             kernel, values=self._table(recurrence.states * words, -math.inf), exits=exits, **own
         )
@@ -161,7 +151,7 @@ class Tables:
         launch.start(kernel, self.batch, self.plan.warps, self.like.device, **self.arguments, **own)
 
 
-def _strided(name: str, tensors: Sequence[Tensor]) -> dict[str, Any]:
+def strided(name: str, tensors: Sequence[Tensor]) -> dict[str, Any]:
     found: dict[str, Any] = {}
     for k, x in enumerate(tensors):
         found[f"{name}{k}"] = x

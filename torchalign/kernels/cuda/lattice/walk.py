@@ -7,14 +7,15 @@ and each path has its own row of the result. So there is no barrier.
 import math
 from collections.abc import Sequence
 from enum import Enum
-from functools import cache
+from functools import cache, partial
 from itertools import accumulate
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchalign.kernels.cuda.lattice.bands import NOTES, PITCH
+from torchalign.kernels.cuda.lattice import bands
+from torchalign.kernels.cuda.lattice.bands import END_COLUMN, END_ROW, NOTES, PITCH
 from torchalign.kernels.cuda.runtime import launch
 from torchalign.kernels.cuda.runtime.source import LANES, Source, Value
 from torchalign.kernels.specs.recurrence import Recurrence, Trace
@@ -31,23 +32,31 @@ def start(
     dtype: torch.dtype,
     kind: Kind,
     arguments: dict[str, Any],
-    ends: Tensor,
+    values: Tensor,
     noise: Tensor | None,
 ) -> Trace:
-    """From ends [B, K or 1, 2]: the best paths, or one for each row of the noise."""
-    shape = len(ends), (ends if noise is None else noise).shape[1]
-    steps, ends = arguments["height"] + arguments["width"], ends.expand(*shape, 2)
+    """For values [B, K or 1]: the best paths, or one for each row of the noise.
+
+    A `Sweep` has noted where they end. Otherwise a local path ends in the exit that ``order``
+    [B, K] names, and so does a ranked one, which there has its rank too.
+    """
+    shape = len(values), (values if noise is None else noise).shape[1]
+    steps, new = (
+        arguments["height"] + arguments["width"],
+        partial(values.new_empty, dtype=torch.int64),
+    )
     if noise is None:
-        draws = ends.new_empty(1, dtype=torch.float64)
+        draws = values.new_empty(1, dtype=torch.float64)
     elif (noise.shape, noise.dtype) == ((*shape, steps + 2), torch.float64):
-        draws = noise.to(ends.device).contiguous()
+        draws = noise.to(values.device).contiguous()
     else:
         raise ValueError(f"the noise must be float64 [B, K, N + M + 2], got {noise.shape}")
-    own = {"ends": ends, "ends_pair": ends.stride(0), "ends_draw": ends.stride(1), "noise": draws}
-    own |= {"paths": ends.new_empty(*shape, steps), "draws": shape[1], "count": math.prod(shape)}
+    own = {"values": values, "values_pair": values.stride(0), "noise": draws}
+    own |= {"paths": new(*shape, steps), "ends": new(*shape, 2), "noisy": int(noise is not None)}
+    own |= {"draws": shape[1], "count": math.prod(shape)}
     kernel, programs = _walk(recurrence, dtype, kind), math.ceil(math.prod(shape) / LANES)
-    launch.start(kernel, programs, 1, ends.device, **arguments, **own, noisy=int(noise is not None))
-    return Trace(own["paths"], ends)
+    launch.start(kernel, programs, 1, values.device, **arguments, **own)
+    return Trace(own["paths"], own["ends"])
 
 
 @cache
@@ -56,14 +65,28 @@ def _walk(recurrence: Recurrence, dtype: torch.dtype, kind: Kind) -> Any:
     height, width, draws = map(source.integer, ("height", "width", "draws"))
     path = source.thread()
     real, pair = path < source.integer("count", "int64"), path // draws
-    strides = source.integer("ends_pair", "int64"), source.integer("ends_draw", "int64")
-    ends = source.pointer("ends") + pair * strides[0] + path % draws * strides[1]
-    i, j = (source.call("load", ends + k, real, 0).to("int32") for k in (0, 1))
     noise = source.pointer("noise") + path * (height + width + 2)
     paths = source.pointer("paths") + path * (height + width)
     first, pitch = pair * source.integer("nodes", "int64"), width.to("int64") + 1
+    ranked, place = kind is Kind.RANKS, path * 0
+    if ranked or (recurrence.local and kind is Kind.TABLE):
+        order = source.pointer("order") + pair * source.integer("order_pair", "int64")
+        place = source.read(order + path % draws, real)
+    end, rank = place // draws if ranked else place, (place % draws).to("int32")
     if kind is Kind.STRIPS:
-        pitch = source.read(source.pointer("control") + pair * NOTES + PITCH, real).to("int64")
+        notes = source.pointer("control") + pair * NOTES
+        pitch = source.read(notes + PITCH, real).to("int64")
+        last = [source.read(notes + k, real).maximum(0) for k in (END_ROW, END_COLUMN)]
+    elif recurrence.local:
+        last = [(end // pitch).minimum(height), end % pitch]
+    else:
+        last = bands.read(source, pair, real, False)[:2]
+    at = source.pointer("values") + pair * source.integer("values_pair", "int64")
+    value = source.read(at + path % draws if ranked else at, real, source.never)
+    found = source.call("abs", value) < source.zero - source.never
+    i, j = (found.where(x, 0).to("int32") for x in last)
+    for k, x in enumerate([i, j]):
+        source.write(source.pointer("ends") + path * 2 + k, real, x)
     noisy = real & source.flag("noisy")
 
     def draw(at: Value, masks: Sequence[Value], place: Value | int) -> Value:
@@ -78,12 +101,8 @@ def _walk(recurrence: Recurrence, dtype: torch.dtype, kind: Kind) -> Any:
             index = (sums[k] > threshold).where(k, index)
         return index
 
-    state, rank = source.full(recurrence.ends[0], "int32"), source.lane * 0
-    if kind is Kind.RANKS:
-        order = source.pointer("order") + pair * source.integer("order_stride", "int64")
-        place = source.read(order + path % draws, real)
-        end, rank = place // draws, (place % draws).to("int32")
-    elif len(recurrence.ends) > 1:
+    state = source.full(recurrence.ends[0], "int32")
+    if len(recurrence.ends) > 1 and not ranked:
         exits = source.pointer("exits") + pair * len(recurrence.ends)
         end = draw(exits, [real] * len(recurrence.ends), 0)
     for k, ending in enumerate(recurrence.ends if len(recurrence.ends) > 1 else ()):
@@ -91,7 +110,7 @@ def _walk(recurrence: Recurrence, dtype: torch.dtype, kind: Kind) -> Any:
 
     with source.loop(0, height + width, 1) as step:
         going, node = (state >= 0) & (i >= 0) & (j >= 0) & (i + j > 0), first + i * pitch + j
-        if kind is Kind.RANKS:
+        if ranked:
             at = source.pointer("pointers") + (node * recurrence.states + state) * draws + rank
             pointer = source.read(at, going)
             chosen = going.where(pointer // draws, -1)
