@@ -46,6 +46,14 @@ def test_the_word_aligner_on_hansards(data, corpus, most):
     assert error_rate(data / "words/hansards", corpus, ta.WordAligner()) <= most
 
 
+@pytest.mark.slow
+def test_the_word_aligner_on_a_gpu_is_as_good_as_on_the_cpu(data, gpu):
+    models = ta.WordAligner().to("cuda"), ta.WordAligner()
+    found, expected = (error_rate(data / "words/hansards", "corpus-10k.txt.gz", x) for x in models)
+    assert found == pytest.approx(expected, abs=0.1)
+    assert models[0].history == pytest.approx(models[1].history, rel=1e-5)
+
+
 def test_the_word_aligner_on_xlwa(data):
     eflomal = {"es": 19.7, "hu": 34.6, "nl": 12.7, "ru": 21.7}
     found = {

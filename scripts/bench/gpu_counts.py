@@ -2,6 +2,7 @@
 
 import os
 import sys
+from functools import partial
 from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).parents[2]))
@@ -33,6 +34,18 @@ def row(name: str, size: str, counts: counting.Counts) -> None:
     )
 
 
+def beside(name: str, counts: counting.Counts, needs: tuple[float, float] | None) -> None:
+    found = counts.instructions, counts.bytes
+    cells = [
+        (
+            f"{x:.3g}" if x < 100 else f"{x:.0f}",
+            f"{needs[k]:.3g} ({x / needs[k]:.1f}x)" if needs else "",
+        )
+        for k, x in enumerate(found)
+    ]
+    measuring.row(name, f"{counts.launches}, {counts.waits}", *cells[0], *cells[1])
+
+
 if __name__ == "__main__":
     launches.install()
     columns = "Launches, waits", "Instructions a cell", "Bytes a cell", "Warps", "Longest warp"
@@ -47,7 +60,28 @@ if __name__ == "__main__":
             row(work, size, counting.of_grid(log, name))
         if "TORCHALIGN_DATA" in os.environ:
             data = measuring.data("")
-            pairs = counting.typos(data)[:4000]
-            row("`EditModel`", "4,000 typos", counting.of_iteration(log, ta.EditModel, pairs))
-            pairs = counting.hansards(data)[:2000]
-            row("`IBMModel1`", "2,000 pairs", counting.of_iteration(log, ta.IBMModel1, pairs))
+            typos, sentences = counting.typos(data)[:4000], counting.hansards(data)[:2000]
+            for kind in ta.EditModel, ta.ChunkModel:
+                row(f"`{kind.__name__}`", "4,000 typos", counting.of_iteration(log, kind, typos))
+            row("`IBMModel1`", "2,000 pairs", counting.of_iteration(log, ta.IBMModel1, sentences))
+            row("`edit_distance`", "4,000 typos", counting.of_distances(log, typos))
+            row("the same, `transpose=1`", "", counting.of_distances(log, typos, transpose=1))
+            row("the same, `substitute=2`", "", counting.of_distances(log, typos, substitute=2))
+
+        columns = "Launches, waits", "Instructions a cell", "Needed", "Bytes a cell", "Needed"
+        measuring.table("Work", *columns)
+        for shape in counting.CHAINS:
+            name = "`Chain`, " + " × ".join(map(str, shape))
+            beside(name, counting.of_chain(log, shape), counting.chain_needs(shape[2]))
+        for name, (schedule, needs) in (
+            counting.ALIGNERS.items() if "TORCHALIGN_DATA" in os.environ else ()
+        ):
+            model = ta.WordAligner(name, schedule=schedule).to("cuda").fit(sentences)
+            steps = counting.of_steps(
+                log, partial(model.fit, sentences), counting.cells_of(sentences)
+            )[1]
+            for (stage, *_), (step, whole), need in zip(
+                model.iterations, steps, needs, strict=True
+            ):
+                beside(f"{name}, the E step of {stage}", step, need)
+                beside("and its M step", whole, None)

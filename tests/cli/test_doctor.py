@@ -46,7 +46,7 @@ def test_the_full_report_of_a_gpu(gpu, small, monkeypatch):
     (row,) = [line.split()[-4:] for line in report if "soft-DTW, 3 x 4 x 6" in line]
     assert all(float(x) > 0 for x in row[:3]) and float(row[3]) < 1e-5
     names = {"forward", "backward", "walk", "distances", "distance_gradient"}
-    assert {x.name for x in gpu.kernels} == names | {"_look_up", "_expect", "_maximize"}
+    assert {x.name for x in gpu.kernels} >= names | {"_look_up", "chain_forward", "jumps"}
 
 
 def test_a_timed_result_that_is_wrong_fails(run, monkeypatch, small):

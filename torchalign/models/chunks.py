@@ -9,12 +9,13 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchalign.data.corpus.batches import batches, halving
+from torchalign.data.corpus.batches import batches
 from torchalign.data.corpus.cache import BatchCache
 from torchalign.data.corpus.encoded import Corpus, Pairs
 from torchalign.data.formats.layout import PathLike
 from torchalign.errors import DataError, InputError, warn
 from torchalign.kernels import kernel
+from torchalign.kernels.halving import halving
 from torchalign.kernels.specs.batch import Batch
 from torchalign.kernels.specs.chunks import Located, Weights
 from torchalign.kernels.specs.recurrence import Problem, Step
@@ -119,9 +120,9 @@ class ChunkModel(ChannelModel):
         """
         corpus = self._encode(pairs)
         result = self._parameters["probs"].new_empty(len(corpus))
-        for batch in self._batches(corpus, self._kernels.BATCH_CELLS, "scoring"):
-            problem = self._problem(self._locate(batch), self._weights(), 1.0)
-            result[batch.indices] = kernel("lattice", self.device).total(problem)
+        located = halving(self._locate, self._batches(corpus, self._kernels.BATCH_CELLS, "scoring"))
+        for batch, values in halving(self._totals, located):
+            result[batch.indices] = values
         return result
 
     def align(self, pairs: Pairs) -> list[list[Chunk]]:
@@ -160,8 +161,8 @@ class ChunkModel(ChannelModel):
                 "there are too many symbols for chunks this long: choose smaller shapes"
             )
         process_group, keys = ProcessGroup(*corpus.shard), self.source_counts[:0]
-        for batch in batches(corpus, self._kernels.BATCH_CELLS, self.device):
-            keys = _distinct(torch.cat([keys, *(x[x >= 0] for x in self._codes(batch))]))
+        for found in halving(self._met, batches(corpus, self._kernels.BATCH_CELLS, self.device)):
+            keys = _distinct(torch.cat([keys, found]))
         keys = self._parameters["keys"] = process_group.union(keys)
         probs = self._parameters["probs"] = torch.full_like(
             keys, 1 / max(len(keys), 1), dtype=self._dtype
@@ -195,15 +196,11 @@ class ChunkModel(ChannelModel):
         self, corpus: Corpus, data: Iterable[Located], process_group: ProcessGroup
     ) -> int:
         """How many target symbols are in pairs that the shapes can cover."""
-        lost, symbols, weights = [], 0, self._weights()
-        for located in data:
-            fits = (
-                kernel("lattice", self.device)
-                .total(self._problem(located, weights, 1.0))
-                .isfinite()
-            )
-            lost += (located.indices[~fits] * process_group.ranks + process_group.rank + 1).tolist()
-            symbols += int(located.batch.target_lengths[fits].sum())
+        lost, symbols = [], 0
+        for batch, values in halving(self._totals, data):
+            fits = values.isfinite()
+            lost += (batch.indices[~fits] * process_group.ranks + process_group.rank + 1).tolist()
+            symbols += int(batch.target_lengths[fits].sum())
         lost = sorted(number for share in process_group.collect(lost) for number in share)
         if len(lost) == corpus.whole.pairs:
             raise DataError("there is nothing to train on: the shapes cover no pair")
@@ -214,6 +211,10 @@ class ChunkModel(ChannelModel):
                 stacklevel=4,
             )
         return sum(process_group.collect(symbols))
+
+    def _totals(self, located: Located) -> tuple[Batch, Tensor]:
+        problem = self._problem(located, self._weights(), 1.0)
+        return located.batch, kernel("lattice", self.device).total(problem)
 
     def _expect(self, located: Located, counts: list[Tensor]) -> Tensor:
         values = self._kernels.expect(self._moves(self._weights()), located, counts[0])
@@ -233,10 +234,10 @@ class ChunkModel(ChannelModel):
         # Rounded, their sums are exact, so that ties stay ties.
         weights, owners, found = (self._weights() * 2.0**30).round() / 2.0**30, [], []
         steps = torch.tensor([*self.shapes, (0, 0)], device=self.device)
-        for located in data:
-            trace = kernel("lattice", self.device).trace(
-                self._problem(located, weights, 0.0), None
-            )[1]
+        walk = kernel("lattice", self.device).trace
+        for located, (_, trace) in halving(
+            lambda x: (x, walk(self._problem(x, weights, 0.0), None)), data
+        ):
             moves = trace.moves[:, 0]
             nodes = (trace.end - steps[moves].cumsum(1)).flip(1)
             moves, entries = moves.flip(1), torch.zeros_like(moves, dtype=torch.int32)
@@ -272,6 +273,9 @@ class ChunkModel(ChannelModel):
             places = torch.searchsorted(self._keys, codes, out_int32=True)
             entries.append(places.where(keys[places] == codes, len(self._keys)))
         return Located(batch, entries)
+
+    def _met(self, batch: Batch) -> Tensor:
+        return torch.cat([_distinct(x[x >= 0]) for x in self._codes(batch)])
 
     def _codes(self, batch: Batch) -> Iterator[Tensor]:
         """For each shape, the key of the chunks at each node; -1 in the padding."""

@@ -1,7 +1,7 @@
 """A conditional edit transducer, after Ristad and Yianilos (1998) and Oncina and Sebban (2006)."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import Any, Self
 
@@ -15,6 +15,7 @@ from torchalign.data.formats.layout import PathLike
 from torchalign.data.formats.links import format_links
 from torchalign.errors import DataError, InputError, choose
 from torchalign.kernels import kernel
+from torchalign.kernels.halving import halving
 from torchalign.kernels.specs.batch import Batch
 from torchalign.lattice.alignment import STEP_KINDS, Alignment, spelt
 from torchalign.lattice.lattice import Lattice
@@ -127,8 +128,8 @@ class EditModel(ChannelModel):
         """
         corpus = self._encode(pairs)
         result = self.table.new_empty(len(corpus))
-        for batch, lattice in self._lattices(corpus, "scoring"):
-            result[batch.indices] = lattice.log_partition() + self._stops(batch)
+        for batch, values in self._swept(Lattice.log_partition, corpus, "scoring"):
+            result[batch.indices] = values + self._stops(batch)
         return result
 
     def align(self, pairs: Pairs) -> list[Alignment]:
@@ -137,8 +138,7 @@ class EditModel(ChannelModel):
         Without smoothing a pair may be impossible: it has an infinite cost and no operations.
         """
         corpus, found = self._encode(pairs), {}
-        for batch, lattice in self._lattices(corpus, "aligning", exact=True):
-            best = lattice.best()
+        for batch, best in self._swept(Lattice.best, corpus, "aligning", exact=True):
             costs = 0.0 - best.score - self._stops(batch)
             columns = batch.indices.tolist(), costs.tolist(), best.steps.tolist()
             for index, cost, steps in zip(*columns, strict=True):
@@ -209,21 +209,21 @@ class EditModel(ChannelModel):
     def _stops(self, batch: Batch) -> Tensor:
         return (batch.source_lengths + 1) * self.table[0, 0].log()
 
-    def _lattices(
-        self, corpus: Corpus, description: str, exact: bool = False
-    ) -> Iterator[tuple[Batch, Lattice]]:
+    def _swept(
+        self, verb: Callable[[Lattice], Any], corpus: Corpus, description: str, exact: bool = False
+    ) -> Iterator[tuple[Batch, Any]]:
         """``exact`` rounds the scores so that their sums are exact, and ties stay ties."""
         table = self._with_unseen()
-        for batch in self._batches(corpus, self._kernels.BATCH_CELLS, description):
-            scores = self._kernels.scores(table, batch)
+
+        def sweep(batch: Batch) -> tuple[Batch, Any]:
+            scores, (n, m) = self._kernels.scores(table, batch), batch[3:]
             pair, delete, insert = (
                 x.mul(2.0**36).round_().div_(2.0**36) if exact else x for x in scores
             )
-            n, m = batch.source_lengths, batch.target_lengths
-            yield (
-                batch,
-                Lattice(pair, delete[:, :, 0], insert[:, 0], source_lengths=n, target_lengths=m),
-            )
+            gaps = delete[:, :, 0], insert[:, 0]
+            return batch, verb(Lattice(pair, *gaps, source_lengths=n, target_lengths=m))
+
+        return halving(sweep, self._batches(corpus, self._kernels.BATCH_CELLS, description))
 
     def _with_unseen(self) -> Tensor:
         """The table, with a last row and column for unseen symbols."""

@@ -12,9 +12,8 @@ import torch
 
 from torchalign import __version__, kernels
 from torchalign.errors import InputError
-from torchalign.kernels import self_checks
 from torchalign.kernels.registry import JOBS
-from torchalign.kernels.self_checks import SelfCheck
+from torchalign.kernels.self_checks import SelfCheck, chains, exact, lattices, word_align
 from torchalign.kernels.specs.readers import Distance, Joint, Lookup
 from torchalign.lattice import ctc, rnnt
 from torchalign.lattice.recurrences import DELETE, INSERT, PAIR, TRANSPOSE, name_of, recurrence
@@ -33,36 +32,69 @@ _RARE_LATTICES = {
     "overlap lattice": name_of("overlap", _EDITS),
     "infix lattice": name_of("infix", _EDITS),
     "lattice with transpositions": name_of("global", (PAIR, TRANSPOSE, DELETE, INSERT)),
+    "lattice with long moves": name_of("global", (PAIR, (1, 9), (16, 0), DELETE, INSERT)),
     "lattice of chunks": name_of("global", (PAIR, (2, 1), (1, 3), (2, 0), INSERT)),
 }
 
 
 def _reading(dtype: torch.dtype, name: str, reader: object) -> SelfCheck:
-    return SelfCheck(self_checks.lattices.reading, dtype, (recurrence(name), reader))
+    return SelfCheck(lattices.reading, dtype, (recurrence(name), reader))
 
 
 CHECKS = {
     **{
-        x: SelfCheck(self_checks.lattices.lattice, torch.float32, (recurrence(y),))
+        x: SelfCheck(lattices.lattice, torch.float32, (recurrence(y),))
         for x, y in _LATTICES.items()
     },
-    "edit model's E step": SelfCheck(self_checks.lattices.edit, torch.float64),
-    "Model 1's E step": SelfCheck(self_checks.word_align.model1, torch.float64),
+    "edit model's E step": SelfCheck(lattices.edit, torch.float64),
+    "Model 1's E step": SelfCheck(word_align.model1, torch.float64),
     "DTW of vectors": _reading(torch.float32, "dtw", Distance("sqeuclidean")),
     "CTC lattice": _reading(torch.float32, ctc.NAME, Lookup),
     "transducer lattice": _reading(torch.float32, rnnt.NAME, Joint),
+    "chain": SelfCheck(chains.expect, torch.float32, (12, False)),
+    "best path of a chain": SelfCheck(chains.best, torch.float32, (12, False)),
+    "word aligner's E step": SelfCheck(word_align.agreement, torch.float32, (1, True)),
+    "exact paths": SelfCheck(exact.aligned, torch.int32, (0, True)),
 }
 MORE_CHECKS = {
     **{
-        x: SelfCheck(self_checks.lattices.lattice, torch.float32, (recurrence(y),))
+        x: SelfCheck(lattices.lattice, torch.float32, (recurrence(y),))
         for x, y in _RARE_LATTICES.items()
     },
     **{
-        f"{x} in float64": SelfCheck(self_checks.lattices.lattice, torch.float64, (recurrence(y),))
+        f"{x} in float64": SelfCheck(lattices.lattice, torch.float64, (recurrence(y),))
         for x, y in _LATTICES.items()
     },
-    "edit model's hard E step": SelfCheck(self_checks.lattices.edit, torch.float64, (True,)),
+    "edit model's hard E step": SelfCheck(lattices.edit, torch.float64, (True,)),
     "Euclidean DTW in float64": _reading(torch.float64, "dtw", Distance("euclidean")),
+    **{
+        f"{label} of lattices": SelfCheck(check, torch.float32, (recurrence(name),))
+        for label, check, name in (
+            ("k best paths", lattices.topk, _LATTICES["local affine lattice"]),
+            ("second derivatives", lattices.hessian_product, _LATTICES["edit lattice"]),
+            ("given paths", lattices.paths, _LATTICES["local affine lattice"]),
+        )
+    },
+    "chunk model's E step": SelfCheck(
+        lattices.chunks, torch.float64, (recurrence(_RARE_LATTICES["lattice of chunks"]),)
+    ),
+    "chain of 100 states": SelfCheck(chains.expect, torch.float32, (100, False)),
+    "chain in float64, by step": SelfCheck(chains.expect, torch.float64, (5, True)),
+    "tables of a chain": SelfCheck(chains.tables, torch.float32, (12, False)),
+    "samples of a chain": SelfCheck(chains.sample, torch.float32, (12, False)),
+    "second derivatives of a chain": SelfCheck(chains.hessian_product, torch.float32, (12, False)),
+    "k best paths of a chain": SelfCheck(chains.topk, torch.float32),
+    "given paths of a chain": SelfCheck(chains.path, torch.float32),
+    "word aligner's first stage": SelfCheck(word_align.agreement, torch.float32, (1, False)),
+    "word aligner on a long pair": SelfCheck(word_align.agreement, torch.float32, (8, True)),
+    "Model 2's E step": SelfCheck(word_align.directed, torch.float64, (1, False)),
+    "HMM aligner's E step": SelfCheck(word_align.directed, torch.float64, (1, True)),
+    "fast_align's tension": SelfCheck(word_align.tension, torch.float64),
+    "probabilities from counts": SelfCheck(word_align.normalising, torch.float64),
+    "choice of links": SelfCheck(word_align.choosing, torch.float32),
+    "common letters": SelfCheck(word_align.spelling, torch.int64),
+    "exact distances with transpositions": SelfCheck(exact.aligned, torch.int32, (1, False)),
+    "exact paths with a table of costs": SelfCheck(exact.aligned, torch.int32, (3, True)),
 }
 DIFFERENCE = 0.01
 """A timed result may differ by this much. The reference's own float32 is off by 0.001 or so."""

@@ -11,15 +11,20 @@ import torch
 from torch import Tensor
 
 from torchalign import kernels
+from torchalign.lattice.chain import Chain
 from torchalign.lattice.lattice import Lattice
 from torchalign.lattice.soft import soft_dtw, soft_edit_distance
 from torchalign.lattice.warping import dtw
+from torchalign.models.chunks import ChunkModel
 from torchalign.models.edit import EditModel
+from torchalign.models.translation.aligner import WordAligner
 from torchalign.models.translation.model1 import IBMModel1
 
 SHAPES = (256, 32, 32), (32, 100, 77), (16, 128, 128), (2, 512, 512)
 """Between them they reach each layout of the GPU's sweep."""
-PAIRS = 20_000
+PAIRS, TAGS = 20_000, 17
+MODELS = (EditModel, 26, 12), (ChunkModel, 26, 12), (IBMModel1, 2000, 30), (WordAligner, 2000, 30)
+"""Each with the symbols of its pairs, and their greatest length."""
 SECONDS = 0.3
 """How long a task is repeated for."""
 
@@ -90,7 +95,16 @@ def works(device: torch.device) -> Iterator[Work]:
         partial(gradient, partial(dtw, temperature=1.0), x, y),
         partial(gradient, lambda x, y: soft_dtw(torch.cdist(x, y).square()), x, y),
     )
-    for kind, symbols, longest in (EditModel, 26, 12), (IBMModel1, 2000, 30):
+    start, transition = (random(x, device).detach() for x in ((TAGS,), (TAGS, TAGS)))
+    yield Work(
+        f"chain of {TAGS} states",
+        partial(
+            gradient,
+            lambda x: Chain(start, transition, x).log_partition(),
+            random((batch, height, TAGS), device),
+        ),
+    )
+    for kind, symbols, longest in MODELS:
         draw = np.random.default_rng(0)
         lengths = draw.integers(1, longest, (PAIRS, 2))
         pairs = [[(draw.zipf(1.3, n) % symbols).astype(str).tolist() for n in x] for x in lengths]
@@ -98,7 +112,8 @@ def works(device: torch.device) -> Iterator[Work]:
 
 
 def _train(kind: Any, pairs: list[Any], device: torch.device) -> Tensor:
-    return torch.tensor(kind().to(device).fit(pairs, 5, tolerance=0).history, device="cpu")
+    model = kind([(1, 1), (1, 0), (0, 1), (2, 1)]) if kind is ChunkModel else kind()
+    return torch.tensor(model.to(device).fit(pairs, 5, tolerance=0).history, device="cpu")
 
 
 def _by_autograd(cost: Tensor, warping: bool) -> Tensor:

@@ -9,7 +9,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from torchalign.errors import RankError
+from torchalign.errors import InputError, RankError
 from torchalign.ranks import Shard, launch
 
 
@@ -66,8 +66,22 @@ def joined(device: str) -> Iterator[None]:
         torch.cuda.set_device(device)
     with _talking():
         dist.init_process_group("cpu:gloo,cuda:nccl" if gpu else "gloo")
+    if gpu:
+        _check_own_gpu(torch.device(device))
     yield
     dist.destroy_process_group()  # not after an error, when the others may never come to it
+
+
+def _check_own_gpu(device: torch.device) -> None:
+    """NCCL fails, or hangs, if two ranks share one."""
+    own = getattr(torch.cuda.get_device_properties(device), "uuid", None)
+    found = ProcessGroup(*launch()).collect(str(own or launch().rank))
+    for rank, name in enumerate(found):
+        if name in found[:rank]:
+            raise InputError(
+                f"ranks {found.index(name)} and {rank} have the same GPU. Pass --device cuda with "
+                "no number, so that each takes its own"
+            )
 
 
 def _merged(ours: Tensor, theirs: Tensor) -> Tensor:

@@ -1,15 +1,18 @@
 """What the jobs cost on the simulated GPU, for the tests of budgets and for their table."""
 
 import gzip
+import random
 import re
 import subprocess
 import tempfile
 from pathlib import Path
 from typing import NamedTuple
+from unittest import mock
 
 import torch
 
 import torchalign as ta
+from torchalign.training import em
 
 LOSSES = {
     "edit": ta.soft_edit_distance,
@@ -19,6 +22,24 @@ LOSSES = {
     "local, affine": lambda x: ta.Lattice(x, -1, -1, mode="local", gap_start=-2).log_partition(),
 }
 SHAPES = (256, 32, 32), (16, 128, 128), (2, 512, 512), (64, 33, 45), (5, 300, 211)
+CHAINS = (
+    (64, 100, 2),
+    (32, 100, 5),
+    (8, 200, 12),
+    (32, 100, 17),
+    (32, 100, 32),
+    (32, 100, 45),
+    (16, 100, 64),
+    (16, 64, 128),
+    (8, 100, 300),
+)
+ALIGNERS = {
+    "agreement": ("ibm1:1,hmm:1", [(62, 52), (206, 76)]),
+    "fast_align": ("fast_align:2", [(14, 32)] * 2),
+    "hmm": ("ibm2:1,hmm:1", [(14, 32), (82, 36)]),
+}
+"""A schedule, and for each of its iterations the instructions and bytes that the E step needs for
+a cell. docs/benchmarks.md counts them."""
 
 
 class Counts(NamedTuple):
@@ -85,7 +106,7 @@ def of_grid(log, name):
 
 def of_iteration(log, kind, pairs):
     """What a second iteration adds to training."""
-    found, cells = [], sum(len(source) * len(target) for source, target in pairs)
+    found, cells = [], cells_of(pairs)
     kind().to("cuda").fit(pairs[:2], 1)
     for iterations in 1, 2:
         log.reset()
@@ -94,6 +115,68 @@ def of_iteration(log, kind, pairs):
     one, two = found
     differences = [b - a for a, b in zip(one[:-1], two[:-1], strict=True)]
     return Counts(*differences, two.kernels[len(one.kernels) :])
+
+
+def of_chain(log, shape):
+    """The total, its sum and its gradients. A cell is a transition at a step."""
+    batch, size, states = shape
+    scores = [torch.randn(x).to("cuda").requires_grad_() for x in ((states,), (states,) * 2, shape)]
+    for _ in range(2):
+        log.reset()
+        torch.autograd.grad(ta.Chain(*scores).log_partition().sum(), scores)
+    return counts(log, batch * size * states**2)
+
+
+def chain_needs(states):
+    """Instructions and bytes for a cell. docs/benchmarks.md counts them."""
+    return 3 + 16 / states + 8 / states**2, 20 / states
+
+
+def of_distances(log, pairs, **costs):
+    for _ in range(2):
+        log.reset()
+        ta.edit_distance(*map(list, zip(*pairs, strict=True)), device="cuda", **costs)
+    return counts(log, cells_of(pairs))
+
+
+def of_steps(log, train, cells):
+    """For each iteration of a training: what its E step takes, and what all of it does."""
+    found, expect, iterate = [], em._expect, em._iterate
+
+    def expecting(steps, *rest):
+        log.reset()
+        result = expect(steps, *rest)
+        found.append([counts(log, cells)])
+        return result
+
+    def iterating(steps, *rest):
+        result = iterate(steps, *rest)
+        if steps.entries:  # the loop asks for them too
+            steps.entries()
+        found[-1].append(counts(log, cells))
+        return result
+
+    with mock.patch.multiple(em, _expect=expecting, _iterate=iterating):
+        model = train()
+    return model, found
+
+
+def cells_of(pairs):
+    return sum(len(source) * len(target) for source, target in pairs)
+
+
+def made_up(count, symbols, shortest, longest):
+    """Pairs whose targets are their sources, with a tenth of the symbols changed."""
+    draw, pairs = random.Random(0), []
+    for _ in range(count):
+        source = draw.choices(range(symbols), k=draw.randint(shortest, longest))
+        target = [
+            y
+            for x in source
+            for y in ([x] if draw.random() < 0.9 else draw.choices(source, k=draw.choice([0, 2])))
+        ]
+        pairs.append(([f"s{x}" for x in source], [f"t{x}" for x in target or source]))
+    return pairs
 
 
 def typos(data):

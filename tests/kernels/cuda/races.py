@@ -7,8 +7,10 @@ import pytest
 import torch
 from torch.testing import assert_close
 
+import torchalign as ta
 from tests.kernels.cuda.test_kernels import EDIT, LOCAL, problem
 from tests.kernels.cuda.watching import Watcher, builder
+from torchalign import kernels
 from torchalign.kernels import self_checks
 from torchalign.kernels.cuda import edit
 from torchalign.kernels.cuda.lattice import engine as lattice
@@ -58,6 +60,50 @@ def test_no_race_in_paths_or_e_steps(watcher):
     trainer.expect(trainer.prepare(batch), counts)
     trainer.maximize(counts)
     assert len({name for name, _ in watcher.launches}) == 6
+
+
+def in_tables():
+    """Second derivatives and the k best paths, in a band."""
+    case = problem(LOCAL, 2, (4, 5), band=1, device=CPU)
+    module = kernels.kernel("topk", CPU)
+    return kernels.kernel("lattice", CPU).hessian_product(case, case.scores), module.topk(case, 2)
+
+
+def of_a_chain():
+    scores = [torch.randn(x) for x in ((7,), (7, 7), (2, 3, 7))]
+    scores[1][:, 0], scores[2][0, 1, 1:] = -80, -80
+    scores[1][0, 0] = 0
+    chain = ta.Chain(*scores[:2], scores[2], lengths=[3, 2])
+    emission = scores[2].requires_grad_()
+    loss = ta.Chain(scores[0], scores[1].requires_grad_(), emission).log_prob(chain.best().states)
+    return chain.topk(3), torch.autograd.grad(loss.sum(), scores[1:])
+
+
+def of_the_aligner():
+    """The first pair needs a program of several warps."""
+    pairs = [([str(k % 5) for k in range(260)], ["a", "b"]), ("0 1 2", "b a")]
+    model = ta.WordAligner("hmm", schedule="hmm:1").fit(pairs)
+    return torch.tensor(model.history), model.table.to_dense().float()
+
+
+def of_exact_paths():
+    """The first pair has two strips."""
+    pairs = ["ab" * 270, "abc"], ["bab", "cab"]
+    return ta.error_rate(*pairs, units="char", sclite=True).counts
+
+
+@pytest.mark.parametrize("job", [in_tables, of_a_chain, of_the_aligner, of_exact_paths])
+def test_no_race_between_the_lanes_of_a_program(monkeypatch, watcher, job):
+    found = []
+    for name in "cpu", "cuda":
+        torch.manual_seed(0)
+        with ta.backend(name):
+            found.append(job())
+    assert_close(*found, rtol=1e-4, atol=1e-4)
+    assert watcher.ordered_reads > 0
+    monkeypatch.setattr(builder, "create_barrier", lambda: None)
+    with pytest.raises(Exception, match="a race"), ta.backend("cuda"):
+        job()
 
 
 @pytest.mark.parametrize("name", ["edit model's E step", "DTW of vectors", "CTC lattice"])

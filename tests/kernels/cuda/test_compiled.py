@@ -10,10 +10,34 @@ from torchalign.kernels import self_checks
 from torchalign.kernels.specs.readers import Distance, Joint, Lookup
 from torchalign.lattice import ctc, rnnt
 from torchalign.lattice.recurrences import recurrence
+from torchalign.tasks import doctor
 
 pytestmark = pytest.mark.slow
 
 CPU = torch.device("cpu")
+NAMED = (
+    "chain",
+    "best path of a chain",
+    "samples of a chain",
+    "second derivatives of a chain",
+    "k best paths of a chain",
+    "given paths of a chain",
+    "k best paths of lattices",
+    "second derivatives of lattices",
+    "given paths of lattices",
+    "chunk model's E step",
+    "word aligner's E step",
+    "word aligner's first stage",
+    "word aligner on a long pair",
+    "Model 2's E step",
+    "fast_align's tension",
+    "probabilities from counts",
+    "choice of links",
+    "common letters",
+    "exact paths",
+    "exact distances with transpositions",
+    "exact paths with a table of costs",
+)
 CHECKS = {
     "dtw": (self_checks.lattices.lattice, torch.float32, (recurrence("dtw"),)),
     "local": (
@@ -41,6 +65,12 @@ CHECKS = {
     ),
     "ctc": (self_checks.lattices.reading, torch.float32, (recurrence(ctc.NAME), Lookup)),
     "transducer": (self_checks.lattices.reading, torch.float32, (recurrence(rnnt.NAME), Joint)),
+    "long moves": (
+        self_checks.lattices.lattice,
+        torch.float32,
+        (recurrence("global 1,1 1,9 9,0"),),
+    ),
+    **{name: (doctor.CHECKS | doctor.MORE_CHECKS)[name] for name in NAMED},
 }
 EVENTS = {
     "B": r"bar(rier)?\.sync|bar\.warp\.sync",

@@ -228,22 +228,11 @@ def test_short_pairs_share_a_warp_and_long_ones_span_many(shape, expected):
     assert layout.choose(*shape, (1, 2, 4)) == expected
 
 
-def test_what_has_no_kernel_takes_the_reference(launches):
-    x = torch.randn(1, 9, 2, device=DEVICE, requires_grad=True)
-    with ta.backend("cuda"):
-        ta.Lattice(x, -1, -1).topk(2)
-        ta.Lattice(x, -1, -1, mode="local").sample(2)
-        ta.Lattice.from_moves({(1, 1): x, (9, 1): 0.0}).log_partition()
-        assert launches == []
-        ta.Lattice(x[:, :2], -1, -1).marginals().pair.square().sum().backward()
-        assert launches == ["forward", "backward"]
-
-
 def test_deterministic_algorithms_use_no_atomic_sum(deterministic, launches):
     with ta.backend("cuda"):
         ta.EditModel().to(DEVICE).fit([("ab", "b")], 1)
         ta.IBMModel1().to(DEVICE).fit([("a b", "c")], 1)
-    assert launches == ["forward", "backward"]
+    assert launches == ["forward", "backward", "_divide"]
 
 
 @pytest.fixture

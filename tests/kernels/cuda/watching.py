@@ -1,8 +1,8 @@
 """Finds races and stray accesses in Triton kernels, although the interpreter runs them in order.
 
-An access is ordered after a conflicting one only by a barrier in the same program, or by a barrier,
-a release, an acquire and a barrier. A poll is given the oldest progress that it has not yet seen,
-so a program that waits for too little is caught reading ahead.
+An access is ordered after a conflicting one only in the same lane, by a barrier in the same
+program, or by a barrier, a release, an acquire and a barrier. A poll is given the oldest progress
+that it has not yet seen, so a program that waits for too little is caught reading ahead.
 """
 
 from collections import defaultdict
@@ -55,16 +55,21 @@ class Watcher:
         return found.tolist()
 
     def access(self, pointers, mask, writing):
-        now = self.program, self.known[self.program]
-        for address in self.addresses(pointers, mask):
+        now = self.known[self.program]
+        lanes = np.flatnonzero(np.broadcast_to(mask.data != 0, pointers.data.shape)).tolist()
+        for address, lane in zip(self.addresses(pointers, mask), lanes, strict=True):
+            # Every thread makes an access to a single number, so that is no lane's own.
+            thread = self.program, lane if pointers.data.size > 1 else object()
             earlier = [self.writes[address]] if address in self.writes else []
-            self.ordered_reads += bool(earlier) and not writing and earlier[0][0] != self.program
+            self.ordered_reads += bool(earlier) and not writing and earlier[0][0] != thread
             if writing:
                 earlier += self.reads.pop(address, {}).items()
-                self.writes[address] = now
+                self.writes[address] = thread, now
             else:
-                self.reads[address][now[0]] = now[1]
-            assert all(epoch < self.known.get(other, 0) for other, epoch in earlier), "a race"
+                self.reads[address][thread] = now
+            assert all(x == thread or epoch < self.known.get(x[0], 0) for x, epoch in earlier), (
+                "a race"
+            )
 
     def atomic(self, operation, pointers, value, mask, semantic, scope):
         addresses = self.addresses(pointers, mask)

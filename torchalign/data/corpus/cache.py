@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_leaves, tree_map_only
 
-from torchalign.data.corpus.batches import halves, halving
 from torchalign.data.corpus.store import Store
 from torchalign.kernels.allocation import free_memory, pinned, uploaded
+from torchalign.kernels.halving import halves, halving
 
 _Item = TypeVar("_Item")
 

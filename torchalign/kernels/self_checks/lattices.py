@@ -8,10 +8,11 @@ import torch
 from torch import Tensor
 
 from torchalign.kernels import kernel
+from torchalign.kernels.reference.lattice import engine as reference
 from torchalign.kernels.self_checks.comparing import as_computed, ragged, tensor
 from torchalign.kernels.specs.chunks import Located, Weights
 from torchalign.kernels.specs.readers import Distance, Joint, Lookup
-from torchalign.kernels.specs.recurrence import Problem, Recurrence, Step
+from torchalign.kernels.specs.recurrence import Known, Problem, Recurrence, Step, Trace
 
 
 def problem(
@@ -32,16 +33,48 @@ def problem(
     return Problem(recurrence, scores, n, m, size, 0.7)
 
 
+def small(recurrence: Recurrence, dtype: torch.dtype, batch: int = 5, room: int = 8) -> Problem:
+    """With so many more rows, and a few more columns, than its longest move takes."""
+    a, b = (max(x) for x in zip(*recurrence.spans, strict=True))
+    return problem(recurrence, dtype, _shapes(recurrence), batch, (a + room, b + room + 3))
+
+
+def moved(case: Problem, device: torch.device) -> Problem:
+    n, m = (x.to(device) for x in case.lengths())
+    scores = [x.to(device) for x in case.scores]
+    return case._replace(scores=scores, source_lengths=n, target_lengths=m)
+
+
 def lattice(device: torch.device, dtype: torch.dtype, recurrence: Recurrence) -> list[Any]:
     """Sums on short ragged pairs, then best paths on a long pair in a band."""
     module, results = kernel("lattice", device), []
-    shapes = [(bool(a or not k), bool(b)) for k, (a, b) in enumerate(recurrence.spans)]
     for batch, size, temperature, band in (7, (17, 19), 0.7, None), (1, (63, 70), 0.0, 9):
-        case = problem(recurrence, dtype, shapes, batch, size)
-        scores, (n, m) = [x.to(device) for x in case.scores], (x.to(device) for x in case.lengths())
-        case = Problem(recurrence, scores, n, m, size, temperature, band)
-        results.append(module.marginals(case, [True] * len(scores)))
+        case = problem(recurrence, dtype, _shapes(recurrence), batch, size)
+        case = moved(case, device)._replace(temperature=temperature, band=band)
+        results.append(module.marginals(case, [True] * len(case.scores)))
     return [*results, module.trace(case, None)]
+
+
+def topk(device: torch.device, dtype: torch.dtype, recurrence: Recurrence) -> Any:
+    return kernel("topk", device).topk(moved(small(recurrence, dtype), device), 3)
+
+
+def hessian_product(device: torch.device, dtype: torch.dtype, recurrence: Recurrence) -> Any:
+    case = moved(small(recurrence, dtype), device)
+    return kernel("lattice", device).hessian_product(case, case.scores)
+
+
+def paths(device: torch.device, dtype: torch.dtype, recurrence: Recurrence) -> list[Any]:
+    """Drawn paths, of which some then lose a step."""
+    case, module = small(recurrence, dtype), kernel("paths", device)
+    noise = np.random.default_rng(0).random((len(case.scores[0]), 9, sum(case.size) + 2))
+    trace = Trace(*(x.to(device) for x in reference.trace(case, torch.from_numpy(noise))[1]))
+    case = moved(case, device)
+    known = Known(*module.unwind(case, trace))
+    known.steps[:, 0, 1] = 0
+    totals = module.score(case, known)
+    counts = module.count(case, known, totals.nan_to_num(0, 0, 0), [True] * len(case.scores))
+    return [*known[:3], totals, counts]
 
 
 def edit(device: torch.device, dtype: torch.dtype, hard: bool = False) -> list[Tensor]:
@@ -82,8 +115,10 @@ def reading(device: torch.device, dtype: torch.dtype, recurrence: Recurrence, re
     """Sums and gradients of short ragged pairs whose scores come from a reader."""
     case = problem(recurrence, dtype, [(True, True)] * len(recurrence.spans), 3, (37, 14))
     case = with_reader(case, reader if isinstance(reader, Distance) else (reader, dtype))
-    own, (n, m) = case.reader, (x.to(device) for x in case.lengths())
-    if isinstance(own, Lookup | Joint):
-        own = own._replace(labels=own.labels.to(device))
-    case = Problem(recurrence, [x.to(device) for x in case.scores], n, m, *case[4:-1], own)
-    return kernel("lattice", device).marginals(case, [True] * len(case.scores))
+    if isinstance(own := case.reader, Lookup | Joint):
+        case = case._replace(reader=own._replace(labels=own.labels.to(device)))
+    return kernel("lattice", device).marginals(moved(case, device), [True] * len(case.scores))
+
+
+def _shapes(recurrence: Recurrence) -> list[tuple[bool, bool]]:
+    return [(bool(a or not k), bool(b)) for k, (a, b) in enumerate(recurrence.spans)]

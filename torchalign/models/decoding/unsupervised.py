@@ -8,6 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchalign.data.corpus.cache import BatchCache
+from torchalign.data.corpus.store import Store
 from torchalign.errors import DataError
 from torchalign.models.decoding import error_model, running_text
 from torchalign.models.decoding.candidates import AS_TYPED, WordList
@@ -66,10 +68,11 @@ class SelfTraining:
         size = len(self._typos)
         steps = em.Steps(self._new_counts, self._expect, self._maximize, dict)
         batches = [_Batch(range(size)[k : k + BATCH_WORDS]) for k in range(0, size, BATCH_WORDS)]
-        stages = [em.Stage(lambda: steps, iterations)]
-        record = em.train(
-            em.Run(stages, tolerance, batches, size, self.events, ProcessGroup(), None)
+        stages, data = (
+            [em.Stage(lambda: steps, iterations)],
+            BatchCache(Store(), torch.device("cpu"), batches),
         )
+        record = em.train(em.Run(stages, tolerance, data, size, self.events, ProcessGroup(), None))
         return [x.log_likelihood for x in record]
 
     @property

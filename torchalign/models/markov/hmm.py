@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, Self
@@ -21,6 +21,7 @@ from torchalign.data.formats.limits import check_length
 from torchalign.errors import DataError, InputError, choose, examples, warn, whole_number
 from torchalign.kernels import kernel
 from torchalign.kernels.allocation import affordable
+from torchalign.kernels.halving import halving
 from torchalign.kernels.specs.batch import Batch
 from torchalign.kernels.specs.chains import Chains
 from torchalign.models.base import Model
@@ -220,8 +221,8 @@ class HMM(Model):
         """[sequences]: log P(sequence), summed over paths."""
         corpus = self._known(sequences)
         scores = self.start.new_zeros(len(corpus))
-        for indices, chains in self._chains(corpus):
-            scores[indices] = kernel("chain", self.device).total(chains)
+        for batch, totals in self._swept(kernel("chain", self.device).total, corpus):
+            scores[batch.indices] = totals
         return scores
 
     def decode(self, sequences: Iterable[Any]) -> list[tuple[list[str], float]]:
@@ -229,11 +230,10 @@ class HMM(Model):
 
         A sequence that the model cannot produce gets no states, ``-inf`` and a warning.
         """
-        found, names = {}, self.states
-        for indices, chains in self._chains(self._known(sequences)):
-            scores, states = kernel("chain", self.device).best(chains)
+        found, names, best = {}, self.states, kernel("chain", self.device).best
+        for batch, paths in self._swept(best, self._known(sequences)):
             for index, score, path in zip(
-                indices.tolist(), scores.tolist(), states.tolist(), strict=True
+                *(x.tolist() for x in (batch.indices, *paths)), strict=True
             ):
                 found[index] = [names[k] for k in path if k >= 0], score
         if lost := sorted(k + 1 for k, (_, score) in found.items() if score == -math.inf):
@@ -243,14 +243,9 @@ class HMM(Model):
     def posteriors(self, sequences: Iterable[Any]) -> list[Tensor]:
         """For each sequence, [steps, K]: the probability of each state."""
         found: dict[int, Tensor] = {}
-        for indices, chains in self._chains(self._known(sequences)):
-            rows = torch.arange(chains.rows.numel(), device=self.device).view_as(chains.rows)
-            own = chains._replace(
-                table=chains.table[chains.rows.flatten()], rows=rows, shared=False
-            )
-            counts = kernel("chain", self.device).expect(own, own.start.new_ones(len(rows)))[1]
-            parts = zip(counts.table[rows], chains.lengths.tolist(), strict=True)
-            found.update(zip(indices.tolist(), (x[:n] for x, n in parts), strict=True))
+        for batch, states in self._swept(_posteriors, self._known(sequences)):
+            parts = zip(states, batch.target_lengths.tolist(), strict=True)
+            found.update(zip(batch.indices.tolist(), (x[:n] for x, n in parts), strict=True))
         return [found[k] for k in range(len(found))]
 
     def sample(
@@ -344,10 +339,13 @@ class HMM(Model):
             check_length("a sequence", batch.target.shape[1], MOST_VALUES // self._size, advice)
             yield batch
 
-    def _chains(self, corpus: Corpus) -> Iterator[tuple[Tensor, Chains]]:
+    def _swept(self, verb: Callable[[Chains], Any], corpus: Corpus) -> Iterator[tuple[Batch, Any]]:
+        def sweep(batch: Batch) -> tuple[Batch, Any]:
+            return batch, verb(self._tables.chains(batch.target, batch.target_lengths))
+
         with progress("scoring", len(corpus), "sequences") as bar:
-            for batch in self._padded(corpus):
-                yield batch.indices, self._tables.chains(batch.target, batch.target_lengths)
+            for batch, found in halving(sweep, self._padded(corpus)):
+                yield batch, found
                 bar.update(len(batch.indices))
 
     def _check(self) -> None:
@@ -359,6 +357,12 @@ class HMM(Model):
             2 * sizes[0] + 1,
         ):
             raise ValueError("its tables do not match its states and symbols")
+
+
+def _posteriors(chains: Chains) -> Tensor:
+    rows = torch.arange(chains.rows.numel(), device=chains.rows.device).view_as(chains.rows)
+    own = chains._replace(table=chains.table[chains.rows.flatten()], rows=rows, shared=False)
+    return kernel("chain", rows.device).expect(own, own.start.new_ones(len(rows)))[1].table[rows]
 
 
 def _texts(sequences: Any) -> Iterator[Any]:

@@ -17,11 +17,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchalign.data.corpus.batches import halving
 from torchalign.data.corpus.cache import BatchCache
 from torchalign.data.corpus.encoded import Corpus
 from torchalign.data.corpus.vocabulary import Vocabulary
 from torchalign.kernels import kernel
+from torchalign.kernels.halving import halving
 from torchalign.kernels.specs.word_align import (
     JUMPS,
     REACH,

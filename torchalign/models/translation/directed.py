@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchalign.data.corpus.batches import halving
 from torchalign.data.corpus.cache import BatchCache
 from torchalign.data.corpus.encoded import Corpus
 from torchalign.kernels import kernel
+from torchalign.kernels.halving import halving
 from torchalign.kernels.specs.batch import SOURCE_BITS
 from torchalign.kernels.specs.word_align import JUMPS, REACH, Cells, Jumps, Translations
 from torchalign.models.translation import jumps

@@ -8,13 +8,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchalign.data.corpus.batches import batches, halving
+from torchalign.data.corpus.batches import batches
 from torchalign.data.corpus.cache import BatchCache
 from torchalign.data.corpus.encoded import Corpus
 from torchalign.data.corpus.store import Store
 from torchalign.data.corpus.vocabulary import Vocabulary
 from torchalign.errors import DataError
 from torchalign.kernels import kernel
+from torchalign.kernels.halving import halving
 from torchalign.kernels.specs.word_align import UNSEEN, Cells
 from torchalign.models.translation.settings import Settings
 from torchalign.training.em import Steps

@@ -11,6 +11,7 @@ from torchalign.data.corpus.encoded import Corpus, OneSided, Pairs
 from torchalign.data.formats.layout import PathLike
 from torchalign.errors import DataError, warn
 from torchalign.kernels import kernel
+from torchalign.kernels.halving import halving
 from torchalign.kernels.specs.batch import Batch
 from torchalign.kernels.specs.word_align import UNSEEN
 from torchalign.models.pair_model import PairModel
@@ -131,9 +132,8 @@ class IBMModel1(PairModel):
         return corpus.whole.symbols[1] - lost.symbols
 
     def _decode(self, corpus: Corpus, description: str) -> Iterator[tuple[Batch, Tensor, Tensor]]:
-        for batch in self._batches(corpus, self._kernels.BATCH_CELLS, description):
-            likelihoods, links = self._kernels.decode(*self._table, batch, self.null)
-            yield batch, likelihoods, links
+        own = self._batches(corpus, self._kernels.BATCH_CELLS, description)
+        return halving(lambda x: (x, *self._kernels.decode(*self._table, x, self.null)), own)
 
     def _row(self, given: str) -> tuple[Tensor, Tensor]:
         index = int(self._vocabulary("source").lookup([given]))

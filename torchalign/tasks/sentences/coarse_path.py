@@ -24,14 +24,14 @@ class _Blocks:
     """Only pairs and single gaps are possible. The other moves are there to share the kernels."""
 
     def __init__(self, method: LogOdds, texts: tuple[Text, Text]) -> None:
-        self._method, self._texts = method, texts
+        self._method, self._texts, self.device = method, texts, method.device
 
     def scores(self, boxes: NDArray) -> dict[Step, Tensor]:
-        frame, moves = WindowBatch(boxes, self._method.device), {}
+        frame, moves = WindowBatch(boxes, self.device), {}
         gains = self._method.lexicon.gains(self._texts, frame, [(1, 1)])[1, 1]
         for step in [*self._method.shapes, *GAPS]:
             shape = [max(size + 1 - x, 0) for size, x in zip(frame.size, step, strict=True) if x]
-            score = gains.new_tensor(GAP if sum(step) == 1 else -torch.inf)
+            score = gains.new_full((), GAP if sum(step) == 1 else -torch.inf)
             moves[step] = score.expand(len(boxes), *shape)
         # Blocks seldom begin together, so a gain counts against those of its row and its column.
         means = [gains.sum(k, True) / (gains != 0).sum(k, True).clamp(min=1) for k in (1, 2)]

@@ -15,6 +15,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from torchalign.kernels.allocation import affordable
 from torchalign.kernels.specs.batch import by_length
 from torchalign.kernels.specs.recurrence import Step
 from torchalign.lattice.lattice import Lattice
@@ -27,12 +28,16 @@ UNPAIRED = 1 / 16
 WHOLE_CELLS = 1 << 15
 """A piece up to this size is one window."""
 MOST_CELLS = 1 << 20
-BATCH_CELLS = 1 << 18
+BATCH_CELLS, GPU_CELLS = 1 << 18, 1 << 23
+SHAPES = 8
+"""A cell has scores and posteriors for every shape of bead, and takes so many times the memory."""
 WEAK = 0.5
 """The share of a window's shorter side below which too little of it is paired."""
 
 
 class Scorer(Protocol):
+    device: torch.device
+
     def scores(self, windows: NDArray) -> dict[Step, Tensor]:
         """For windows (i, j, stop, end), as `Lattice.from_moves` takes them."""
 
@@ -132,8 +137,10 @@ def unpaired(start: NDArray, stop: NDArray) -> NDArray:
 
 def _solved(scorer: Scorer, windows: NDArray) -> Iterator[tuple[tuple[int, ...], Path]]:
     sizes = windows[:, 2:] - windows[:, :2]
+    gpu = scorer.device.type == "cuda"
+    cells = affordable(GPU_CELLS * SHAPES, scorer.device) // SHAPES if gpu else BATCH_CELLS
     with progress("aligning", len(windows), "windows") as bar:
-        for chosen in by_length(sizes[:, 0], sizes[:, 1], BATCH_CELLS):
+        for chosen in by_length(sizes[:, 0], sizes[:, 1], cells, tight=gpu):
             paths = _decoded(scorer.scores(windows[chosen]), sizes[chosen])
             for window, path in zip(windows[chosen].tolist(), paths, strict=True):
                 yield tuple(window), path._replace(nodes=path.nodes + window[:2])
@@ -157,13 +164,13 @@ def _decoded(scores: dict[Step, Tensor], sizes: NDArray) -> Iterator[Path]:
         for step, x in scores.items()
     }
     best = Lattice.from_moves(gains, source_lengths=n, target_lengths=m).best()
-    nodes, steps, lengths = best.nodes(), best.steps, best.lengths.tolist()
-    confidences = torch.zeros_like(steps[..., 0], dtype=torch.float32)
+    nodes, confidences = best.nodes(), torch.zeros_like(best.steps[..., 0], dtype=torch.float32)
+    codes, (rows, columns) = best.steps[..., 0] << 8 | best.steps[..., 1], nodes[:, :-1].unbind(2)
     for (a, b), x in posteriors.items():
-        window, k = ((steps[..., 0] == a) & (steps[..., 1] == b)).nonzero().T
-        places = [nodes[window, k, axis] for axis, moves in enumerate((a, b)) if moves]
-        confidences[window, k] = x[(window, *places)].clamp(0, 1)
-    for length, own, sure in zip(
-        lengths, nodes.cpu().numpy(), confidences.cpu().numpy(), strict=True
-    ):
+        if x.numel():
+            places = columns.add(rows, alpha=x.shape[2]) if a and b else rows if a else columns
+            sure = x.flatten(1).gather(1, places.clamp(max=x[0].numel() - 1))
+            confidences = sure.where(codes == (a << 8 | b), confidences)
+    for own, sure in zip(nodes.cpu().numpy(), confidences.clamp_(0, 1).cpu().numpy(), strict=True):
+        length = np.count_nonzero(np.diff(own, axis=0).any(1))
         yield Path(own[: length + 1], sure[:length])

@@ -5,6 +5,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from torchalign.kernels.allocation import uploaded
+
 
 class WindowBatch:
     """For windows (i, j, stop, end). Axis 0 is the source, and axis 1 the target."""
@@ -19,12 +21,14 @@ class WindowBatch:
         return self.tensor(values.take(places, 0, mode="clip"))
 
     def tensor(self, values: NDArray) -> Tensor:
-        return torch.from_numpy(values).to(self.device, torch.float32)
+        return uploaded(torch.from_numpy(values).float(), self.device)
 
 
 def runs(values: Tensor, count: int, axis: int = 1, skip: int = 0) -> Tensor:
     """The sum of each ``count`` neighbours, without the first ``skip`` of them."""
     size = max(values.shape[axis] + 1 - count, 0)
+    if size and not values.is_cpu:  # one launch, where the CPU is faster with a pass for each
+        return values.unfold(axis, count, 1)[..., skip:].sum(-1)
     total = torch.zeros_like(values.narrow(axis, 0, size))
     for k in range(skip, count if size else 0):
         total += values.narrow(axis, k, size)

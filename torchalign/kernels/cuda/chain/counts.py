@@ -66,8 +66,8 @@ class _Counts(Sweeper):
             source.assign([steps], [steps + 1])
         self.take(self._first)
         with source.block(f"if {steps} >= {int(self._adding)}"):
-            own = self.real & (self.sequence < source.integer("runs"))
-            self._store(self.sequence, own, self._times_matrix(sums) if outer else sums)
+            stored = self.real & (self.sequence < source.integer("runs"))
+            self._store(self.sequence, stored, self._times_matrix(sums) if outer else sums)
 
     @contextmanager
     def _steps(self, stop: Value | None = None) -> Iterator[tuple[Value, Value]]:

@@ -2,8 +2,8 @@
 
 A lane has a block of adjacent rows of one pair, and is one column behind the lane above, which
 hands it one number for each. Words take a lane each. A pair that is taller than its lanes is swept
-in strips, one after the other: the last lane leaves its numbers in ``border``, and a barrier lets
-the first read them.
+in strips, one after the other: the last lane leaves its numbers in one half of ``border``, and
+after a barrier the first reads them.
 
 ``pairs`` is int64 [B, FIELDS]. For paths, each column of each block keeps its moves in ``choices``,
 as two words with a bit for each row. Ties go to a pair, a transposition, a deletion, an insertion.
@@ -142,7 +142,7 @@ def sweep(method: Method, tracing: bool) -> Any:
     source = Source("exact_sweep", torch.float32)
     shift = source.integer("shift")
     lanes, pair = source.let(f"1 << {shift}"), _Pair(source, source.thread() >> shift)
-    depth, border = source.lane & lanes - 1, source.pointer("border") + pair.field(4)
+    depth, border = source.lane & lanes - 1, source.pointer("border") + pair.field(4) * 2
     with source.loop(0, source.most(pair.n).maximum(1), lanes * method.rows) as top:
         before = top + depth * method.rows
         rows, first = pair.n - before, before.equals(0)
@@ -150,14 +150,16 @@ def sweep(method: Method, tracing: bool) -> Any:
         block = (_Bits if method.rows == LANES else _Values)(source, symbols, method)
         reads, writes = depth.equals(0) & ~first, depth.equals(lanes - 1) & (rows > method.rows)
         choices = pair.choices(before // method.rows) if tracing else border
-        sent = source.variable(depth * 0)
+        sent, half = source.variable(depth * 0), top // (lanes * method.rows) & 1
         with source.loop(block.first_column, source.most(pair.m) + lanes, 1) as tick:
             j = tick - depth
             live = (j >= block.first_column) & (j <= pair.m) & (rows >= 0) & pair.real
             symbol = source.read(pair.y + (j - 1), live & (j > 0), -2)
-            carry = source.read(border + j, reads & live, source.shuffle(sent, 1, True, "int32"))
+            carry = source.read(
+                border + (j * 2 + (half ^ 1)), reads & live, source.shuffle(sent, 1, True, "int32")
+            )
             state, after, *bits = block.advance(symbol, first.where(block.top(symbol, j), carry))
-            source.write(border + j, writes & live, after)
+            source.write(border + (j * 2 + half), writes & live, after)
             for k, word in enumerate(bits if tracing else ()):
                 source.write(choices + (j * 2 + k), live & (j > 0) & (rows > 0), word)
             state = [live.where(*x) for x in zip(state, block.state, strict=True)]

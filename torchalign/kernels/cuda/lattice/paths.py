@@ -7,24 +7,24 @@ import math
 import operator
 from collections.abc import Sequence
 from functools import cache, reduce
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchalign.kernels import self_checks
 from torchalign.kernels.cuda.lattice import bands
 from torchalign.kernels.cuda.lattice.tables import strided
 from torchalign.kernels.cuda.runtime import launch
 from torchalign.kernels.cuda.runtime.first_use import verified
 from torchalign.kernels.cuda.runtime.source import LANES, Source, Value
-from torchalign.kernels.reference.lattice import engine
 from torchalign.kernels.reference.lattice import paths as reference
+from torchalign.kernels.reference.softmax import precision
+from torchalign.kernels.self_checks import SelfCheck, lattices
 from torchalign.kernels.specs.recurrence import Known, Problem, Recurrence, Trace, check_signature
 
 
 def unwind(problem: Problem, trace: Trace) -> tuple[Tensor, Tensor, Tensor]:
-    if not verified(_Check(problem.recurrence, None), trace.moves.device):
+    if not _usable(problem):
         return reference.unwind(problem, trace)
     last, end = trace.moves.contiguous(), trace.end.contiguous()
     found = last.new_empty(*last.shape, 2), end.new_empty(end.shape), last.new_empty(last.shape)
@@ -57,7 +57,8 @@ def count(problem: Problem, paths: Known, weights: Tensor, wanted: Sequence[bool
 
 def _usable(problem: Problem) -> bool:
     like = problem.scores[0]
-    return verified(_Check(problem.recurrence, like.dtype), like.device)
+    check = SelfCheck(lattices.paths, precision(like), (problem.recurrence,))
+    return verified(check, like.device)
 
 
 def _follow(problem: Problem, paths: Known, counting: bool, **own: Any) -> None:
@@ -178,35 +179,3 @@ def _following(recurrence: Recurrence, dtype: torch.dtype, counting: bool) -> An
             (ends & faults.equals(0)).where(total, source.never),
         )
     return source.compile()
-
-
-class _Check(NamedTuple):
-    """Compares the binaries of one recurrence with the reference. With no dtype, it unwinds."""
-
-    recurrence: Recurrence
-    dtype: torch.dtype | None
-
-    def compare(self, name: str, device: torch.device) -> None:
-        """On drawn paths, of which some have lost a step."""
-        spans = self.recurrence.spans
-        size = max(x[0] for x in spans) + 8, max(x[1] for x in spans) + 5
-        shapes = [(bool(a or not k), bool(b)) for k, (a, b) in enumerate(spans)]
-        case = self_checks.lattices.problem(
-            self.recurrence, self.dtype or torch.float32, shapes, 5, size
-        )
-        noise = (
-            torch.arange(45 * (sum(size) + 2), dtype=torch.float64, device="cpu") ** 2 * 0.618 % 1
-        )
-        trace = engine.trace(case, noise.view(5, 9, -1))[1]
-        expected = reference.unwind(case, trace)
-        if not self.dtype:
-            self_checks.assert_agree(unwind(case, Trace(*(x.to(device) for x in trace))), expected)
-            return
-        expected[0][:, 0, 1] = 0
-        scores, (n, m) = [x.to(device) for x in case.scores], (x.to(device) for x in case.lengths())
-        own, wanted = Problem(self.recurrence, scores, n, m, *case[4:]), [True] * len(spans)
-        paths, moved = Known(*expected), Known(*(x.to(device) for x in expected))
-        totals = reference.score(case, paths)
-        weights = totals.nan_to_num(0, 0, 0)
-        found = score(own, moved), count(own, moved, weights.to(device), wanted)
-        self_checks.assert_agree(found, (totals, reference.count(case, paths, weights, wanted)))

@@ -47,7 +47,7 @@ class Tables:
             problem.usable_temperature() * plan.soft or 1,
         )
         self.unscale = sign * temperature * (math.log(2) if plan.soft else 1)
-        self.arguments = bands.arguments(problem) | {
+        self.arguments: dict[str, Any] = bands.arguments(problem) | {
             "height": height,
             "width": width,
             "nodes": self.nodes,
@@ -167,17 +167,10 @@ class Check(NamedTuple):
 
     def compare(self, name: str, device: torch.device) -> None:
         """On ragged pairs, and in a band."""
-        recurrence = self.plan.recurrence
-        shapes = [(bool(a or not k), bool(b)) for k, (a, b) in enumerate(recurrence.spans)]
-        a, b = (max(x) for x in zip(*recurrence.spans, strict=True))
-        for batch, size, band in (3, (33 + a, 35 + b), None), (2, (8 + a, 13 + b), 2):
-            case = self_checks.lattices.problem(recurrence, self.plan.dtype, shapes, batch, size)
+        for batch, room, band in (3, 33, None), (2, 8, 2):
+            case = self_checks.lattices.small(self.plan.recurrence, self.plan.dtype, batch, room)
             case = case._replace(temperature=0.7 * self.plan.soft, band=band)
-            scores, (n, m) = (
-                [x.to(device) for x in case.scores],
-                (x.to(device) for x in case.lengths()),
-            )
-            tables = Tables(Problem(recurrence, scores, n, m, *case[4:]), self.plan)
+            tables = Tables(self_checks.lattices.moved(case, device), self.plan)
             self_checks.assert_agree(*self._results(tables, case))
 
     def _results(self, tables: Tables, case: Problem) -> tuple[Any, Any]:

@@ -51,7 +51,7 @@ def start(
         draws = noise.to(values.device).contiguous()
     else:
         raise ValueError(f"the noise must be float64 [B, K, N + M + 2], got {noise.shape}")
-    own = {"values": values, "values_pair": values.stride(0), "noise": draws}
+    own: dict[str, Any] = {"values": values, "values_pair": values.stride(0), "noise": draws}
     own |= {"paths": new(*shape, steps), "ends": new(*shape, 2), "noisy": int(noise is not None)}
     own |= {"draws": shape[1], "count": math.prod(shape)}
     kernel, programs = _walk(recurrence, dtype, kind), math.ceil(math.prod(shape) / LANES)

@@ -4,7 +4,6 @@ One launch gives each cell its weights in both directions, one for each directio
 posteriors, and a last one multiplies them.
 """
 
-import math
 import operator
 from functools import cache, reduce
 from typing import Any
@@ -14,7 +13,8 @@ import triton.language as tl
 from torch import Tensor
 
 from torchalign.kernels.cuda.chain import jumps as chain
-from torchalign.kernels.cuda.runtime import launch
+from torchalign.kernels.cuda.runtime import elements, launch
+from torchalign.kernels.cuda.runtime.elements import stretch
 from torchalign.kernels.cuda.runtime.source import Value
 from torchalign.kernels.cuda.word_align import mixture, seated
 from torchalign.kernels.cuda.word_align.mixture import Posteriors, Weights
@@ -22,7 +22,6 @@ from torchalign.kernels.reference.word_align import agreement as reference
 from torchalign.kernels.self_checks import word_align as checks
 from torchalign.kernels.specs.word_align import DISCOUNT, VIEWS, WHOLE, Cells, Evidence
 
-BLOCK = tl.constexpr(512)
 COLUMNS = 2 * VIEWS + 2
 
 
@@ -31,18 +30,8 @@ def expect(evidence: Evidence, cells: Cells, own: Tensor, counts: Tensor) -> Ten
         return reference.expect(evidence, cells, own, counts)
     directions = zip(_weights(evidence, cells, own), counts, strict=True)
     forward, reverse = (_infer(evidence, x, cells, tally) for x, tally in directions)
-    launch.start(
-        _agree,
-        math.ceil(len(own) / BLOCK.value),
-        4,
-        own.device,
-        forward=forward.words,
-        reverse=reverse.words,
-        own=own,
-        size=len(own),
-        root=int(not evidence.hmm),
-        whole=WHOLE,
-    )
+    both = {"forward": forward.words, "reverse": reverse.words, "root": int(not evidence.hmm)}
+    elements.start(_agree, len(own), own.device, **both, own=own, whole=WHOLE)
     return torch.stack([forward.logs, reverse.logs], 1)
 
 
@@ -172,8 +161,8 @@ def _agree(
     root: tl.int32,
     whole: tl.int32,
 ) -> None:
-    cell = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
-    both = tl.load(forward + cell, cell < size) * tl.load(reverse + cell, cell < size)
+    first, k, real = stretch(size)
+    both = tl.load(forward + first + k, real) * tl.load(reverse + first + k, real)
     if root != 0:
         both = tl.sqrt(both)
-    tl.store(own + cell, (tl.minimum(both, 1.0) * whole + 0.5).to(tl.int16), cell < size)
+    tl.store(own + first + k, (tl.minimum(both, 1.0) * whole + 0.5).to(tl.int16), real)

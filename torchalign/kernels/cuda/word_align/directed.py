@@ -7,7 +7,8 @@ import triton.language as tl
 from torch import Tensor
 
 from torchalign.kernels.cuda.chain import jumps as chain
-from torchalign.kernels.cuda.runtime import launch
+from torchalign.kernels.cuda.runtime import elements, launch
+from torchalign.kernels.cuda.runtime.elements import stretch
 from torchalign.kernels.cuda.runtime.first_use import verified
 from torchalign.kernels.cuda.word_align.mixture import Weights, by_position
 from torchalign.kernels.cuda.word_align.seated import usable
@@ -67,8 +68,7 @@ def _weights(table: Translations, cells: Cells) -> Weights:
     for probs, entries in (table.probs, cells.entries), (table.null, cells.sides(table.reverse)[1]):
         found.append(probs.new_empty(entries.shape, dtype=torch.float32))
         own = {"probs": probs.contiguous(), "entries": entries.contiguous(), "weights": found[-1]}
-        programs, size = math.ceil(entries.numel() / BLOCK.value), entries.numel()
-        launch.start(_weigh, programs, 4, probs.device, **own, size=size, unseen=UNSEEN)
+        elements.start(_weigh, entries.numel(), probs.device, **own, unseen=UNSEEN)
     return Weights(found[0], found[1], table.reverse)
 
 
@@ -76,11 +76,11 @@ def _weights(table: Translations, cells: Cells) -> Weights:
 def _weigh(
     probs: tl.tensor, entries: tl.tensor, weights: tl.tensor, size: tl.int64, unseen: tl.float32
 ) -> None:
-    cell = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
-    entry = tl.load(entries + cell, cell < size, -1)
+    first, k, real = stretch(size)
+    entry = tl.load(entries + first + k, real, -1)
     prob = tl.load(probs + entry, entry >= 0, 0)
     weight = tl.where(prob > 0, tl.maximum(prob.to(tl.float32), LEAST), unseen)
-    tl.store(weights + cell, weight, cell < size)
+    tl.store(weights + first + k, weight, real)
 
 
 @launch.kernel

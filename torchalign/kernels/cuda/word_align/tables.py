@@ -12,7 +12,8 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from torchalign.kernels.cuda.runtime import launch
+from torchalign.kernels.cuda.runtime import elements, launch
+from torchalign.kernels.cuda.runtime.elements import stretch
 from torchalign.kernels.cuda.runtime.first_use import verified
 from torchalign.kernels.cuda.runtime.source import Source
 from torchalign.kernels.reference.word_align import tables as reference
@@ -55,9 +56,13 @@ def add(counts: Tensor, entries: Tensor, values: Tensor) -> None:
         return
     if values.shape != entries.shape + counts.shape[1:]:
         raise ValueError("each value needs an entry")
-    own = {"counts": counts, "entries": entries.contiguous(), "values": values.contiguous()}
-    sizes = {"size": values.numel(), "rows": len(counts), "width": counts.shape[1:].numel()}
-    launch.start(_add, math.ceil(values.numel() / BLOCK.value), 1, counts.device, **own, **sizes)
+    own: dict[str, Any] = {
+        "counts": counts,
+        "entries": entries.contiguous(),
+        "values": values.contiguous(),
+    }
+    own |= {"rows": len(counts), "width": counts.shape[1:].numel()}
+    elements.start(_add, values.numel(), counts.device, **own)
 
 
 def totals(keys: Tensor, reverse: bool, counts: Tensor, words: int) -> Tensor:
@@ -106,8 +111,8 @@ def _by_key(
     if counts.shape != keys.shape:
         raise ValueError("a table needs one value for each key")
     own |= {"keys": keys.contiguous(), "counts": counts.contiguous(), "totals": totals}
-    own |= {"size": len(keys), "words": len(totals), "shift": SOURCE_BITS * reverse}
-    launch.start(kernel, math.ceil(len(keys) / BLOCK.value), 1, keys.device, **own)
+    own |= {"words": len(totals), "shift": SOURCE_BITS * reverse}
+    elements.start(kernel, len(keys), keys.device, **own)
 
 
 def _by_token(kernel: Any, cells: Cells, reverse: bool, **own: Any) -> None:
@@ -195,29 +200,33 @@ def _add(
     entries: tl.tensor,
     values: tl.tensor,
     size: tl.int64,
-    rows: tl.int64,
+    rows: tl.int32,
     width: tl.int32,
 ) -> None:
-    place = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
-    value, row = tl.load(values + place, place < size, 0), place
-    if width != 1:
-        row = place // width
-    entry = tl.load(entries + row, value != 0, -1).to(tl.int64)
-    at = counts + (entry - row) * width + place
-    tl.atomic_add(
-        at, value.to(counts.dtype.element_ty), (entry >= 0) & (entry < rows), sem="relaxed"
-    )
+    first, k, real = stretch(size)
+    value = tl.load(values + first + k, real, 0)
+    if width == 1:
+        entry = tl.load(entries + first + k, value != 0, -1)
+        at, known = counts + entry, (entry >= 0) & (entry < rows)
+    else:
+        place = k + (first % width).to(tl.int32)
+        entry = tl.load(entries + first // width + place // width, value != 0, -1)
+        at, known = (
+            counts + entry.to(tl.int64) * width + place % width,
+            (entry >= 0) & (entry < rows),
+        )
+    tl.atomic_add(at, value.to(counts.dtype.element_ty), known, sem="relaxed")
 
 
 @triton.jit
 def _counted(
     keys: tl.tensor, counts: tl.tensor, size: tl.tensor, words: tl.tensor, shift: tl.tensor
-) -> tuple[tl.tensor, tl.tensor, tl.tensor]:
-    """A thread's entry, its count and, unless that is 0, its input word."""
-    entry = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
-    count = tl.load(counts + entry, entry < size, 0)
-    word = tl.load(keys + entry, count != 0, 0) >> shift & WORD - 1
-    return entry, count, tl.minimum(word, words - 1)
+) -> tuple[tl.tensor, tl.tensor]:
+    """A stretch's counts and, unless they are 0, their input words."""
+    first, k, real = stretch(size)
+    count = tl.load(counts + first + k, real, 0)
+    word = (tl.load(keys + first + k, count != 0, 0) >> shift).to(tl.uint32)
+    return count, tl.minimum(word, (words - 1).to(tl.uint32))
 
 
 @launch.kernel
@@ -229,7 +238,7 @@ def _total(
     words: tl.int64,
     shift: tl.int32,
 ) -> None:
-    _, count, word = _counted(keys, counts, size, words, shift)
+    count, word = _counted(keys, counts, size, words, shift)
     tl.atomic_add(totals + word, count, count != 0, sem="relaxed")
 
 
@@ -243,8 +252,9 @@ def _divide(
     words: tl.int64,
     shift: tl.int32,
 ) -> None:
-    entry, count, word = _counted(keys, counts, size, words, shift)
-    tl.store(out + entry, count / tl.load(totals + word, count != 0, 1), entry < size)
+    first, k, real = stretch(size)
+    count, word = _counted(keys, counts, size, words, shift)
+    tl.store(out + first + k, count / tl.load(totals + word, count != 0, 1), real)
 
 
 @launch.kernel

@@ -7,6 +7,7 @@ The table is sparse: sorted ``keys``, one for each pair of words that met, and t
 NULL is source word 0, and comes before the first word.
 """
 
+import operator
 from collections.abc import Iterable
 from typing import Any
 
@@ -14,6 +15,7 @@ import torch
 from torch import Tensor
 
 from torchalign.kernels import kernel
+from torchalign.kernels.halving import halving
 from torchalign.kernels.specs.batch import SOURCE_BITS, Batch
 
 BATCH_CELLS = 1 << 21
@@ -49,9 +51,8 @@ trainer = Trainer
 def cooccurrences(batches: Iterable[Batch], null: bool) -> Tensor:
     """The sorted keys of all pairs of words that meet in the batches."""
     found: list[Tensor] = []
-    for batch in batches:
-        keys, present = _cells(batch, null)
-        found.append(keys[present].unique())
+    for keys in halving(lambda x: operator.getitem(*_cells(x, null)).unique(), batches):
+        found.append(keys)
         if sum(map(len, found)) > 2 * len(found[0]):  # merging costs a constant factor in all
             found = [torch.cat(found).unique()]
     return torch.cat(found).unique() if found else torch.zeros(0, dtype=torch.int64, device="cpu")
