@@ -83,5 +83,7 @@ if __name__ == "__main__":
             for (stage, *_), (step, whole), need in zip(
                 model.iterations, steps, needs, strict=True
             ):
-                beside(f"{name}, the E step of {stage}", step, need)
+                beside(
+                    f"{name}, the E step of {stage}", step, counting.aligner_needs(need, sentences)
+                )
                 beside("and its M step", whole, None)

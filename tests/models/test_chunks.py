@@ -26,7 +26,7 @@ def test_letters_from_phonemes(iterations, expected):
 
 
 @pytest.mark.parametrize(("conditional", "penalty"), [(False, 0), (False, 0.7), (True, 1)])
-def test_an_iteration_scores_and_alignments_equal_enumeration(conditional, penalty):
+def test_an_iteration_scores_and_alignments_equal_enumeration(precision, conditional, penalty):
     shapes, pairs = [(1, 1), (2, 1), (1, 2), (1, 0), (0, 2), (0, 1)], random_pairs(8, longest=3)
     before, after = (
         ta.ChunkModel(shapes, conditional=conditional, penalty=penalty).fit(pairs, k)
@@ -51,7 +51,7 @@ def test_an_iteration_scores_and_alignments_equal_enumeration(conditional, penal
     assert after.history[1] == pytest.approx(sum(logs))
     for (x, y), count in counts.items():
         total = sum(c for (other, _), c in counts.items() if other == x or not conditional)
-        assert after.prob(y, given=x) == pytest.approx(count / total)
+        assert after.prob(y, given=x) == pytest.approx(count / total, rel=max(1e-6, 10 * precision))
 
 
 def test_what_cannot_be_covered_is_listed():

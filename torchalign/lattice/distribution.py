@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchalign.kernels.specs.recurrence import Step, on_device
+from torchalign.kernels.specs.recurrence import Step
 from torchalign.lattice import arguments, derivatives, paths
 from torchalign.lattice.grid import Grid
 from torchalign.lattice.results import LabelledPaths, Marginals, Paths
@@ -56,7 +56,7 @@ class Distribution:
         Walking back from the end, ties go to a pair, a transposition, a deletion and an insertion,
         in that order. In CTC and monotonic alignment they go to the earlier start of a label.
         """
-        grid = self._grid.replaced(on_device(self._grid.scores), self._grid.settings)
+        grid = self._grid.on_device()
         score, *traced = grid.settings._replace(temperature=0.0).trace(grid.scores, None)
         found = _paths(grid, score[:, None], *traced)
         return type(found)(*[x[:, 0] for x in found])
@@ -64,7 +64,7 @@ class Distribution:
     def topk(self, k: int) -> Any:
         """The k best paths of each pair, [B, k], best first. Takes O(k N M) time and memory."""
         k = arguments.count("k", k, 1)
-        grid = self._grid.replaced(on_device(self._grid.scores), self._grid.settings)
+        grid = self._grid.with_tables()
         return _paths(grid, *grid.settings.topk(grid.scores, k))
 
     def sample(self, n: int, generator: torch.Generator | None = None) -> Any:

@@ -48,6 +48,14 @@ class Grid:
         value = derivatives.value(grid.scores, grid.settings)
         return arguments.multiplied(value, self.scale, self.dtype)
 
+    def on_device(self) -> Self:
+        """With the numbers that stayed on the CPU filled in."""
+        return self.replaced(on_device(self.scores), self.settings)
+
+    def with_tables(self) -> Self:
+        """`dense`, if `score_of` would need that again."""
+        return self.dense()
+
     def dense(self) -> Self:
         """With whole tensors in place of a reader's inputs, and all on one device."""
         return self.replaced(*self.settings.dense(on_device(self.scores)))
@@ -60,7 +68,7 @@ class Grid:
     def tempered(self) -> Self:
         """With the scores divided by a tensor temperature."""
         if self.scale is None:
-            return self.replaced(on_device(self.scores), self.settings)
+            return self.on_device()
         grid = self.dense()
         return grid.replaced(arguments.divided(grid.scores, self.scale), grid.settings)
 

@@ -62,6 +62,9 @@ class Warping(Grid):
         counts = {PAIR: Counted((*range(len(self.weights)),), PAIR)}
         super().__init__([x, y, *free], settings._replace(reader=reader), scale, counts)
 
+    def with_tables(self) -> Self:
+        return self.on_device()
+
     def precise(self) -> Self:
         return self.replaced([arguments.precise(x) for x in on_device(self.scores)], self.settings)
 

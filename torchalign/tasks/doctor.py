@@ -75,6 +75,7 @@ MORE_CHECKS = {
             ("given paths", lattices.paths, _LATTICES["local affine lattice"]),
         )
     },
+    "gradients of given paths": SelfCheck(lattices.paths, torch.float32, (recurrence("dtw"), True)),
     "chunk model's E step": SelfCheck(
         lattices.chunks, torch.float64, (recurrence(_RARE_LATTICES["lattice of chunks"]),)
     ),

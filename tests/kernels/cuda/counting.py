@@ -34,12 +34,12 @@ CHAINS = (
     (8, 100, 300),
 )
 ALIGNERS = {
-    "agreement": ("ibm1:1,hmm:1", [(62, 52), (206, 76)]),
-    "fast_align": ("fast_align:2", [(14, 32)] * 2),
-    "hmm": ("ibm2:1,hmm:1", [(14, 32), (82, 36)]),
+    "agreement": ("ibm1:1,hmm:1", [(65, 30, 52, 80), (209, 170, 76, 496)]),
+    "fast_align": ("fast_align:2", [(14, 8, 32, 24)] * 2),
+    "hmm": ("ibm2:1,hmm:1", [(14, 8, 32, 24), (82, 75, 36, 232)]),
 }
-"""A schedule, and for each of its iterations the instructions and bytes that the E step needs for
-a cell. docs/benchmarks.md counts them."""
+"""A schedule, and what each of its E steps needs: instructions for a cell and for a target word, and
+then bytes. docs/benchmarks.md counts them."""
 
 
 class Counts(NamedTuple):
@@ -130,6 +130,12 @@ def of_chain(log, shape):
 def chain_needs(states):
     """Instructions and bytes for a cell. docs/benchmarks.md counts them."""
     return 3 + 16 / states + 8 / states**2, 20 / states
+
+
+def aligner_needs(need, pairs):
+    """Instructions and bytes for a cell, with its share of what each word needs."""
+    words = sum(len(target) for _, target in pairs) / cells_of(pairs)
+    return need[0] + need[1] * words, need[2] + need[3] * words
 
 
 def of_distances(log, pairs, **costs):

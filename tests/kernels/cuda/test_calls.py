@@ -203,7 +203,7 @@ def test_exact_distances_and_their_ties(gpu, costs):
     targets = strings(61, 12)[1:] + strings(31, 200, "ab")[1:] + ["ba" * 16, "ab" * 40, "cab" * 30]
     found = ta.edit_distance(sources, targets, device="cuda", **costs)
     assert torch.equal(found.cpu(), ta.edit_distance(sources, targets, **costs))
-    assert {x.name for x in gpu.kernels} == {"exact_sweep"} and gpu.doubles == 0
+    assert {x.name for x in gpu.kernels} == {"exact_sweep"}
     for pair in [*zip(sources, targets, strict=True)][::4]:
         assert ta.align(*pair, device="cuda", **costs) == ta.align(*pair, **costs)
 

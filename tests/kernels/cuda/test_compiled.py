@@ -25,6 +25,7 @@ NAMED = (
     "k best paths of lattices",
     "second derivatives of lattices",
     "given paths of lattices",
+    "gradients of given paths",
     "chunk model's E step",
     "word aligner's E step",
     "word aligner's first stage",

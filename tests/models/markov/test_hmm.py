@@ -44,7 +44,7 @@ def test_it_equals_enumeration(backend):
     assert model().posteriors(["acba", ""])[0][:, 1].tolist() == pytest.approx(cold)
 
 
-def test_each_iteration_equals_hmmlearn(backend):
+def test_each_iteration_equals_hmmlearn(precision):
     rng = np.random.default_rng(0)
     data = [rng.integers(0, 6, n) for n in rng.integers(1, 50, 40)]
     first = rng.dirichlet([1] * 4), rng.dirichlet([1] * 4, 4), rng.dirichlet([1] * 6, 4)
@@ -53,11 +53,11 @@ def test_each_iteration_equals_hmmlearn(backend):
     for _ in range(5):
         ours.fit(data, 1)
         peer.fit(np.concatenate(data)[:, None], [*map(len, data)])
-        assert ours.history[-1] == pytest.approx(peer.monitor_.history[-1], rel=1e-12)
+        assert ours.history[-1] == pytest.approx(peer.monitor_.history[-1], rel=precision)
         for x, y in zip(
             tables(ours), (peer.startprob_, peer.transmat_, peer.emissionprob_), strict=True
         ):
-            np.testing.assert_allclose(x, y, 1e-9)
+            np.testing.assert_allclose(x, y, max(1e-9, 10 * precision))
 
 
 @pytest.mark.parametrize("hard", [False, True])

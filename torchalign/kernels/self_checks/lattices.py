@@ -64,8 +64,13 @@ def hessian_product(device: torch.device, dtype: torch.dtype, recurrence: Recurr
     return kernel("lattice", device).hessian_product(case, case.scores)
 
 
-def paths(device: torch.device, dtype: torch.dtype, recurrence: Recurrence) -> list[Any]:
-    """Drawn paths, of which some then lose a step."""
+def paths(
+    device: torch.device, dtype: torch.dtype, recurrence: Recurrence, counting: bool = False
+) -> list[Any]:
+    """Drawn paths, of which some then lose a step.
+
+    The reference counts by autograd, which is off inside an operator. So that is checked apart.
+    """
     case, module = small(recurrence, dtype), kernel("paths", device)
     noise = np.random.default_rng(0).random((len(case.scores[0]), 9, sum(case.size) + 2))
     trace = Trace(*(x.to(device) for x in reference.trace(case, torch.from_numpy(noise))[1]))
@@ -73,8 +78,9 @@ def paths(device: torch.device, dtype: torch.dtype, recurrence: Recurrence) -> l
     known = Known(*module.unwind(case, trace))
     known.steps[:, 0, 1] = 0
     totals = module.score(case, known)
-    counts = module.count(case, known, totals.nan_to_num(0, 0, 0), [True] * len(case.scores))
-    return [*known[:3], totals, counts]
+    if counting:
+        return module.count(case, known, totals.nan_to_num(0, 0, 0), [True] * len(case.scores))
+    return [*known[:3], totals]
 
 
 def edit(device: torch.device, dtype: torch.dtype, hard: bool = False) -> list[Tensor]:

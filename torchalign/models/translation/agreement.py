@@ -88,9 +88,9 @@ class Agreement(Method):
             self.parameters[f"{direction}_jumps"] = jumps.initial(JUMPING_WORDS + 2, counts)
         self._pooling(self._text, self._text.keys)  # before the iterations, as it waits for a GPU
         self._evidence = self._weigh(self._text, training=True)
-        # The kernels give log-likelihoods relative to this.
+        # The kernels give log-likelihoods relative to that of the words alone. Pairs share it.
         occurs = [self.frequencies(side).to(self.dtype) for side in SIDES]
-        self._alone = [(x / x.sum()).where(x > 0, 1).log() for x in occurs]
+        self._alone = float(sum(x.xlogy(x / x.sum()).sum() for x in occurs)) / corpus.whole.pairs
 
     def stage(self, name: str) -> Steps:
         names = "keys", "counts", "forward_jumps", "reverse_jumps"
@@ -206,15 +206,13 @@ class Agreement(Method):
     def _expect(self, name: str, cells: Cells, counts: list[Tensor]) -> Tensor:
         """If a GPU runs out of memory in here, nothing has changed."""
         assert cells.own is not None
-        sides = zip(self._alone, (cells.batch.source, cells.batch.target), strict=True)
-        first, second = (x.index_select(0, ids.flatten()).sum() for x, ids in sides)
         own, made = (
             cells.own if cells.own.is_cpu else cells.own.clone(),
             torch.zeros_like(counts[1]),
         )
         evidence = self._evidence._replace(hmm=name == "hmm")
         logs = kernel("agreement", self.device).expect(evidence, cells, own, made)
-        total = logs.sum(dtype=self.dtype) + (first + second)
+        total = logs.sum(dtype=self.dtype) + self._alone * len(cells.indices)
         self.tables.add(counts[0], cells.entries, own)
         counts[1] += made
         cells.own.copy_(own)

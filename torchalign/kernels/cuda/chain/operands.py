@@ -45,7 +45,7 @@ def prepared(given: dict[str, Any], plan: Plan) -> dict[str, Any]:
     if not plan.mode.prepared:
         return {}
     transition, pitch, states = given["transition"], plan.layout.padded, given["states"]
-    count = len(transition) if given["transition_stride"] else 1
+    count = len(transition) if given["transition_stride"] else min(len(transition), 1)
     found = {"prepared": transition.new_empty(count, 2, pitch, pitch), "pitch": pitch}
     found |= {"prepared_stride": 2 * pitch * pitch * (count > 1)}
     found |= {"tops": transition.new_empty(count, states), "tops_stride": states * (count > 1)}

@@ -43,7 +43,7 @@ def score(problem: Problem, paths: Known) -> Tensor:
 
 def count(problem: Problem, paths: Known, weights: Tensor, wanted: Sequence[bool]) -> list[Tensor]:
     """The order of atomic sums varies, so with deterministic algorithms torch adds them."""
-    if torch.are_deterministic_algorithms_enabled() or not _usable(problem):
+    if torch.are_deterministic_algorithms_enabled() or not _usable(problem, True):
         return reference.count(problem, paths, weights, wanted)
     found = [
         x.new_empty(x.shape if want else (0, 0, 0))
@@ -55,9 +55,9 @@ def count(problem: Problem, paths: Known, weights: Tensor, wanted: Sequence[bool
     return [x for x, want in zip(found, wanted, strict=True) if want]
 
 
-def _usable(problem: Problem) -> bool:
+def _usable(problem: Problem, counting: bool = False) -> bool:
     like = problem.scores[0]
-    check = SelfCheck(lattices.paths, precision(like), (problem.recurrence,))
+    check = SelfCheck(lattices.paths, precision(like), (problem.recurrence, counting))
     return verified(check, like.device)
 
 

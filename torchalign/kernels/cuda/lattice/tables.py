@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchalign.kernels import self_checks
 from torchalign.kernels.cuda.lattice import bands, nodes, walk
@@ -68,21 +69,7 @@ class Tables:
                 self.arguments[name] = self.arguments[name].clone()
         self.arguments["weights"] = self._table(moves * (1 + plan.dual), 0)
         exits = self._fill(nodes.forward(plan), plan.words, **strided("tangents", tangents))
-        if plan.soft:
-            exponents, mantissas, *_ = exits.unbind(2)
-            top = exponents.amax(1, keepdim=True).clamp_(min=torch.finfo(plan.dtype).min)
-            flows = (exponents - top).exp2_().mul_(mantissas.clamp_(min=1))
-            mass = flows.sum(1, keepdim=True)
-            value, self.flows = mass.log2().add_(top), flows.div_(mass.clamp_(min=1))
-        else:
-            value, winner = exits[..., 0].max(1, keepdim=True)
-            self.flows = self.like.new_zeros(exits.shape[:2]).scatter_(1, winner, 1)
-        if plan.dual:
-            changes = exits[..., 2].masked_fill_(self.flows == 0, 0)
-            changes = changes.sub_((self.flows * changes).sum(1, keepdim=True)).mul_(self.flows)
-            self.flows = torch.stack([self.flows, changes], 2)
-        elif not plan.soft:
-            self.flows.masked_fill_(value == -math.inf, 0)
+        value, self.flows = (_summed if plan.soft else _best)(exits)
         return self._unscaled(value[:, 0])
 
     def gradients(self, wanted: Sequence[bool], upstream: Tensor | None = None) -> list[Tensor]:
@@ -125,7 +112,7 @@ class Tables:
         return walk.start(self.plan.recurrence, self.plan.dtype, kind, own, values, noise)
 
     def _unscaled(self, values: Tensor) -> Tensor:
-        return values.mul(self.unscale).add_(0.0)  # never -0.0
+        return torch.rsub(values, 0.0, alpha=-self.unscale)  # never -0.0
 
     def _fill(self, kernel: Any, words: int, /, **own: Any) -> Tensor:
         """Launch a forward sweep, and return its exits [B, exits, words]."""
@@ -149,6 +136,31 @@ class Tables:
 
     def _start(self, kernel: Any, /, **own: Any) -> None:
         launch.start(kernel, self.batch, self.plan.warps, self.like.device, **self.arguments, **own)
+
+
+def _best(exits: Tensor) -> tuple[Tensor, Tensor]:
+    """The greatest of the exits [B, 1], and the flow through each: 1 for the first such."""
+    value, winner = exits[..., 0].max(1, keepdim=True)
+    flows = exits.new_zeros(exits.shape[:2]).scatter_(1, winner, 1)
+    return value, flows.masked_fill_(value == -math.inf, 0)
+
+
+def _summed(exits: Tensor) -> tuple[Tensor, Tensor]:
+    """The binary logarithm of their sum, and the flow through each, with any tangent last."""
+    exponents, mantissas, *tangents = exits.unbind(2)
+    if exits.shape[1] == 1:
+        value = mantissas.log2().add_(exponents)
+        flows = (value != -math.inf).to(value.dtype)
+        return value, pad(flows[..., None], (0, 1)) if tangents else flows
+    top = exponents.amax(1, keepdim=True).clamp_(min=torch.finfo(exits.dtype).min)
+    flows = (exponents - top).exp2_().mul_(mantissas.clamp_(min=1))
+    mass = flows.sum(1, keepdim=True)
+    value, flows = mass.log2().add_(top), flows.div_(mass.clamp_(min=1))
+    if not tangents:
+        return value, flows
+    changes = tangents[0].masked_fill_(flows == 0, 0)
+    changes = changes.sub_((flows * changes).sum(1, keepdim=True)).mul_(flows)
+    return value, torch.stack([flows, changes], 2)
 
 
 def strided(name: str, tensors: Sequence[Tensor]) -> dict[str, Any]:

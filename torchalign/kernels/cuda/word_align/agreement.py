@@ -9,13 +9,12 @@ from functools import cache, reduce
 from typing import Any
 
 import torch
-import triton.language as tl
 from torch import Tensor
 
 from torchalign.kernels.cuda.chain import jumps as chain
-from torchalign.kernels.cuda.runtime import elements, launch
-from torchalign.kernels.cuda.runtime.elements import stretch
-from torchalign.kernels.cuda.runtime.source import Value
+from torchalign.kernels.cuda.runtime import elements
+from torchalign.kernels.cuda.runtime.elements import STRETCH
+from torchalign.kernels.cuda.runtime.source import LANES, Source, Value
 from torchalign.kernels.cuda.word_align import mixture, seated
 from torchalign.kernels.cuda.word_align.mixture import Posteriors, Weights
 from torchalign.kernels.reference.word_align import agreement as reference
@@ -30,8 +29,8 @@ def expect(evidence: Evidence, cells: Cells, own: Tensor, counts: Tensor) -> Ten
         return reference.expect(evidence, cells, own, counts)
     directions = zip(_weights(evidence, cells, own), counts, strict=True)
     forward, reverse = (_infer(evidence, x, cells, tally) for x, tally in directions)
-    both = {"forward": forward.words, "reverse": reverse.words, "root": int(not evidence.hmm)}
-    elements.start(_agree, len(own), own.device, **both, own=own, whole=WHOLE)
+    both = {"forward": forward.words, "reverse": reverse.words, "own": own}
+    elements.start(_agreeing(evidence.hmm), len(own), own.device, **both)
     return torch.stack([forward.logs, reverse.logs], 1)
 
 
@@ -114,12 +113,10 @@ def _weighing(warps: int) -> Any:
         target, forward, backward = row("targets", word, live, range(2 * VIEWS)), [], []
         counts = [source.read(at, mask & training) for at, mask in program.cells("own", j)]
         counts = [x.to("float32") * (1 / WHOLE) for x in counts]
-        for cell, own, giving in zip(program.cells("entries", j), counts, sources, strict=True):
-            entry = source.read(*cell).maximum(0).to("int64")
-            at = source.pointer("records") + entry * (VIEWS + 1)
-            *record, bonus = (
-                source.load(at, k, cell[1], [source.zero])[0] for k in range(VIEWS + 1)
-            )
+        for entry, own, giving in zip(program.read("entries", j), counts, sources, strict=True):
+            # A place with no word reads the first record, which saves five masks.
+            at = source.pointer("records") + entry.to("uint32").to("int64") * (VIEWS + 1)
+            *record, bonus = (source.vector(at, k, 1)[0] for k in range(VIEWS + 1))
             rests = [(x - own).maximum(0.0) for x in record]
             views = [source.fma(x, x / (x + DISCOUNT), bonus) for x in rests]
             forward.append(weight(views, target, giving))
@@ -152,17 +149,18 @@ def _crowding(warps: int) -> Any:
     return source.compile()
 
 
-@launch.kernel
-def _agree(
-    forward: tl.tensor,
-    reverse: tl.tensor,
-    own: tl.tensor,
-    size: tl.int64,
-    root: tl.int32,
-    whole: tl.int32,
-) -> None:
-    first, k, real = stretch(size)
-    both = tl.load(forward + first + k, real) * tl.load(reverse + first + k, real)
-    if root != 0:
-        both = tl.sqrt(both)
-    tl.store(own + first + k, (tl.minimum(both, 1.0) * whole + 0.5).to(tl.int16), real)
+@cache
+def _agreeing(hmm: bool) -> Any:
+    source = Source("agreeing", torch.float32)
+    first = source.program() * STRETCH.value
+    left = (source.integer("size", "int64") - first).minimum(STRETCH.value).to(
+        "int32"
+    ) - source.lane
+    *posteriors, own = (
+        source.pointer(x) + first + source.lane for x in ("forward", "reverse", "own")
+    )
+    for k in range(0, STRETCH.value, LANES):
+        x, y = (source.load(at, k, left > k, [source.zero])[0] for at in posteriors)
+        both = (x * y if hmm else source.call("sqrt", x * y)).minimum(1.0)
+        source.write(own + k, left > k, source.fma(both, source.full(WHOLE), source.full(0.5)))
+    return source.compile()
