@@ -38,8 +38,8 @@ ALIGNERS = {
     "fast_align": ("fast_align:2", [(14, 8, 32, 24)] * 2),
     "hmm": ("ibm2:1,hmm:1", [(14, 8, 32, 24), (82, 75, 36, 232)]),
 }
-"""A schedule, and what each of its E steps needs: instructions for a cell and for a target word, and
-then bytes. docs/benchmarks.md counts them."""
+"""A schedule, and what each of its E steps needs: instructions for a cell and for a target word,
+and then bytes. docs/benchmarks.md counts them."""
 
 
 class Counts(NamedTuple):

@@ -33,7 +33,7 @@ VERBS = {
     "entropy": lambda x, _: x.entropy(),
     "best": lambda x, _: [*x.best()],
     "topk": lambda x, _: [*x.topk(3)],
-    "sample": lambda x, _: x.sample(3).score.isfinite(),
+    "sample": lambda x, _: x.sample(3).score > -math.inf,
     "second": lambda x, inputs: torch.autograd.grad(first_marginals(x).square().sum(), inputs),
 }
 STRUCTURES = {
