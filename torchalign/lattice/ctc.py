@@ -57,7 +57,7 @@ class CTC(Grid):
 
     def paths(self, score: Tensor, steps: Tensor, start: Tensor, moves: Tensor) -> LabelledPaths:
         moves = moves[..., : self.settings.height]
-        labels = self._written(steps).where(moves >= 2, self.blank).where(moves >= 0, -1)
+        labels = self._written(steps).masked_fill(moves < 2, self.blank).masked_fill(moves < 0, -1)
         return LabelledPaths(score, steps, start, labels)
 
     def score_of(self, paths: Any, moves: Tensor | None = None) -> Tensor:

@@ -91,12 +91,14 @@ class Warping(Grid):
 
     def score_of(self, paths: Any, moves: Tensor | None = None) -> Tensor:
         nodes, sides = paths.nodes()[..., 1:, :] - 1, []
-        real = paths.steps.any(-1)[..., None]
+        unused = ~paths.steps.any(-1)[..., None]
         for axis, x in enumerate(self.scores[:2]):
             x = x if x.shape[1] else x.new_zeros(x.shape[0], 1, x.shape[2])
             places = nodes[..., axis, None].clamp(0, x.shape[1] - 1).expand(-1, -1, -1, x.shape[2])
             sides.append(x[:, None].expand(-1, places.shape[1], -1, -1).gather(2, places))
-        found = paired(sides[0].where(real, 0), sides[1].where(real, 0), self.metric)
+        found = paired(
+            sides[0].masked_fill(unused, 0), sides[1].masked_fill(unused, 0), self.metric
+        )
         entries, settings = [-x * found for x in self.weights], self.settings
         settings = settings._replace(recurrence=self.plain)
         return score_of(paths, self.scores, settings, entries=entries, anywhere=self.anywhere)

@@ -167,6 +167,11 @@ def of_steps(log, train, cells):
     return model, found
 
 
+def first_marginals(distribution):
+    found = distribution.marginals()
+    return found if isinstance(found, torch.Tensor) else next(iter(found.moves.values()))
+
+
 def cells_of(pairs):
     return sum(len(source) * len(target) for source, target in pairs)
 

@@ -88,7 +88,7 @@ def of_the_aligner():
 
 def of_exact_paths():
     """The first pair has two strips."""
-    pairs = ["ab" * 270, "abc"], ["bab", "cab"]
+    pairs = ["bab", "abc"], ["ab" * 270, "cab"]
     return ta.error_rate(*pairs, units="char", sclite=True).counts
 
 

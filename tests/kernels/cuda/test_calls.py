@@ -9,6 +9,7 @@ from torch.testing import assert_close
 
 import torchalign as ta
 from tests.kernels.cuda import counting
+from tests.kernels.cuda.counting import first_marginals
 
 slow = pytest.mark.slow
 CLOSE = {"rtol": 1e-4, "atol": 1e-4, "check_device": False, "check_dtype": False}
@@ -16,11 +17,6 @@ CLOSE = {"rtol": 1e-4, "atol": 1e-4, "check_device": False, "check_dtype": False
 
 def on(device, *tensors, dtype=None):
     return [x.detach().to(device, dtype).requires_grad_() for x in tensors]
-
-
-def first_marginals(distribution):
-    found = distribution.marginals()
-    return found if isinstance(found, torch.Tensor) else next(iter(found.moves.values()))
 
 
 def gradients(value, inputs):

@@ -15,6 +15,12 @@ from triton.runtime.interpreter import interpreter_builder as builder
 from torchalign.kernels.cuda.runtime import launch
 
 
+def extent(x):
+    """The bytes from a tensor's first element to the end of its last."""
+    last = sum((size - 1) * stride for size, stride in zip(x.shape, x.stride(), strict=True))
+    return (last + 1) * x.itemsize * (x.numel() > 0)
+
+
 class Watcher:
     def __init__(self, monkeypatch):
         self.launches, self.ordered_reads = [], 0
@@ -36,7 +42,7 @@ class Watcher:
 
     def begin_launch(self, kernel, programs, warps, device, **arguments):
         values = [x for y in arguments.values() for x in (y if type(y) is tuple else [y])]
-        spans = [(x.data_ptr(), x.nbytes) for x in values if isinstance(x, torch.Tensor)]
+        spans = [(x.data_ptr(), extent(x)) for x in values if isinstance(x, torch.Tensor)]
         self.starts, self.sizes = np.array(spans, np.uint64).T
         self.writes, self.reads, self.releases = {}, defaultdict(dict), defaultdict(list)
         self.launches.append((kernel.__name__, programs))

@@ -81,20 +81,26 @@ def _gradients(
 
 def _vectors(problem: Problem) -> list[Tensor]:
     """Copies of both sides, with zeros for padding."""
-    sides = zip(problem.scores[:2], _within(problem), strict=True)
-    return [x.where(real[:, :, None], 0) for x, real in sides]
+    found = []
+    for x, n in zip(problem.scores, (problem.source_lengths, problem.target_lengths), strict=False):
+        if n is None:
+            found.append(x.clone())
+        else:
+            padding = torch.arange(x.shape[1], device=x.device) >= n[:, None]
+            found.append(x.masked_fill(padding[:, :, None], 0))
+    return found
 
 
-def _within(problem: Problem, extra: int = 0) -> list[Tensor]:
+def _within(problem: Problem) -> list[Tensor]:
+    """A transducer's real rows and columns."""
     (n, m), (height, width) = problem.lengths(), problem.size
-    sides = (n, height), (m + extra, width + extra)
+    sides = (n, height), (m + 1, width + 1)
     return [torch.arange(size, device=x.device) < x[:, None] for x, size in sides]
 
 
 def _wrong(reader: Lookup | Joint, table: Tensor) -> Tensor:
-    return (
-        (reader.labels < 0) | (reader.labels >= table.shape[-1]) | (reader.labels == reader.blank)
-    )
+    labels = reader.labels
+    return (labels.clamp(0, table.shape[-1] - 1) != labels) | (labels == reader.blank)
 
 
 def _places(problem: Problem, reader: Lookup) -> Tensor:
@@ -106,6 +112,6 @@ def _choices(problem: Problem, reader: Joint) -> tuple[Tensor, Tensor]:
     """For each node, the classes of the blank and of the next label, and whether it is real."""
     labels = pad(reader.labels.clamp(0, problem.scores[0].shape[3] - 1), (0, 1))
     index = torch.stack([torch.full_like(labels, reader.blank), labels], 2)
-    rows, columns = _within(problem, 1)
+    rows, columns = _within(problem)
     real = rows[:, :, None, None] & columns[:, None, :, None]
     return index[:, None].expand(-1, problem.size[0], -1, -1), real
