@@ -146,7 +146,7 @@ class CRF(Loss):
             transition = transition.masked_fill(barred[:-1, :-1], -math.inf)
             end = end.masked_fill(barred[:-1, -1], -math.inf)
         if not (real.is_cpu and is_plain(real)) or (real[:, 1:] > real[:, :-1]).any():
-            order = real.argsort(dim=1, descending=True, stable=True)
+            order = real.to(torch.uint8).argsort(dim=1, descending=True, stable=True)
             emissions = emissions.gather(1, order[..., None].expand_as(emissions))
         return Chain(start, transition, emissions, lengths=real.sum(1), end=end), order
 

@@ -171,7 +171,7 @@ def test_a_crf(gpu):
         launches, waits = gpu.launches, gpu.waits.total()
         found.append([loss, changes, crf.decode(inputs[3], given[1])])
     assert_close(found[2], found[0], **CLOSE)
-    assert forward <= 20 and launches <= 33 and waits == 0
+    assert forward <= 21 and launches <= 34 and waits == 0
 
 
 def strings(count, longest, letters="abc"):

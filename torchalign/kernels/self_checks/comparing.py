@@ -54,4 +54,6 @@ def ragged(
 
 
 def tensor(values: Any, device: torch.device) -> Tensor:
-    return torch.from_numpy(np.asarray(values)).to(device)
+    found = torch.from_numpy(np.asarray(values))
+    single = device.type == "mps" and found.is_floating_point()  # it has no float64
+    return (found.float() if single else found).to(device)

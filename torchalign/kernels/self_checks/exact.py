@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchalign.kernels import kernel
+from torchalign.kernels import backend_name, kernel
 from torchalign.kernels.self_checks.comparing import tensor
 from torchalign.kernels.specs.exact import Costs, Pairs
 
@@ -20,6 +20,7 @@ _COSTS = (
 def aligned(device: torch.device, dtype: torch.dtype, costs: int, tracing: bool) -> list[Tensor]:
     """Words, pairs for several lanes, and one for several strips."""
     random = np.random.default_rng(0)
+    device = device if backend_name(device) == "cuda" else torch.device("cpu")
     n, m = np.array([*random.integers(0, 12, (40, 2)), (32, 40), (33, 0), (90, 70), (1100, 45)]).T
     ids = tensor(random.integers(0, 4, 1300), device).to(dtype)
     starts = random.integers(0, 200, (2, len(n)))

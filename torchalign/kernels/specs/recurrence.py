@@ -10,7 +10,7 @@ At T = 0 the sum is a maximum, and a tie goes to the move listed first.
 """
 
 from collections.abc import Sequence
-from functools import cache, partial
+from functools import partial
 from itertools import cycle
 from operator import attrgetter, is_not
 from typing import NamedTuple
@@ -154,22 +154,11 @@ def on_device(scores: Sequence[Tensor]) -> list[Tensor]:
 
 
 def constant(rows: Sequence[Sequence[int]], like: Tensor) -> Tensor:
-    """A small table like another tensor, which must not be changed.
-
-    A copy to a GPU waits, so it is made once. A CUDA graph cannot hold it, and fills each entry.
-    """
+    """A small table like another tensor. On a GPU a copy would wait, so it is filled instead."""
     if like.is_cpu:
         return like.new_tensor(rows)
-    if like.is_cuda and not torch.cuda.is_current_stream_capturing():
-        return _copied((*map(tuple, rows),), like.dtype, like.device)
     entries = [like.new_full((), x) for row in rows for x in row]
     return torch.stack(entries).view(len(rows), -1)
-
-
-@cache
-def _copied(rows: tuple[tuple[int, ...], ...], dtype: torch.dtype, device: torch.device) -> Tensor:
-    with torch.inference_mode(False):
-        return torch.tensor(rows, dtype=dtype, device="cpu").to(device)
 
 
 class Known(NamedTuple):

@@ -64,8 +64,9 @@ class _Program:
                 )
                 bounds = low.maximum(top), high.minimum(bottom)
                 source.assign([top, bottom], [x.to("int32") for x in bounds])
-            with source.loop(top, bottom + 1, source.lanes) as first:
-                self.i = first + source.lane
+            # Triton 3.2 aborts on a loop whose start comes out of a branch.
+            with source.loop(0, bottom - top + 1, source.lanes) as first:
+                self.i = top + first + source.lane
                 self.j, self.inside = d - self.i, self.i <= bottom
                 self._own = self.i * self.pitch + self.j
                 self.node = self._own + self.pair * source.integer("nodes", "int64")

@@ -103,11 +103,14 @@ def _weighing(warps: int) -> Any:
         terms = (source.fma(x, y, source.one) for x, y in zip(views, taking, strict=False))
         return source.dot([*terms], giving[VIEWS:])
 
-    tokens = [program.pair * source.integer("height") + (a - 1) for a in program.places]
-    words = zip(tokens, program.words, strict=True)
-    inputs = [(source.read(source.pointer("inputs") + x, mask), mask) for x, mask in words]
-    sources = [row("sources", *x, range(2 * VIEWS)) for x in inputs]
-    sums = source.variables([source.zero] * len(inputs))
+    def inputs() -> list[tuple[Value, Value]]:
+        """They are read again at the end, as the loop has no registers to spare."""
+        at = source.pointer("inputs") + first
+        return [(source.read(at + k, mask), mask) for k, mask in enumerate(program.words)]
+
+    first = program.pair * source.integer("height") + (program.places[0] - 1)
+    sources = [row("sources", *x, range(2 * VIEWS)) for x in inputs()]
+    sums = source.variables([source.zero] * len(sources))
     with program.outputs() as (j, live):
         word = source.read(program.token("outputs", j), live)
         target, forward, backward = row("targets", word, live, range(2 * VIEWS)), [], []
@@ -127,10 +130,9 @@ def _weighing(warps: int) -> Any:
         leads = live & program.leads
         source.write(program.token("forward_null", j), leads, null("targets", word, leads, own))
         source.assign(sums, map(operator.add, sums, counts))
-    for token, (word, mask), own in zip(tokens, inputs, sums, strict=True):
-        source.write(
-            source.pointer("backward_null") + token, mask, null("sources", word, mask, own)
-        )
+    at = source.pointer("backward_null") + first
+    for k, (word, mask) in enumerate(inputs()):
+        source.write(at + k, mask, null("sources", word, mask, sums[k]))
     return source.compile()
 
 
