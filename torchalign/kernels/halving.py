@@ -2,13 +2,30 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from operator import itemgetter
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
 _Result = TypeVar("_Result")
+
+
+class _Chosen(NamedTuple):
+    """Pairs that are not on the device yet, by their numbers."""
+
+    indices: NDArray
+
+    def part(self, start: int, stop: int) -> "_Chosen":
+        return _Chosen(self.indices[start:stop])
+
+
+def by_halves(
+    function: Callable[[NDArray], _Result], groups: Iterable[NDArray]
+) -> Iterator[tuple[NDArray, _Result]]:
+    """`halving`, for a function of the numbers of pairs. It gives those with each result."""
+    return halving(lambda x: (x.indices, function(x.indices)), map(_Chosen, groups))
 
 
 def halves(batch: Any) -> list[Any]:

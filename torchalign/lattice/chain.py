@@ -124,6 +124,7 @@ class Chain:
         fits = isinstance(given, Tensor) and given.dim() in (2, 3)
         if not fits or (given.shape[0], given.shape[-1]) != (batch, size):
             raise ValueError(f"states must be a tensor [{batch}, {size}], got {_shape(given)}")
+        given = arguments.moved(given, self._scores[3].device)
         if given.dim() == 2:
             result = 0.0 - self._loss(given.long())
         else:
@@ -134,7 +135,9 @@ class Chain:
             result = score - derivatives.value(scores, self._steps)[:, None]
             result = result.where(score != -torch.inf, -torch.inf)
         if isinstance(states, States):  # only its score tells a missing path from the empty one
-            result = result.masked_fill(states.score == -torch.inf, -torch.inf)
+            result = result.masked_fill(
+                arguments.moved(states.score, given.device) == -torch.inf, -torch.inf
+            )
         return result.to(self._dtype)
 
     def _loss(self, states: Tensor) -> Tensor:

@@ -45,10 +45,9 @@ class Steps(NamedTuple):
         return derivatives.second(operator, spread(scores), self, given)
 
     def vjp(self, scores: Sequence[Tensor], wanted: Sequence[bool]) -> tuple[Tensor, Pullback]:
-        call = _Call(scores, *self)
         if self.rereads(scores):
-            return call.vjp(wanted)
-        total, found = call.marginals(wanted)
+            return _Call(scores, *self, merge=False).vjp(wanted)
+        total, found = _Call(scores, *self).marginals(wanted)
         return total, lambda weights: [x.mul_(derivatives.along(weights, x)) for x in found]
 
     def rereads(self, scores: Sequence[Tensor]) -> bool:
@@ -88,11 +87,14 @@ def check_states(states: Tensor, lengths: Tensor, count: int) -> None:
 class _Call:
     """The arguments of an operator, ready for their back end."""
 
-    def __init__(self, scores: Sequence[Tensor], lengths: Tensor, states: Tensor | None) -> None:
+    def __init__(
+        self, scores: Sequence[Tensor], lengths: Tensor, states: Tensor | None, merge: bool = True
+    ) -> None:
+        """``merge`` takes scores that were expanded over the batch for shared ones."""
         self.dtype, self.shape, self.states = scores[3].dtype, scores[3].shape, states
         batch, size, count = self.shape
         check_lengths("lengths", lengths, size)
-        shared = (x[:1] if x.stride(0) == 0 and x.dim() < 4 else x for x in scores[:3])
+        shared = (x[:1] if merge and x.stride(0) == 0 and x.dim() < 4 else x for x in scores[:3])
         self.engine = kernel("chain", scores[3].device)
         self.precision = self.engine.precision(scores[3])
         start, transition, end = (x.detach().to(self.precision) for x in shared)

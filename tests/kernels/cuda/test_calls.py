@@ -146,6 +146,51 @@ def test_chains_of_any_size(gpu, states):
 
 
 @slow
+def test_the_edges_of_a_chain(gpu):
+    """Paths that run out, masks of the least float, expanded scores, and no steps."""
+    least, scores = torch.finfo().min, [torch.randn(x) for x in ((1, 5), (5, 5), (3, 3, 5))]
+    scores[2][0, :, 1:], scores[2][0, 1, 1], scores[2][1, 1], scores[2][2, 1:] = (
+        -math.inf,
+        0,
+        least,
+        least,
+    )
+    found = []
+    for device in "cuda", "cpu":
+        start, transition, emission = on(device, *scores)
+        start = start.expand(3, 5)
+        chain = ta.Chain(start, transition, emission)
+        each = gradients(ta.Chain(start, transition, emission.clamp(min=-9)).log_partition(), start)
+        empty = gradients(ta.Chain(start[0], transition, emission[:, :0]).log_partition(), start)
+        logs = chain.log_prob(torch.zeros(3, 3, dtype=torch.int64))
+        found.append([chain.log_partition(), chain.topk(6).score[0], logs[0], each, empty])
+    assert found[1][1].isfinite().sum() == 2
+    assert_close(*found, **CLOSE)
+
+
+@slow
+def test_a_transducers_node_may_be_masked_whole(gpu):
+    logits, found = torch.randn(1, 2, 2, 3), []
+    logits[0, 0, 1] = torch.finfo().min
+    for device in "cuda", "cpu":
+        (own,) = on(device, logits)
+        loss = ta.nn.RNNTLoss()(own, torch.ones(1, 1).long().to(device))
+        found.append([loss, *torch.autograd.grad(loss, own)])
+    assert_close(*found, **CLOSE)
+
+
+@slow
+def test_exact_pairs_are_halved_if_memory_runs_out(gpu):
+    sides = strings(200, 9), strings(201, 9)[1:]
+    expected = ta.edit_distance(*sides), ta.error_rate(*sides, units="char").counts
+    ta.edit_distance("a", "b", device="cuda"), ta.align("a", "b", device="cuda")
+    gpu.limit = 8000
+    rates = ta.error_rate(*sides, units="char", device="cuda")
+    assert_close((ta.edit_distance(*sides, device="cuda"), rates.counts), expected, **CLOSE)
+    assert gpu.refused
+
+
+@slow
 def test_float32_holds_over_a_long_chain(gpu):
     scores = torch.randn(5), torch.randn(5, 5), 3 * torch.randn(1, 20_000, 5)
     found, expected = (

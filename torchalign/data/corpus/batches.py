@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from torchalign.data.corpus.encoded import Corpus
 from torchalign.kernels.allocation import affordable, uploaded
+from torchalign.kernels.halving import by_halves
 from torchalign.kernels.specs.batch import Batch, by_length
 
 
@@ -20,8 +21,8 @@ def batches(
     for start, stop in corpus.blocks():
         most, gpu = affordable(cells, device), device.type == "cuda"
         lengths = corpus.source.lengths(start, stop), corpus.target.lengths(start, stop)
-        for indices in by_length(*lengths, most, squares, tight=gpu):
-            yield pad(corpus, start + indices, device)
+        groups = (start + x for x in by_length(*lengths, most, squares, tight=gpu))
+        yield from (x for _, x in by_halves(lambda x: pad(corpus, x, device), groups))
 
 
 def pad(corpus: Corpus, indices: NDArray, device: torch.device) -> Batch:

@@ -57,7 +57,7 @@ def agreement(device: torch.device, dtype: torch.dtype, warps: int, hmm: bool) -
     counts = sides[0].words.new_zeros(2, CLASSES, CLASSES, specs.JUMPS)
     module = kernel("agreement", device)
     logs = module.expect(evidence, cells, own, counts)
-    return [logs, own.float() / specs.WHOLE, counts, *module.decode(evidence, cells)]
+    return [x.float() for x in (logs, own / specs.WHOLE, counts, *module.decode(evidence, cells))]
 
 
 def tension(device: torch.device, dtype: torch.dtype) -> list[Tensor]:

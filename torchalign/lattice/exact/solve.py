@@ -15,6 +15,7 @@ from torch import Tensor
 
 from torchalign.kernels import backend_name, load
 from torchalign.kernels.allocation import affordable
+from torchalign.kernels.halving import by_halves
 from torchalign.kernels.specs import exact
 from torchalign.kernels.specs.batch import by_length
 from torchalign.kernels.specs.exact import Costs, Pairs, Traces
@@ -32,11 +33,11 @@ def distances(pairs: Pairs, costs: Costs) -> NDArray:
     found = np.zeros(pairs.spans.shape[1])
     if len(long):
         found[long] = _cpu().distances(_on_cpu(pairs.chosen(long)), costs)
-    if gpu := _gpu(some := pairs.chosen(short) if len(long) else pairs, costs, False):
-        found[short] = gpu.distances(some, costs)
-        return found
-    for chosen in _groups(pairs, short):
-        found[chosen] = 0 - _lattice(pairs.chosen(chosen), costs)[0].log_partition().cpu().numpy()
+    gpu = _gpu(pairs.chosen(short), costs, False)
+    solve = gpu.distances if gpu else _lattice_distances
+    groups = [short] if gpu else _groups(pairs, short)
+    for chosen, own in by_halves(lambda x: solve(pairs.chosen(x), costs), groups):
+        found[chosen] = own
     return found
 
 
@@ -44,19 +45,14 @@ def trace(pairs: Pairs, costs: Costs) -> Traces:
     long, short = _shared_out(pairs)
     if len(long) == pairs.spans.shape[1]:
         return _cpu().trace(_on_cpu(pairs), costs)
-    gpu = _gpu(some := pairs.chosen(short) if len(long) else pairs, costs, True)
-    if gpu and not len(long):
-        return gpu.trace(pairs, costs)
     traces = Traces.blank(pairs)
     if len(long):
         traces.put(long, _cpu().trace(_on_cpu(pairs.chosen(long)), costs))
-    if gpu:
-        traces.put(short, gpu.trace(some, costs))
-        return traces
-    for chosen in _groups(pairs, short):
-        some = pairs.chosen(chosen)
-        lattice, source, target = _lattice(some, costs)
-        _put(traces, chosen, *_moves(lattice.best(), source, target, some.spans, costs.mode))
+    gpu = _gpu(pairs.chosen(short), costs, True)
+    solve = gpu.trace if gpu else _lattice_trace
+    groups = [short] if gpu else _groups(pairs, short)
+    for chosen, own in by_halves(lambda x: solve(pairs.chosen(x), costs), groups):
+        traces.put(chosen, own)
     return traces
 
 
@@ -102,6 +98,20 @@ def _shared_out(pairs: Pairs) -> tuple[NDArray, NDArray]:
 def _groups(pairs: Pairs, chosen: NDArray) -> Iterator[NDArray]:
     (n, m), cells = pairs.spans[1::2, chosen], affordable(LATTICE_CELLS, pairs.source.device)
     return (chosen[x] for x in by_length(n, m, cells, tight=pairs.source.is_cuda))
+
+
+def _lattice_distances(pairs: Pairs, costs: Costs) -> NDArray:
+    return 0 - _lattice(pairs, costs)[0].log_partition().cpu().numpy()
+
+
+def _lattice_trace(pairs: Pairs, costs: Costs) -> Traces:
+    (lattice, source, target), traces = _lattice(pairs, costs), Traces.blank(pairs)
+    traces.costs[:], traces.boxes[:], moves = _moves(
+        lattice.best(), source, target, pairs.spans, costs.mode
+    )
+    rows, columns = np.nonzero(moves)
+    traces.moves[traces.offsets[rows] + columns] = moves[rows, columns]
+    return traces
 
 
 def _lattice(pairs: Pairs, costs: Costs) -> tuple[Lattice, Tensor, Tensor]:
@@ -163,9 +173,3 @@ def _moves(
     first, stop = real.argmax(1), real.shape[1] - real[:, ::-1].argmax(1)
     boxes = np.hstack([places[rows, first], places[rows, stop]]) * real.any(1)[:, None]
     return 0 - paths.score.cpu().numpy(), boxes, moves
-
-
-def _put(traces: Traces, chosen: NDArray, costs: NDArray, boxes: NDArray, moves: NDArray) -> None:
-    traces.costs[chosen], traces.boxes[chosen] = costs, boxes
-    rows, columns = np.nonzero(moves)
-    traces.moves[traces.offsets[chosen][rows] + columns] = moves[rows, columns]

@@ -130,7 +130,7 @@ def ranking(dtype: torch.dtype) -> Any:
                 source.assign(
                     [best, pointer], [wins.where(score, best), wins.where(place, pointer)]
                 )
-            source.write(heads + pointer // k * LANES, everyone, pointer % k + 1)
+            source.write(heads + pointer // k * LANES, best.differs(source.never), pointer % k + 1)
             source.write(pointers + step * entries + state * k + rank, real, pointer)
             return best
 

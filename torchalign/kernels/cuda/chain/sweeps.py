@@ -152,7 +152,8 @@ class _Forward(Sweeper):
         source, place, keep = self.source, self.sequence * self.size + step, self._keep & live
         row = source.read(source.pointer("rows") + place, live) * self.count
         emission = self.read(source.pointer("table") + row, live, source.never)
-        top = self.top([*map(operator.add, incoming, emission)])
+        greatest = self.group.greatest(reduce(Value.maximum, map(operator.add, incoming, emission)))
+        top = source.at_least(greatest, self.lowest)
         values = [x - top + y for x, y in zip(emission, incoming, strict=True)]
         self.write(self.row("values", step), keep, values)
         if not self.mode.hard:
@@ -173,9 +174,9 @@ class _Forward(Sweeper):
             self.write(self.row("d_incoming", step), keep, tangents)
             self.write(self.row("d_values", step), keep, sums)
             source.assign(self._tangents, sums)
-        # With no path left, the values are -inf for good, and the offset must not overflow.
-        term = (top > self.lowest).where(top, source.zero) - self._error
-        offset = self._offset + term
+        # With no path left, the values are -inf for good. An offset of -inf would make NaN.
+        term = (greatest > source.never).where(top, source.zero) - self._error
+        offset = (self._offset + term).maximum(self.lowest)
         values = [live.where(*x) for x in zip(values, self._values, strict=True)]
         source.assign(
             [*self._values, self._offset, self._error],

@@ -58,7 +58,7 @@ def forward(dtype: torch.dtype) -> Any:
     """The kernel. It writes the two scores times ``sign``, and the log of each node's sum."""
     source = Source("joint", dtype)
     node, sign = _Node(source, False), source.number("sign")
-    top, total = source.variable(source.full(-1e38)), source.variable(source.zero)
+    top, total = source.variable(source.full(torch.finfo(dtype).min)), source.variable(source.zero)
     with node.parts() as found:
         new = reduce(Value.maximum, [x for _, x in found], top)
         terms = [source.call("exp", x - new) for _, x in found]
