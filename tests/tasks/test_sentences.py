@@ -85,6 +85,8 @@ def test_unrelated_documents_are_covered_even_if_windows_never_meet(monkeypatch)
 
 
 class Given:
+    device = torch.device("cpu")
+
     """Scores that are cut from those of the whole lattice."""
 
     def __init__(self, moves):

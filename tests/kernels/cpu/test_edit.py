@@ -22,7 +22,9 @@ from torchalign.kernels.reference import edit as general
 )
 def test_the_fused_e_step_agrees_with_the_reference(threads, pairs, scale):
     threads(2)
-    batch = pad(encode(pairs, "char", "char"), torch.arange(len(pairs)).numpy(), "cpu")
+    batch = pad(
+        encode(pairs, "char", "char"), torch.arange(len(pairs)).numpy(), torch.device("cpu")
+    )
     table, found = scale * torch.rand(4, 5, dtype=torch.float64), []
     for module, backend in (fused, "cpu"), (general, "reference"):
         counts = torch.ones_like(table)
@@ -33,7 +35,9 @@ def test_the_fused_e_step_agrees_with_the_reference(threads, pairs, scale):
 
 
 def test_ids_outside_the_table_are_refused():
-    batch = pad(encode([("abc", "a")], "char", "char"), torch.arange(1).numpy(), "cpu")
+    batch = pad(
+        encode([("abc", "a")], "char", "char"), torch.arange(1).numpy(), torch.device("cpu")
+    )
     table = torch.ones(3, 3, dtype=torch.float64)
     with pytest.raises(ValueError, match="do not fit a table"):
         fused.expect(table, batch, False, table.clone())

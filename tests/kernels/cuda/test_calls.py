@@ -52,14 +52,9 @@ STRUCTURES = {
 }
 
 
-@pytest.mark.parametrize(
-    ("name", "verb"),
-    [
-        pytest.param(x, y, marks=[slow] * ((x, y) != ("chain", "total")))
-        for x in STRUCTURES
-        for y in VERBS
-    ],
-)
+@slow
+@pytest.mark.parametrize("verb", VERBS)
+@pytest.mark.parametrize("name", STRUCTURES)
 def test_a_call_agrees_with_the_cpu_in_a_few_launches(gpu, name, verb):
     """On a second device, while the first is current."""
     (shapes, make), launches = STRUCTURES[name], []

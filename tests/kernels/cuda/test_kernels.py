@@ -154,6 +154,7 @@ def test_the_backward_sweep_needs_none_of_the_callers_tensors():
     assert_close(*found)
 
 
+@pytest.mark.slow
 def test_numbers_go_to_the_device_as_arguments(gpu, monkeypatch):
     monkeypatch.setattr(first_use, "CHECKED", ())
     x = torch.rand(3, 5, 6, dtype=torch.float64)
