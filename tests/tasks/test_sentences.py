@@ -85,9 +85,9 @@ def test_unrelated_documents_are_covered_even_if_windows_never_meet(monkeypatch)
 
 
 class Given:
-    device = torch.device("cpu")
-
     """Scores that are cut from those of the whole lattice."""
+
+    device = torch.device("cpu")
 
     def __init__(self, moves):
         self.moves = moves
