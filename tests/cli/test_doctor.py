@@ -5,6 +5,8 @@ import torchalign as ta
 from torchalign.kernels.cpu.word_align import model1
 from torchalign.tasks import doctor, timings
 
+EVERY_CHECK = doctor.CHECKS | doctor.MORE_CHECKS
+
 
 @pytest.fixture(autouse=True)
 def one_check(monkeypatch):
@@ -56,3 +58,9 @@ def test_a_timed_result_that_is_wrong_fails(run, monkeypatch, small):
     assert [line.split()[0] for line in result.stdout.splitlines() if "FAILED" in line] == [
         "soft-DTW,"
     ] * 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", EVERY_CHECK)
+def test_the_cpu_passes_every_check(name):
+    EVERY_CHECK[name].compare("cpu", torch.device("cpu"))
