@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -232,26 +233,25 @@ class ChunkModel(ChannelModel):
     def _best(self, data: Iterable[Located], count: int) -> tuple[NDArray, NDArray]:
         """The entries of every pair's best chunks, end to end, and where each pair's begin."""
         # Rounded, their sums are exact, so that ties stay ties.
-        weights, owners, found = (self._weights() * 2.0**30).round() / 2.0**30, [], []
-        steps = torch.tensor([*self.shapes, (0, 0)], device=self.device)
-        walk = kernel("lattice", self.device).trace
-        for located, (_, trace) in halving(
-            lambda x: (x, walk(self._problem(x, weights, 0.0), None)), data
-        ):
-            moves = trace.moves[:, 0]
-            nodes = (trace.end - steps[moves].cumsum(1)).flip(1)
-            moves, entries = moves.flip(1), torch.zeros_like(moves, dtype=torch.int32)
-            for k, table in enumerate(located.entries):
-                b, t = (moves == k).nonzero().T
-                i, j = (nodes[b, t, axis] * (self.shapes[k][axis] > 0) for axis in (0, 1))
-                entries[b, t] = table[b, i, j]
-            owners.append(located.indices[:, None].expand_as(moves)[moves >= 0].cpu().numpy())
-            found.append(entries[moves >= 0].cpu().numpy())
-        pairs, entries_found = (
-            np.concatenate([np.zeros(0, np.int64), *x]) for x in (owners, found)
-        )
+        weights, none = (self._weights() * 2.0**30).round() / 2.0**30, np.zeros(0, np.int64)
+        parts = zip((none, none), *halving(partial(self._best_of, weights), data), strict=True)
+        pairs, entries = map(np.concatenate, parts)
         offsets = np.append(0, np.bincount(pairs, minlength=count).cumsum())
-        return entries_found[pairs.argsort(kind="stable")], offsets
+        return entries[pairs.argsort(kind="stable")], offsets
+
+    def _best_of(self, weights: Tensor, located: Located) -> tuple[NDArray, NDArray]:
+        """For each of a batch's best chunks, its pair and its entry."""
+        problem = self._problem(located, weights, 0.0)
+        trace = kernel("lattice", self.device).trace(problem, None)[1]
+        moves, steps = trace.moves[:, 0], torch.tensor([*self.shapes, (0, 0)], device=self.device)
+        nodes = (trace.end - steps[moves].cumsum(1)).flip(1)
+        moves, entries = moves.flip(1), torch.zeros_like(moves, dtype=torch.int32)
+        for k, table in enumerate(located.entries):
+            b, t = (moves == k).nonzero().T
+            i, j = (nodes[b, t, axis] * (self.shapes[k][axis] > 0) for axis in (0, 1))
+            entries[b, t] = table[b, i, j]
+        owners = located.indices[:, None].expand_as(moves)
+        return owners[moves >= 0].cpu().numpy(), entries[moves >= 0].cpu().numpy()
 
     def _problem(self, located: Located, weights: Tensor, temperature: float) -> Problem:
         return self._kernels.problem(self._moves(weights), located, temperature)

@@ -128,6 +128,7 @@ def test_a_second_device_works_while_the_first_is_current(gpu, name):
 def test_running_out_of_memory_halves_the_batch(gpu, name):
     pairs = counting.made_up(1500 if name == "agreement" else 600, 5, 10, 22)
     expected = trained(name, "cuda", pairs)
+    results(expected, pairs[:300])  # so that the kernels have had their first checks
     gpu.reset()
     trained(name, "cuda", pairs)
     gpu.limit = gpu.largest // 5

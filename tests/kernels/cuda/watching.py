@@ -84,7 +84,7 @@ class Watcher:
             self.releases[addresses[0]].append((value.data.copy(), dict(self.known)))
         elif semantic == ir.MEM_SEMANTIC.ACQUIRE:
             result.data[...], self.acquired = self.releases[addresses[0]][self.polls - 1]
-        elif not value.data.any() and value.data.dtype == np.int32:
+        elif value.data.tolist() == [0] and value.data.dtype == np.int32:
             assert self.polls < len(self.releases[addresses[0]]), "it would wait for ever"
             result.data[...] = self.releases[addresses[0]][self.polls][0]
             self.polls += 1
