@@ -14,7 +14,7 @@ NOT_CALLED = "InputError", "TorchalignWarning", "Corpus", "ErrorRate", "Hit", "M
 """Users catch these or are given them. How they are made may change."""
 INTERNAL = [
     f"Corpus.{x}"
-    for x in ["source", "target", "whole", "shard", "store", "blocks", "in_vocabularies"]
+    for x in "source target whole shard store blocks in_vocabularies with_symbols reserving".split()  # noqa: SIM905
 ]
 
 

@@ -9,7 +9,7 @@ import torch
 from torch.testing import assert_close
 
 import torchalign as ta
-from torchalign.training.process_group import _merged
+from torchalign.training.process_group import merged
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="names Linux's loopback interface")
 
@@ -145,4 +145,4 @@ def test_a_shard_needs_a_group(run):
 def test_merging_sorted_keys():
     for sizes in (0, 5), (5, 0), (40, 30):
         ours, theirs = (torch.randint(50, (size,)).unique() for size in sizes)
-        assert torch.equal(_merged(ours, theirs), torch.cat([ours, theirs]).unique())
+        assert torch.equal(merged(ours, theirs), torch.cat([ours, theirs]).unique())

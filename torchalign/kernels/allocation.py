@@ -2,6 +2,7 @@
 
 import ctypes
 import mmap
+import sys
 from functools import cache
 from typing import Any
 
@@ -27,6 +28,12 @@ def empty(like: Tensor) -> Tensor:
         length = (result.nbytes - skipped) // mmap.PAGESIZE * mmap.PAGESIZE
         _advise()(result.data_ptr() + skipped, length, mmap.MADV_HUGEPAGE)
     return result
+
+
+def trim_heap() -> None:
+    """Have the C library return freed memory to the system, where it keeps some for itself."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
 
 
 def free_memory(device: torch.device) -> int:

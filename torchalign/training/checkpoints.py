@@ -167,6 +167,13 @@ class Checkpoint:
             raise InputError(f"cannot resume from {path}: {cause}") from None
 
 
+def begun_with(folder: PathLike, name: str, absent: Any) -> Any:
+    """A setting of the run whose checkpoint is in a folder, or None if there is no such run."""
+    with suppress(InputError):  # loading the checkpoint names any fault
+        return files.read(Path(folder, STATE)).settings.get("settings", {}).get(name, absent)
+    return None
+
+
 def remove(folder: PathLike) -> None:
     """Remove a checkpoint's files, and its folder unless that holds others."""
     with suppress(OSError):

@@ -28,7 +28,7 @@ class ProcessGroup(Shard):
                 with _talking():
                     dist.broadcast(theirs, rank)
             if rank != self.rank:
-                result = _merged(result, theirs)
+                result = merged(result, theirs)
         return result
 
     def collect(self, value: Any) -> list[Any]:
@@ -84,7 +84,7 @@ def _check_own_gpu(device: torch.device) -> None:
             )
 
 
-def _merged(ours: Tensor, theirs: Tensor) -> Tensor:
+def merged(ours: Tensor, theirs: Tensor) -> Tensor:
     """The union of two sorted sets, without sorting it."""
     places = torch.searchsorted(ours, theirs)
     new = torch.cat([ours, ours.new_full((1,), -1)])[places] != theirs

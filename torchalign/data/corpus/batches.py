@@ -23,6 +23,7 @@ def batches(
         lengths = corpus.source.lengths(start, stop), corpus.target.lengths(start, stop)
         groups = (start + x for x in by_length(*lengths, most, squares, tight=gpu))
         yield from (x for _, x in by_halves(lambda x: pad(corpus, x, device), groups))
+        corpus.store.release()
 
 
 def pad(corpus: Corpus, indices: NDArray, device: torch.device) -> Batch:

@@ -70,6 +70,7 @@ class BatchCache(Generic[_Item]):
         # The host never reads this copy: the next upload does, on the same stream.
         if getattr(kept, "own", None) is not getattr(item, "own", None):
             kept.own.copy_(item.own, non_blocking=self._device.type == "cuda")
+        self._store.release()
 
     def _placed(self, item: Any) -> Any:
         if self._store.admits(sum(x.nbytes for x in tree_leaves(item) if isinstance(x, Tensor))):

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from torchalign.data.corpus.sequences import Encoder, Sequences, Text
 from torchalign.data.corpus.store import Spool, Store
+from torchalign.data.corpus.vocabulary import Vocabulary
 from torchalign.data.io.blocks import in_blocks
 from torchalign.errors import InputError
 from torchalign.progress import progress
@@ -39,6 +40,7 @@ class Whole:
 
     pairs: int = 0
     two_sided: int = 0
+    cells: int = 0
     counts: list[NDArray] = field(default_factory=lambda: [np.zeros(1, np.int64)] * 2)
     """How often each symbol occurs."""
     one_sided: list[OneSided] = field(default_factory=lambda: [OneSided(), OneSided()])
@@ -71,6 +73,22 @@ class Corpus:
         return replace(
             self, source=self.source.in_vocabulary(source), target=self.target.in_vocabulary(target)
         )
+
+    def with_symbols(self, source: Iterable[str], target: Iterable[str]) -> "Corpus":
+        """With more symbols, which do not occur, after those of its vocabularies."""
+        sides, counts = [], []
+        for k, (side, more) in enumerate([(self.source, source), (self.target, target)]):
+            vocabulary = Vocabulary(dict.fromkeys([*side.vocabulary.symbols, *more]))
+            sides.append(side._replace(vocabulary=vocabulary))
+            counts.append(np.pad(self.whole.counts[k], (0, len(vocabulary) - len(side.vocabulary))))
+        whole = replace(self.whole, counts=counts)
+        return replace(self, source=sides[0], target=sides[1], whole=whole)
+
+    def reserving(self, size: int) -> "Corpus":
+        """With so many bytes fewer for its batches, if the user has set its budget."""
+        store = self.store.fork()
+        store.used += size * (store.memory is not None)
+        return replace(self, store=store)
 
     def __iter__(self) -> Iterator[tuple[list[str], list[str]]]:
         return ((self.source.symbols(k), self.target.symbols(k)) for k in range(len(self)))
@@ -107,6 +125,7 @@ class Builder:
             self._offsets[side].append(self._kept[side] + lengths[mine].cumsum())
             self._kept[side] += int(lengths[mine].sum())
         whole.pairs += len(sources)
+        whole.cells += int(sides[0][1] @ sides[1][1])
         whole.two_sided += int(np.count_nonzero(sides[0][1] * sides[1][1]))
         full = whole.pairs - whole.bounds[-1] >= BLOCK_PAIRS * ranks
         if full or self._block_symbols >= BLOCK_SYMBOLS * ranks:

@@ -41,10 +41,10 @@ class LinkTable(NamedTuple):
         return cls._distinct([*map(len, lists)], flat.astype(np.int64))
 
     @classmethod
-    def read(cls, path: PathLike) -> "LinkTable":
-        """From a file with a line for each pair."""
+    def read(cls, path: PathLike, possible: bool = True) -> "LinkTable":
+        """From a file with a line for each pair, with or without the links marked as possible."""
         lines = [
-            line if _PLAIN.fullmatch(line) else format_links(parse_links(line, path, k).possible)
+            line if _PLAIN.fullmatch(line) else format_links(parse_links(line, path, k)[possible])
             for k, line in enumerate(read_lines(path), 1)
         ]
         counts, text = [line.count("-") for line in lines], " ".join(lines).replace("-", " ")
@@ -68,10 +68,25 @@ class LinkTable(NamedTuple):
         codes = (table.pairs.astype(np.int64) * height + table.sources) * width + table.targets
         return table.select(codes.argsort(kind="stable"))
 
+    @classmethod
+    def interleaved(cls, size: int, tables: list["LinkTable"]) -> "LinkTable":
+        """`joined`, for tables that share no pair. It empties the list as it goes."""
+        counts = np.zeros(size, np.int64)
+        for table in tables:
+            counts += np.bincount(table.pairs, minlength=size)
+        starts, like = counts.cumsum() - counts, tables[0] if tables else cls.of([])
+        whole = cls(size, *(np.empty(counts.sum(), x.dtype) for x in like[1:]))
+        while tables:
+            table = tables.pop()
+            places = (starts - table.offsets[:-1])[table.pairs] + np.arange(len(table.pairs))
+            for column, part in zip(whole[1:], table[1:], strict=True):
+                column[places] = part
+        return whole
+
     @property
     def offsets(self) -> NDArray:
         """Where each pair's links begin, and where the last one's end."""
-        return np.searchsorted(self.pairs, np.arange(self.size + 1))
+        return np.searchsorted(self.pairs, np.arange(self.size + 1, dtype=self.pairs.dtype))
 
     def select(self, which: NDArray | slice) -> "LinkTable":
         return LinkTable(self.size, *(x[which] for x in self[1:]))

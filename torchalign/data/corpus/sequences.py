@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 from torch import Tensor
 
@@ -40,7 +41,10 @@ class Sequences(NamedTuple):
         starts = self.offsets[indices]
         lengths = self.offsets[indices + 1] - starts
         places = np.arange(lengths.max(initial=0))
-        ids = self.ids.take(starts[:, None] + places, mode="clip") * (places < lengths[:, None])
+        last = len(self.ids) - len(places)
+        ids = sliding_window_view(self.ids, len(places))[starts.clip(max=last)]
+        ids[starts > last] = self.ids.take(starts[starts > last, None] + places, mode="clip")
+        ids *= places < lengths[:, None]
         return torch.from_numpy(ids), torch.from_numpy(lengths)
 
     def in_vocabulary(self, vocabulary: Vocabulary) -> "Sequences":

@@ -12,6 +12,7 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import IO
+from weakref import WeakSet
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,8 +20,10 @@ from numpy.typing import NDArray
 from torchalign.data.formats.layout import PathLike
 from torchalign.errors import InputError, option
 
-MEMORY = 128 << 20
+MEMORY = 16 << 20
 """The default budget on the CPU. Spilled data costs little while the system can cache it."""
+WITHOUT_SCRATCH = 128 << 20
+"""The default where the system has no temporary folder that can be written."""
 SLAB_BYTES = 1 << 30
 """Each mapping holds a file open, so many arrays share one."""
 
@@ -34,6 +37,7 @@ class Store:
         self.used = 0
         self._slab: tuple[IO[bytes], mmap.mmap] | None = None
         self._filled = 0
+        self._maps: WeakSet[mmap.mmap] = WeakSet()
 
     def fork(self) -> "Store":
         """What is left of the budget, for arrays that will be dropped sooner than these."""
@@ -43,10 +47,21 @@ class Store:
 
     def admits(self, size: int) -> bool:
         """Take so many bytes from the budget, if it has them."""
-        budget = MEMORY if self.memory is None else self.memory
+        budget = self.memory
+        if budget is None:
+            budget = MEMORY if self.folder or _has_temporary_folder() else WITHOUT_SCRATCH
         fits = self.used + size <= budget
         self.used += size * fits
         return fits
+
+    def mapped(self, file: IO[bytes]) -> mmap.mmap:
+        self._maps.add(memory := mmap.mmap(file.fileno(), 0))
+        return memory
+
+    def release(self) -> None:
+        """Leave the pages of scratch files to the system's cache, until they are next touched."""
+        for memory in self._maps if hasattr(mmap, "MADV_DONTNEED") else ():
+            memory.madvise(mmap.MADV_DONTNEED)
 
     def spilled(self, array: NDArray) -> NDArray:
         """A writable copy in a scratch file."""
@@ -57,7 +72,7 @@ class Store:
                 size = max(array.nbytes, SLAB_BYTES, self._filled * 9 // 8)
                 file = self.file()
                 file.truncate(size)
-                self._slab, self._filled = (file, mmap.mmap(file.fileno(), size)), 0
+                self._slab, self._filled = (file, self.mapped(file)), 0
             (file, memory), start = self._slab, self._filled
             file.seek(start)
             file.write(np.ascontiguousarray(array).data)
@@ -104,7 +119,14 @@ class Spool:
             whole, self._parts = np.concatenate(self._parts), []
             return whole
         with self._file, self._store.writing():
-            return np.frombuffer(mmap.mmap(self._file.fileno(), 0), self._dtype)
+            return np.frombuffer(self._store.mapped(self._file), self._dtype)
+
+
+def _has_temporary_folder() -> bool:
+    try:
+        return bool(tempfile.gettempdir())
+    except FileNotFoundError:
+        return False
 
 
 def _size(memory: int | str) -> int:

@@ -10,17 +10,19 @@ While training, every count leaves out the token or cell in hand, so that a rare
 link on its own testimony. Decoding leaves nothing out, so it treats old and new text alike.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchalign.data.corpus.batches import batches
 from torchalign.data.corpus.cache import BatchCache
 from torchalign.data.corpus.encoded import Corpus
 from torchalign.data.corpus.vocabulary import Vocabulary
 from torchalign.kernels import kernel
+from torchalign.kernels.allocation import trim_heap
 from torchalign.kernels.halving import halving
 from torchalign.kernels.specs.word_align import (
     JUMPS,
@@ -32,12 +34,13 @@ from torchalign.kernels.specs.word_align import (
     Evidence,
     Jumps,
     Side,
+    Spellings,
 )
 from torchalign.models.translation import jumps, spelling
+from torchalign.models.translation.cooccurrence import Cooccurrences, expected_entries, most_entries
 from torchalign.models.translation.method import OUTPUTS, SIDES, Decoded, Method
 from torchalign.models.translation.table import TranslationTable
 from torchalign.training.em import Steps
-from torchalign.training.process_group import ProcessGroup
 
 JUMPING_WORDS = 50
 """How many of each side's commonest words have jumps of their own."""
@@ -62,6 +65,7 @@ class _Words(NamedTuple):
     """[words, VIEWS]: how many of those were of each word's class."""
     jumps: Jumps
     """Without their weights."""
+    spellings: Spellings
 
 
 class _Text(NamedTuple):
@@ -77,9 +81,16 @@ class Agreement(Method):
 
     stateful = True
 
-    def begin(self, corpus: Corpus) -> None:
-        self._text = self._read(corpus, ProcessGroup(*corpus.shard))
-        located = self.located(self._text.keys, corpus)
+    @property
+    def entry_bytes(self) -> int:
+        return 8 + 4 * (VIEWS + 1) + 8 + (0 if self.device.type == "cpu" else 4 * VIEWS + 8)
+
+    def begin(self, corpus: Corpus, table: Cooccurrences) -> None:
+        self._text = self._read(table.keys, self._sides(corpus))
+        self._corpus, self._pruned = corpus, table.pruned
+        located = self.located(table.keys, corpus)
+        if table.pruned:
+            located = (x._replace(entries=x.entries.clamp_(min=0)) for x in located)
         fresh = (x._replace(own=torch.zeros_like(x.entries, dtype=torch.int16)) for x in located)
         self.data = BatchCache(corpus.store, self.device, fresh)
         counts = self._text.keys.new_zeros(0, dtype=self.dtype)
@@ -89,8 +100,11 @@ class Agreement(Method):
         self._pooling(self._text, self._text.keys)  # before the iterations, as it waits for a GPU
         self._evidence = self._weigh(self._text, training=True)
         # The kernels give log-likelihoods relative to that of the words alone. Pairs share it.
-        occurs = [self.frequencies(side).to(self.dtype) for side in SIDES]
-        self._alone = float(sum(x.xlogy(x / x.sum()).sum() for x in occurs)) / corpus.whole.pairs
+        self._alone = 0.0
+        for side, occurs in zip(SIDES, corpus.whole.counts, strict=True):
+            known = self.frequencies(side)[:-1].cpu().double()
+            self._alone += float(torch.from_numpy(occurs).xlogy(known / known.sum()).sum())
+        self._alone /= corpus.whole.pairs
 
     def stage(self, name: str) -> Steps:
         names = "keys", "counts", "forward_jumps", "reverse_jumps"
@@ -108,36 +122,78 @@ class Agreement(Method):
         self.parameters.update({x: self.parameters[x].take(kept) for x in ("keys", "counts")})
 
     def decode(self, corpus: Corpus | None) -> Iterator[Decoded]:
-        text = self._text if corpus is None else self._read(corpus, ProcessGroup())
-        evidence = self._weigh(text, training=False, fresh=corpus is None)
-        evidence = evidence._replace(hmm=True)
+        if corpus is None:
+            text, data = self._text, self.data
+            del self._text, self._evidence, self.data
+            if not self._pruned:
+                return self._decoded(text, data, fresh=True)
+            corpus = self._corpus
+        return self._in_pieces(corpus)
+
+    def _in_pieces(self, corpus: Corpus) -> Iterator[Decoded]:
+        """With a table of all its pairs of words or, if that is too large, one for each batch."""
+        model1, sides = kernel("model1", self.device), self._sides(corpus)
+        most = most_entries(corpus, self.entry_bytes)
+        if expected_entries(corpus).sum() <= most:
+            keys = model1.cooccurrences(batches(corpus, model1.BATCH_CELLS, self.device), False)
+            keys = keys.to(self.device)
+            yield from self._decoded(self._read(keys, sides), self.located(keys, corpus))
+            return
+        for batch in batches(corpus, self.tables.BATCH_CELLS, self.device, self.tables.BATCH_JUMPS):
+            keys = model1.cooccurrences([batch], False).to(self.device)
+            cells = halving(partial(self.tables.locate, keys), [batch])
+            yield from self._decoded(self._read(keys, sides), cells)
+
+    def _decoded(
+        self, text: _Text, data: Iterable[Cells], fresh: bool = False
+    ) -> Iterator[Decoded]:
+        evidence, words = self._weigh(text, False, fresh)._replace(hmm=True), text.words
 
         def decode(cells: Cells) -> Decoded:
             *posteriors, gains = kernel("agreement", self.device).decode(evidence, cells)
             by_direction = (dict(zip(OUTPUTS, x, strict=True)) for x in (posteriors, gains.T))
             decoded = Decoded(cells, next(by_direction), next(by_direction), {})
             for direction, side in OUTPUTS.items():
-                alone = self.alone(direction, text.words[side].ids[getattr(cells.batch, side)])
+                alone = self.alone(direction, words[side].ids[getattr(cells.batch, side)])
                 decoded.logs[direction] = decoded.gains[direction] + alone
             return decoded
 
-        return halving(decode, self.data if corpus is None else self.located(text.keys, corpus))
+        return halving(decode, data)
 
     def weights(self, direction: str) -> Tensor:
+        return self.parameters["counts"]
+
+    def carried(self, earlier: Method, direction: str, ids: Tensor) -> dict[str, Tensor]:
+        """The commonest words, which have jumps of their own, may be others now."""
+        if not isinstance(earlier, Agreement):
+            return {}
+        ours, theirs = (
+            jumps.word_classes(x.frequencies(OUTPUTS[direction]).cpu(), JUMPING_WORDS).long()
+            for x in (self, earlier)
+        )
+        classes, name = (
+            torch.arange(JUMPING_WORDS + 2, device="cpu").clamp(max=1),
+            f"{direction}_jumps",
+        )
+        common = (ours[:-1] > 1).nonzero()[:, 0]
+        classes[ours[common]] = theirs[ids[common]]
+        return {name: earlier.parameters[name].cpu()[:, classes]}
+
+    def links(self) -> Tensor:
         return self.parameters["counts"]
 
     def shapes(self) -> dict[str, tuple[int, ...]]:
         shape = 2, JUMPING_WORDS + 2, JUMPS
         return {"counts": (len(self.parameters["keys"]),)} | {f"{x}_jumps": shape for x in OUTPUTS}
 
-    def _read(self, corpus: Corpus, process_group: ProcessGroup) -> _Text:
-        keys = self.meetings(corpus, process_group)
-        vocabularies = {side: getattr(corpus, side).vocabulary for side in SIDES}
+    def _read(self, keys: Tensor, words: dict[str, _Words]) -> _Text:
         records = self.tables.zeros((max(len(keys), 1), VIEWS + 1), torch.float32, self.device)
-        records[: len(keys), VIEWS] = spelling.bonuses(
-            keys, *(x.symbols for x in vocabularies.values())
-        )
-        return _Text(keys, {x: self._words(x, y) for x, y in vocabularies.items()}, records, [])
+        source, target = (x.spellings for x in words.values())
+        spelling.bonuses(keys, source, target, records[: len(keys), VIEWS])
+        return _Text(keys, words, records, [])
+
+    def _sides(self, corpus: Corpus) -> dict[str, _Words]:
+        return {x: self._words(x, getattr(corpus, x).vocabulary) for x in SIDES}
 
     def _words(self, side: str, vocabulary: Vocabulary) -> _Words:
         own = self.vocabularies[side]
@@ -152,7 +208,8 @@ class Agreement(Method):
         classes = jumps.word_classes(frequencies, JUMPING_WORDS)[ids]
         ending = torch.arange(1, REACH + 2, device=self.device).float() ** -1.5
         moves = Jumps(ending[:0], classes, ending, self.settings.null)
-        return _Words(ids, theirs, ours, both, occurs.sum(), _pooled(occurs, *both), moves)
+        seen, spelt = _pooled(occurs, *both), spelling.spellings(vocabulary.symbols, self.device)
+        return _Words(ids, theirs, ours, both, occurs.sum(), seen, moves, spelt)
 
     def _weigh(self, text: _Text, training: bool, fresh: bool = False) -> Evidence:
         """Bring the text's records up to date, unless they are ``fresh``."""
@@ -198,6 +255,9 @@ class Agreement(Method):
 
     def _new_counts(self) -> list[Tensor]:
         like = self._evidence.source.jumps.weights
+        for name in "keys", "counts":  # the evidence has all that the E step needs of them
+            self.parameters[name] = self.parameters[name].new_zeros(0)
+        trim_heap()
         return [
             self.tables.zeros((len(self._text.keys),), self.dtype, self.device),
             like.new_zeros(2, *like.shape, dtype=self.dtype),
@@ -219,14 +279,16 @@ class Agreement(Method):
         return total
 
     def _maximize(self, name: str, counts: list[Tensor]) -> None:
-        links = torch.threshold_(counts[0].div_(WHOLE), self.settings.prune, 0)
+        counts[0][: int(self._pruned)] = 0
+        links = torch.threshold_(self.with_prior(counts[0].div_(WHOLE)), self.settings.prune, 0)
         self.parameters.update(keys=self._text.keys, counts=links)
         # Dropping zeros saves the CPU time, unless they are few. A GPU would wait, and sort anew.
         if links.is_cpu and 2 * self._entries() < len(links):
             self.end()
         if name == "hmm":
             for direction, factors in zip(OUTPUTS, jumps.estimate(counts[1]), strict=True):
-                self.parameters[f"{direction}_jumps"] = factors.clone()
+                name = f"{direction}_jumps"
+                self.parameters[name] = self.blended(name, factors.clone())
         self._evidence = self._weigh(self._text, training=True)
 
 

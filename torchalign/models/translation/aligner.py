@@ -1,41 +1,34 @@
 """The word aligner."""
 
 import copy
+import os
 import zlib
 from collections.abc import Iterator
 from dataclasses import asdict, replace
 from functools import partial
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchalign.data.corpus.encoded import Corpus, Pairs
-from torchalign.data.corpus.link_table import LinkTable
 from torchalign.data.formats.layout import PathLike
-from torchalign.errors import DataError, InputError, choose, warn, whole_number
+from torchalign.errors import DataError, InputError, choose, option, warn, whole_number
 from torchalign.kernels.specs.fertility import explainable
 from torchalign.models.pair_model import PairModel
+from torchalign.models.translation import prior
 from torchalign.models.translation.agreement import Agreement
 from torchalign.models.translation.cascade import Cascade
-from torchalign.models.translation.choosing import links_of, mean_of, scores_of
+from torchalign.models.translation.choosing import Aligned, aligned_blocks, mean_of
 from torchalign.models.translation.classes import Given, listed
+from torchalign.models.translation.cooccurrence import training_limit
 from torchalign.models.translation.directed import Directed
-from torchalign.models.translation.method import OUTPUTS, SIDES, Decoded, Method
+from torchalign.models.translation.method import OUTPUTS, SIDES, Method
 from torchalign.models.translation.settings import FERTILE, MODELS, MOST_CLASSES, Settings
 from torchalign.models.translation.table import TranslationTable
-from torchalign.progress import progress
 from torchalign.training import em
 from torchalign.training.process_group import ProcessGroup
-
-
-class Aligned(NamedTuple):
-    links: LinkTable
-    """The value of a link is its probability."""
-    scores: Tensor
-    logs: Tensor
-    """log P(target | source) or, if the links are the reverse direction's, the other way round."""
 
 
 class WordAligner(PairModel):
@@ -129,8 +122,11 @@ class WordAligner(PairModel):
         resume: bool = False,
         source_classes: Given | None = None,
         target_classes: Given | None = None,
+        dictionary: prior.Dictionary | None = None,
+        links: prior.KnownLinks | None = None,
+        init: "WordAligner | PathLike | None" = None,
     ) -> Self:
-        """Train from the start on (source, target) pairs of sentences.
+        """Train on (source, target) pairs of sentences.
 
         Args:
             iterations: those of the schedule's last stage, in place of the number that it gives.
@@ -140,9 +136,15 @@ class WordAligner(PairModel):
             source_classes: for Models 4 and 5, in place of induced ones: a mapping from words to
                 the names of their classes, or a file of ``word<TAB>class``.
             target_classes: likewise.
+            dictionary: known translations: a mapping from a word to one or several, pairs that may
+                go on with a weight from 0 to 1, or a file of them.
+            links: the known links (i, j) of each of the first pairs, or a file of them.
+            init: a trained aligner to go on from, or its file. It may be this one. The result
+                knows what that one knew, as if both corpora had been trained on together.
         """
         corpus = self._encode(pairs)
-        self._fit(corpus, iterations, tolerance, checkpoint, resume, source_classes, target_classes)
+        options = iterations, tolerance, checkpoint, resume, source_classes, target_classes
+        self._fit(corpus, *options, dictionary, links, init)
         self._warn_of_unexplained(
             sum(ProcessGroup(*corpus.shard).collect(self._unexplained(corpus)))
         )
@@ -286,8 +288,11 @@ class WordAligner(PairModel):
         tolerance: float,
         checkpoint: PathLike | None,
         resume: bool,
-        source_classes: Given | None,
-        target_classes: Given | None,
+        source_classes: Given | None = None,
+        target_classes: Given | None = None,
+        dictionary: prior.Dictionary | None = None,
+        links: prior.KnownLinks | None = None,
+        init: "WordAligner | PathLike | None" = None,
     ) -> Method:
         schedule = self._settings.stages
         if iterations is not None:
@@ -295,6 +300,13 @@ class WordAligner(PairModel):
         corpus = self._training_corpus(pairs, schedule[-1][1], tolerance)
         if not corpus.whole.two_sided:
             raise DataError("there is nothing to train on: no pair has words on both sides")
+        earlier = None if init is None else _trained(init)._method()
+        known = [
+            *([] if earlier is None else [earlier.as_prior()]),
+            *([] if dictionary is None else [prior.of_dictionary(dictionary, corpus)]),
+            *([] if links is None else [prior.of_links(links, corpus)]),
+        ]
+        corpus, counts = prior.combined(corpus, known) if known else (corpus, None)
         given = {
             f"{side}_classes": listed(corpus, side, x).to(self.device)
             for side, x in zip(SIDES, (source_classes, target_classes), strict=True)
@@ -307,9 +319,14 @@ class WordAligner(PairModel):
         symbols = dict(zip(SIDES, corpus.whole.symbols, strict=True))
         self._events = sum(symbols[OUTPUTS[x]] for x in self._settings.directions)
         method = self._method()
-        method.begin(corpus)
+        most = training_limit(corpus, method.entry_bytes, checkpoint if resume else None)
+        method.prepare(corpus, most, counts)
+        if earlier is not None:
+            method.go_on_from(earlier)
         stages = [em.Stage(partial(method.stage, name), count, name) for name, count in schedule]
-        options = {"tolerance": tolerance} | {
+        options = {"tolerance": tolerance, "most_entries": most}
+        options["the checksum of the dictionary, links and init"] = counts and counts.checksum()
+        options |= {
             f"the checksum of the {side} classes": zlib.crc32(x.cpu().numpy().data)
             for side in SIDES
             if (x := self._parameters.get(f"{side}_classes")) is not None
@@ -324,31 +341,10 @@ class WordAligner(PairModel):
 
     def _fit_aligned(self, corpus: Corpus, **options: Any) -> Iterator[Aligned]:
         """What `fit` and then `_aligned` give, without finding the corpus's cells twice."""
-        return self._blocks(self._fit(corpus, **options).decode(None), corpus)
+        return aligned_blocks(self._fit(corpus, **options), corpus, trained=True)
 
     def _aligned(self, pairs: Pairs) -> Iterator[Aligned]:
-        corpus = self._encode(pairs)
-        return self._blocks(self._method().decode(corpus), corpus)
-
-    def _blocks(self, batches: Iterator[Decoded], corpus: Corpus) -> Iterator[Aligned]:
-        """The results of each of the corpus's blocks."""
-        with progress("aligning", len(corpus), "pairs") as bar:
-            for start, stop in corpus.blocks():
-                scores, logs = torch.zeros(2, stop - start, dtype=self._dtype, device=self.device)
-                found, left = [], stop - start
-                while left:
-                    decoded = next(batches)
-                    indices, links = (
-                        decoded.cells.indices - start,
-                        links_of(decoded, self._settings),
-                    )
-                    scores[indices] = scores_of(decoded).to(scores.dtype)
-                    logs[indices] = decoded.logs[self._settings.shown].to(logs.dtype)
-                    pairs = indices.cpu().numpy().astype(np.int32)[links.pairs]
-                    found.append(links._replace(pairs=pairs))
-                    left -= len(indices)
-                    bar.update(len(indices))
-                yield Aligned(LinkTable.joined(stop - start, found), scores, logs)
+        return aligned_blocks(self._method(), self._encode(pairs), trained=False)
 
     def _method(self) -> Method:
         self._require_fit()
@@ -387,3 +383,13 @@ class WordAligner(PairModel):
             TranslationTable(keys, torch.zeros(len(keys))).check(*sizes)
         if (parameters["iterations"][:, 0] >= len(self._settings.stages)).any():
             raise ValueError("its iterations do not fit its schedule")
+
+
+def _trained(init: Any) -> WordAligner:
+    from torchalign.models.loading import load
+
+    model = load(init) if isinstance(init, str | os.PathLike) else init
+    if not isinstance(model, WordAligner):
+        raise InputError(f"{option('init')} must be a word aligner, but is {model!r:.60}")
+    model._require_fit()
+    return model

@@ -19,6 +19,7 @@ from torchalign.kernels import load
 from torchalign.kernels.specs.fertility import Found, Placement, Results, Search, Sentences
 from torchalign.kernels.specs.word_align import Cells
 from torchalign.models.translation import classes, fertility
+from torchalign.models.translation.cooccurrence import Cooccurrences
 from torchalign.models.translation.directed import Chooser, Directed
 from torchalign.models.translation.method import INPUTS, OPPOSITE, OUTPUTS, SIDES
 from torchalign.models.translation.positions import Positions, shape_keys, table_size
@@ -36,8 +37,12 @@ MOST_CELLS = 4_000_000
 class Cascade(Directed):
     """Models 4 and 5 also have each side's ``_classes``, which `begin` induces if need be."""
 
-    def begin(self, corpus: Corpus) -> None:
-        super().begin(corpus)
+    @property
+    def entry_bytes(self) -> int:
+        return super().entry_bytes + 8 * len(self.settings.directions)
+
+    def begin(self, corpus: Corpus, table: Cooccurrences) -> None:
+        super().begin(corpus, table)
         self._model = 0
         self._positions: dict[str, Positions] = {}
         for side in SIDES if self.settings.has_classes else ():

@@ -1,14 +1,48 @@
 """From the posteriors of a batch to its links and scores."""
 
+from collections.abc import Iterator
+from typing import NamedTuple
+
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchalign.data.corpus.encoded import Corpus
 from torchalign.data.corpus.link_table import LinkTable
 from torchalign.kernels import kernel
-from torchalign.models.translation.method import Decoded
+from torchalign.models.translation.method import Decoded, Method
 from torchalign.models.translation.settings import DIRECTIONS, Settings
 from torchalign.models.translation.symmetrize import combine
+from torchalign.progress import progress
+
+
+class Aligned(NamedTuple):
+    links: LinkTable
+    """The value of a link is its probability."""
+    scores: Tensor
+    logs: Tensor
+    """log P(target | source) or, if the links are the reverse direction's, the other way round."""
+
+
+def aligned_blocks(method: Method, corpus: Corpus, trained: bool) -> Iterator[Aligned]:
+    """The results of each block of a corpus, which may be the one just ``trained`` on."""
+    batches, settings = method.decode(None if trained else corpus), method.settings
+    with progress("aligning", len(corpus), "pairs") as bar:
+        for start, stop in corpus.blocks():
+            scores, logs = torch.zeros(2, stop - start, dtype=method.dtype, device=method.device)
+            found, left = [], stop - start
+            while left:
+                decoded = next(batches)
+                indices = decoded.cells.indices - start
+                scores[indices] = scores_of(decoded).to(scores.dtype)
+                logs[indices] = decoded.logs[settings.shown].to(logs.dtype)
+                links = links_of(decoded, settings)
+                pairs = indices.cpu().numpy().astype(np.int32)[links.pairs]
+                found.append(LinkTable.joined(stop - start, [links._replace(pairs=pairs)]))
+                left -= len(indices)
+                bar.update(len(indices))
+                del decoded  # before the next is made
+            yield Aligned(LinkTable.interleaved(stop - start, found), scores, logs)
 
 
 def links_of(decoded: Decoded, settings: Settings) -> LinkTable:

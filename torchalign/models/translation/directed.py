@@ -14,7 +14,9 @@ from torchalign.kernels.halving import halving
 from torchalign.kernels.specs.batch import SOURCE_BITS
 from torchalign.kernels.specs.word_align import JUMPS, REACH, Cells, Jumps, Translations
 from torchalign.models.translation import jumps
-from torchalign.models.translation.method import OUTPUTS, SIDES, Decoded, Method
+from torchalign.models.translation.choosing import mean_of
+from torchalign.models.translation.cooccurrence import Cooccurrences
+from torchalign.models.translation.method import INPUTS, OUTPUTS, SIDES, Decoded, Method
 from torchalign.models.translation.positions import Positions, shape_keys, table_size
 from torchalign.models.translation.table import TranslationTable, estimate
 from torchalign.training.em import Steps
@@ -30,9 +32,13 @@ class Directed(Method):
     _whole: dict[str, Tensor] | None = None
     """After training: the tables of probabilities, at the entries that ``data`` has."""
 
-    def begin(self, corpus: Corpus) -> None:
+    @property
+    def entry_bytes(self) -> int:
+        return 16 + 16 * len(self.settings.directions)
+
+    def begin(self, corpus: Corpus, table: Cooccurrences) -> None:
         process_group = ProcessGroup(*corpus.shard)
-        keys = self.parameters["keys"] = self.meetings(corpus, process_group)
+        keys = self.parameters["keys"] = table.keys
         self.data = BatchCache(corpus.store, self.device, self.located(keys, corpus))
         shapes = keys[:0]
         for cells in self.data:
@@ -90,6 +96,23 @@ class Directed(Method):
         (other,) = self.settings.directions  # by Bayes's rule
         table = TranslationTable(self.parameters["keys"], self.parameters[f"{other}_probs"])
         return table.probs * self.frequencies(OUTPUTS[direction])[table.inputs(other == "reverse")]
+
+    def carried(self, earlier: Method, direction: str, ids: Tensor) -> dict[str, Tensor]:
+        if not isinstance(earlier, Directed) or direction not in earlier.settings.directions:
+            return {}
+        names = f"{direction}_jumps", f"{direction}_tension"
+        found = {x: earlier.parameters[x] for x in names if x in earlier.parameters}
+        null = pad(earlier.parameters[f"{direction}_null"].cpu(), (0, 1))[ids]
+        return found | {f"{direction}_null": null}
+
+    def links(self) -> Tensor:
+        """The tables keep no counts, so each input word is taken to have given one output."""
+        table = TranslationTable(self.parameters["keys"], self.parameters["keys"])
+        counts = {
+            x: self.weights(x) * self.frequencies(INPUTS[x])[table.inputs(x == "reverse")]
+            for x in self.settings.directions
+        }
+        return mean_of(counts)
 
     def shapes(self) -> dict[str, tuple[int, ...]]:
         shapes: dict[str, tuple[int, ...]] = {}
@@ -200,14 +223,16 @@ class Directed(Method):
             links, nulls, places = counts[3 * k : 3 * k + 3]
             self._estimate_words(direction, links, nulls)
             if isinstance(chooser, Jumps):
-                factors = parameters[f"{direction}_jumps"].copy_(jumps.estimate(places))
+                factors = self.blended(f"{direction}_jumps", jumps.estimate(places))
+                parameters[f"{direction}_jumps"].copy_(factors)
                 chooser.weights.copy_(jumps.weights(factors))
             elif name == "ibm2":
                 chooser[1].copy_(chooser[0].normalised(places))
             # The first posteriors only repeat the prior, and so say nothing of the tension.
             elif name == "fast_align" and settings.learn_tension and self._updates:
                 tension = parameters[f"{direction}_tension"]
-                tension.copy_(chooser[0].tension(places, tension))
+                found = chooser[0].tension(places, tension)
+                tension.copy_(self.blended(f"{direction}_tension", found))
                 chooser[1].copy_(chooser[0].diagonal(tension, settings.null))
         self._updates += 1
 
@@ -215,10 +240,15 @@ class Directed(Method):
         settings, parameters = self.settings, self.parameters
         table = TranslationTable(parameters["keys"], parameters[f"{direction}_probs"])
         words = max(map(len, self.vocabularies.values()))
-        table.normalise(links, words, direction == "reverse", settings.concentration)
+        table.normalise(
+            self.with_prior(links), words, direction == "reverse", settings.concentration
+        )
         table.probs.masked_fill_(table.probs < settings.prune, 0)
         terms = estimate(nulls[1:], torch.sum, settings.concentration)
-        torch.div(*terms, out=parameters[f"{direction}_null"][1:])
+        null = parameters[f"{direction}_null"]
+        torch.div(*terms, out=null[1:])
+        if self._earlier:
+            null.copy_(self.blended(f"{direction}_null", null))
 
     def _entries(self) -> int:
         return int(_survivors(map(self.weights, self.settings.directions)).count_nonzero())

@@ -13,13 +13,16 @@ from torchalign.data.corpus.cache import BatchCache
 from torchalign.data.corpus.encoded import Corpus
 from torchalign.data.corpus.store import Store
 from torchalign.data.corpus.vocabulary import Vocabulary
-from torchalign.errors import DataError
 from torchalign.kernels import kernel
+from torchalign.kernels.allocation import trim_heap
 from torchalign.kernels.halving import halving
 from torchalign.kernels.specs.word_align import UNSEEN, Cells
+from torchalign.models.translation.cooccurrence import Cooccurrences, cooccurrences
+from torchalign.models.translation.prior import Counts, Prior
 from torchalign.models.translation.settings import Settings
+from torchalign.models.translation.table import TranslationTable
 from torchalign.training.em import Steps
-from torchalign.training.process_group import ProcessGroup
+from torchalign.training.process_group import merged
 
 SIDES = ("source", "target")
 INPUTS = {"forward": "source", "reverse": "target"}
@@ -58,10 +61,65 @@ class Method(ABC):
         self.device, self.dtype = parameters["source_counts"].device, dtype
         self.data: BatchCache[Cells] = BatchCache(Store(0), self.device)
         """The training corpus."""
+        self._known: tuple[Tensor, Tensor] | None = None
+        self._earlier: dict[str, Tensor] = {}
+        self._share = 0.0
+
+    def prepare(self, corpus: Corpus, most: int, prior: Prior | None) -> None:
+        """Choose the table's entries, of which the corpus gives at most so many, and `begin`."""
+        keys, pruned = cooccurrences(corpus, False, self.device, most)
+        if pruned and self.stateful:  # entry 0, of no words, stands for those that are missing
+            keys = torch.nn.functional.pad(keys, (1, 0))
+        if prior is not None:
+            known = prior.keys.to(self.device)
+            keys = merged(keys, known)
+            self._known = torch.searchsorted(keys, known), prior.links.to(self.device, self.dtype)
+            for side, more in zip(SIDES, prior.frequencies, strict=True):
+                self.parameters[f"{side}_counts"] += more.to(self.device)
+        trim_heap()
+        self.begin(corpus.reserving(len(keys) * self.entry_bytes), Cooccurrences(keys, pruned))
+        trim_heap()
+
+    def go_on_from(self, earlier: "Method") -> None:
+        """Keep an earlier model's other parameters for `blended`. Its links are in the prior."""
+        tokens = [sum(float(x.frequencies(side).sum()) for side in SIDES) for x in (earlier, self)]
+        self._share = tokens[0] / tokens[1]
+        for direction, side in OUTPUTS.items():
+            ids = earlier.vocabularies[side].lookup(self.vocabularies[side].symbols).long()
+            for name, x in self.carried(earlier, direction, ids).items():
+                self._earlier[name] = x.to(self.device, self.dtype)
 
     @abstractmethod
-    def begin(self, corpus: Corpus) -> None:
+    def carried(self, earlier: "Method", direction: str, ids: Tensor) -> dict[str, Tensor]:
+        """Those of its parameters that suit this model. ``ids`` has its id for each output word."""
+
+    def blended(self, name: str, estimate: Tensor) -> Tensor:
+        """A parameter's mean with an earlier model's, by the amount of text that each has seen."""
+        earlier = self._earlier.get(name)
+        return estimate if earlier is None else estimate.lerp(earlier, self._share)
+
+    def as_prior(self) -> Counts:
+        """What training has counted, for a model that goes on from this one."""
+        table = TranslationTable(self.parameters["keys"].cpu(), self.links().cpu())
+        return Counts(
+            [self.vocabularies[x].symbols for x in SIDES],
+            [table.sources.numpy(), table.targets.numpy()],
+            table.probs.numpy(),
+            [self.parameters[f"{x}_counts"].cpu().numpy() for x in SIDES],
+        )
+
+    def with_prior(self, links: Tensor) -> Tensor:
+        """Add, in place, the links that were known before training."""
+        return links if self._known is None else links.index_add_(0, *self._known)
+
+    @abstractmethod
+    def begin(self, corpus: Corpus, table: Cooccurrences) -> None:
         """Set ``data``, and the parameters to their first values."""
+
+    @property
+    @abstractmethod
+    def entry_bytes(self) -> int:
+        """About what training holds for each entry of the table."""
 
     @abstractmethod
     def stage(self, name: str) -> Steps:
@@ -80,6 +138,10 @@ class Method(ABC):
         """By entry: in proportion to t(output | input), for each input word."""
 
     @abstractmethod
+    def links(self) -> Tensor:
+        """By entry: how often training linked its two words."""
+
+    @abstractmethod
     def shapes(self) -> dict[str, tuple[int, ...]]:
         """The shapes that its own parameters must have."""
 
@@ -96,15 +158,6 @@ class Method(ABC):
         counts = self.frequencies(OUTPUTS[direction]).to(self.dtype)
         logs = (counts / counts.sum()).clamp(min=UNSEEN).log()[outputs]
         return logs.where(outputs > 0, 0).sum(1)
-
-    def meetings(self, corpus: Corpus, process_group: ProcessGroup) -> Tensor:
-        """The keys of the words that meet in a corpus, on any rank."""
-        model1 = kernel("model1", self.device)
-        keys = model1.cooccurrences(batches(corpus, model1.BATCH_CELLS, self.device), False)
-        keys = process_group.union(keys.to(self.device))
-        if len(keys) >= 1 << 31:
-            raise DataError(f"{len(keys):,} pairs of words meet, but a table holds fewer than 2³¹")
-        return keys
 
     def located(self, keys: Tensor, corpus: Corpus) -> Iterable[Cells]:
         found = batches(corpus, self.tables.BATCH_CELLS, self.device, self.tables.BATCH_JUMPS)

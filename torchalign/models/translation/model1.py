@@ -15,9 +15,11 @@ from torchalign.kernels.halving import halving
 from torchalign.kernels.specs.batch import Batch
 from torchalign.kernels.specs.word_align import UNSEEN
 from torchalign.models.pair_model import PairModel
+from torchalign.models.translation.cooccurrence import cooccurrences, training_limit
 from torchalign.models.translation.table import TranslationTable
 from torchalign.training import em
-from torchalign.training.process_group import ProcessGroup
+
+ENTRY_BYTES = 24
 
 
 class IBMModel1(PairModel):
@@ -72,10 +74,10 @@ class IBMModel1(PairModel):
         """
         corpus = self._training_corpus(pairs, iterations, tolerance)
         events = self._explicable_words(corpus)
+        most = training_limit(corpus, ENTRY_BYTES, checkpoint if resume else None)
+        keys, _ = cooccurrences(corpus, self.null, self.device, most)
+        corpus = corpus.reserving(len(keys) * ENTRY_BYTES)
         data = self._cached_batches(corpus, self._kernels.BATCH_CELLS)
-        keys = ProcessGroup(*corpus.shard).union(
-            self._kernels.cooccurrences(data, self.null).to(self.device)
-        )
         probs = torch.full_like(keys, 1 / (len(corpus.target.vocabulary) - 1), dtype=self._dtype)
         self._start(corpus, {"keys": keys, "probs": probs})
         self._events = events
@@ -85,7 +87,9 @@ class IBMModel1(PairModel):
             trainer.new_counts, trainer.expect, trainer.maximize, lambda: {"probs": probs}
         )
         stages = [em.Stage(lambda: steps, iterations)]
-        self._train(corpus, stages, data, checkpoint, resume, tolerance=tolerance)
+        self._train(
+            corpus, stages, data, checkpoint, resume, tolerance=tolerance, most_entries=most
+        )
         return self
 
     def score(self, pairs: Pairs) -> Tensor:

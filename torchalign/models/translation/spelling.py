@@ -33,22 +33,19 @@ def views(words: Sequence[str]) -> list[Tensor]:
     return found
 
 
-def bonuses(keys: Tensor, sources: Sequence[str], targets: Sequence[str]) -> Tensor:
-    """float32: a count for each key, from how alike its words look in Latin letters."""
-    source, target = (_spellings(words, keys.device) for words in (sources, targets))
+def bonuses(keys: Tensor, source: Spellings, target: Spellings, found: Tensor) -> None:
+    """Set a count for each key, from how alike its words look in Latin letters."""
     common = kernel("tables", keys.device).common_letters(keys, source, target)
     shared, n, m = torch.meshgrid(
         [torch.arange(SPELLING + 1, device=keys.device)] * 3, indexing="ij"
     )
     ratio = shared / n.maximum(m).clamp(min=1)
     table = SAME * (ratio == 1) + COGNATE * (n.minimum(m) >= 4) * (2 * ratio - 1).clamp(min=0)
-    found = torch.empty_like(keys, dtype=torch.float32)
     step = 1 << (16 if keys.is_cpu else 22)
     for part, letters, out in zip(*(x.split(step) for x in (keys, common, found)), strict=True):
         n = source.lengths.index_select(0, part & (1 << SOURCE_BITS) - 1)
         m = target.lengths.index_select(0, part >> SOURCE_BITS)
         out.copy_(table.take((letters.long() * (SPELLING + 1) + n) * (SPELLING + 1) + m))
-    return found
 
 
 def latin(word: str) -> str:
@@ -71,7 +68,7 @@ def _latin_letter(letter: str) -> str:
     return _NAMES.get(last, last[0].lower())
 
 
-def _spellings(words: Sequence[str], device: torch.device) -> Spellings:
+def spellings(words: Sequence[str], device: torch.device) -> Spellings:
     spelt = np.array([*map(latin, words)], f"U{SPELLING}")
     letters, lengths = spelt.view(np.int32).reshape(-1, SPELLING), np.char.str_len(spelt)
     return Spellings(*(torch.from_numpy(x).to(device) for x in (letters, lengths.astype(np.int64))))

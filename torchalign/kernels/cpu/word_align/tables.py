@@ -28,7 +28,7 @@ from torchalign.kernels.specs.word_align import (
     cell_offsets,
 )
 
-BATCH_CELLS = 1 << 22
+BATCH_CELLS = 1 << 21
 BATCH_JUMPS = None
 """These kernels take one pair at a time, and hold no table of its jumps."""
 _SOURCE = (1 << SOURCE_BITS) - 1
