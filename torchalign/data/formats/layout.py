@@ -44,11 +44,14 @@ class Described(str):
     layout = Layout()
     aside = False
     """Whether a command's flags describe it only if ``--apply-to`` names it."""
+    origin: str | None = None
+    """The path that the user gave, if this is a copy."""
 
     @classmethod
     def of(cls, path: PathLike, layout: Layout, aside: bool = False) -> Self:
         described = cls(os.fspath(path))
         described.layout, described.aside = layout, aside
+        described.origin = origin_of(path)
         return described
 
 
@@ -74,6 +77,10 @@ def layout_of(path: PathLike) -> Layout:
     return path.layout if isinstance(path, Described) else Layout()
 
 
+def origin_of(path: PathLike) -> str:
+    return (isinstance(path, Described) and path.origin) or os.fspath(path)
+
+
 def said_to_be_a_table(path: PathLike) -> bool:
     """Whether the user has said more of it than its encoding."""
     return layout_of(path) != Layout(layout_of(path).encoding)
@@ -83,4 +90,4 @@ def flag(path: PathLike, name: str, value: Any) -> str:
     """An option as it must be typed to describe this file."""
     text = option(name, value)
     aside = isinstance(path, Described) and path.aside
-    return f"{text} --apply-to {shlex.quote(os.fspath(path))}" if aside else text
+    return f"{text} --apply-to {shlex.quote(origin_of(path))}" if aside else text

@@ -10,6 +10,7 @@ from typing import Any
 from torchalign.data.formats import ipa
 from torchalign.data.formats.guessing import is_name
 from torchalign.data.formats.layout import PathLike, flag, format_of, layout_of
+from torchalign.data.formats.structured import FORMATS
 from torchalign.data.formats.tables import Width, misfit, read_rows
 from torchalign.data.io.text import display_name
 from torchalign.errors import InputError, warn
@@ -17,7 +18,7 @@ from torchalign.errors import InputError, warn
 WORD_LISTS = "counts", "hunspell"
 _ONE_OR_TWO = Width(1, 2)
 _WITH_COUNT = Width(1, 2, numeric=True, formats=WORD_LISTS)
-_WITH_WEIGHT = Width(1, 3, numeric=True)
+_WITH_WEIGHT = Width(1, 3, numeric=True, formats=FORMATS)
 _PRONUNCIATIONS = Width(1, 6, formats=("tsv", "cmudict", "weighted", "ipa"))
 _COUNTED = re.compile(r".+[ ,;][0-9]+(?:\.[0-9]+)?|[0-9]+ .+")
 _OTHERWISE_PAIRED = re.compile(r'"?\w+"?(,|;| ?-> ?| ?\|\|\| ?)"?\w+"?')

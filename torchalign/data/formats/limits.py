@@ -7,6 +7,8 @@ from torchalign.errors import DataError, InputError, option, warn
 
 MAX_LINE = 1_000_000
 MAX_CELLS = 10_000_000
+MAX_DEPTH = 100
+"""Of elements in XML, and of fields in JSON and Parquet."""
 ANY_LINE = 100_000_000
 """For files whose lines cost only time and memory in proportion to their length."""
 EXACT_CELLS = 10**12
@@ -22,21 +24,31 @@ class Limits:
     """The product of a pair's two lengths."""
     skip: bool | None = None
     """Whether to go on past a bad line; None where that is not offered."""
+    in_rows: set[str] = field(default_factory=set)
+    """The names of the files that have rows, and no lines."""
     _skipped: dict[tuple[str, str], list[int]] = field(default_factory=dict)
+
+    def unit(self, name: str) -> str:
+        """What a file's numbers count."""
+        return "row" if name in self.in_rows else "line"
+
+    def too_long(self, what: str) -> str:
+        advice = f", or raise {option('max_line')}" * (self.skip is not None)
+        return f"{what} has more than {self.max_line:,} characters. Split it{advice}"
 
     def reject(self, name: str, number: int, kind: str, message: str) -> None:
         """Raise an error, or else note the line under a short name for its fault."""
         if not self.skip:
             advice = f". To go on without it, pass {option('skip_bad_lines', True)}"
             advice *= self.skip is not None
-            raise InputError(f"{name}, line {number}: {message}{advice}")
+            raise InputError(f"{name}, {self.unit(name)} {number}: {message}{advice}")
         self._skipped.setdefault((name, kind), []).append(number)
 
     def report(self) -> None:
         for (name, kind), numbers in self._skipped.items():
             runs = [[*run] for _, run in groupby(enumerate(numbers), lambda x: x[1] - x[0])]
             listed = ", ".join(f"{x[0][1]}" + f"-{x[-1][1]}" * (len(x) > 1) for x in runs)
-            warn(f"{name}: skipped lines {kind} ({len(numbers):,}): {listed}")
+            warn(f"{name}: skipped {self.unit(name)}s {kind} ({len(numbers):,}): {listed}")
         self._skipped.clear()
 
 

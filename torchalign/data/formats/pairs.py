@@ -1,4 +1,4 @@
-"""Files of pairs: ``source ||| target``, two columns, or two files."""
+"""Files of pairs: ``source ||| target``, two columns or fields, or two files."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from torchalign.data.formats.layout import PathLike, flag, format_of, layout_of
 from torchalign.data.formats.limits import Limits
-from torchalign.data.formats.tables import PAIRS, TEXT, advice, read_table
+from torchalign.data.formats.tables import PAIRS, SIDE, advice, read_table
 from torchalign.data.io.text import display_name, one_standard_input
 from torchalign.errors import InputError, warn
 
@@ -130,8 +130,8 @@ def _mended(
 
 def _two_files(source_path: PathLike, target_path: PathLike, limits: Limits) -> Iterator[Block]:
     one_standard_input(source_path, target_path)
-    targets = chain.from_iterable(x.lines for x in read_table(target_path, TEXT, limits))
-    blocks, counts = read_table(source_path, TEXT, limits), [0, 0]
+    targets = chain.from_iterable(x.lines for x in read_table(target_path, SIDE, limits))
+    blocks, counts = read_table(source_path, SIDE, limits), [0, 0]
     for numbers, sources, _ in blocks:
         matched = [*islice(targets, len(sources))]
         counts = [counts[0] + len(sources), counts[1] + len(matched)]

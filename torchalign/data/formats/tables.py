@@ -14,6 +14,7 @@ from torchalign.data.formats import guessing, recognition
 from torchalign.data.formats.guessing import Row, filled
 from torchalign.data.formats.layout import PathLike, flag, layout_of
 from torchalign.data.formats.limits import ANY_LINE, Limits
+from torchalign.data.formats.structured import FORMATS, reading
 from torchalign.data.io.blocks import in_blocks
 from torchalign.data.io.text import display_name, read_blocks
 from torchalign.errors import InputError, choose, option, warn
@@ -23,6 +24,9 @@ ANY = "plain", "csv"
 BLOCK_ROWS = 1 << 14
 _CSV = re.compile(r"\.csv(\.(gz|bz2|xz))?$", re.IGNORECASE)
 _THOUSANDS = re.compile(r"[1-9][0-9]{0,2}(\.[0-9]{3})+")
+_OUR_HEADERS = "source,target", "source,target,confidence"
+_GUARD = re.compile("^'(?=[-=+@])")
+"""What `sentence-align` puts before a cell that a spreadsheet would take for a formula."""
 _BREAKS = str.maketrans("\t\n", "  ")
 
 
@@ -41,7 +45,9 @@ class Width(NamedTuple):
     """Those of its own that a user may name, beside plain and csv."""
 
 
-TEXT, PAIRS = Width(1, 1), Width(2, 2, formats=("tsv", "bars"))
+TEXT, PAIRS = Width(1, 1), Width(2, 2, formats=("tsv", "bars", *FORMATS))
+SIDE = TEXT._replace(formats=FORMATS)
+"""The sources or the targets of a corpus in two files."""
 
 
 class Rows(NamedTuple):
@@ -77,6 +83,13 @@ def read_table(
     if layout.input_format is not None:
         choose(f"format for {display_name(path)}", layout.input_format, (*ANY, *width.formats))
         trusted = True
+    if blocks is None and FORMATS[0] in width.formats:
+        kind, chunks = reading.opened(path)
+        if kind is not None:
+            found = reading.read(path, kind, chunks, width.most or 2, limits)
+            yield from (Rows(numbers, lines, True) for numbers, lines in found)
+            return
+        blocks = read_blocks(path, limits, chunks=chunks)
     blocks = blocks or read_blocks(path, limits)
     for block in blocks:
         head += block
@@ -99,7 +112,8 @@ def read_table(
         for number, cells in _cells(path, iter(sample), done, mark, width):
             first += [(number, cells)] if cells and filled(cells) else []
     header = _header(path, first, mark is not None, width)
-    if first and (header or mark) and layout.columns is None:
+    ours = width == PAIRS and header and mark == "," and sample[0] in _OUR_HEADERS
+    if first and (header or mark) and layout.columns is None and not ours:
         _check_columns(path, first, header, width)
     if mark is None and layout.columns is None:
         done = first[0][0] if header else done
@@ -110,6 +124,9 @@ def read_table(
     chosen = _chosen(path, first, header, width)
     rows = _cells(path, chain(head[done:], chain.from_iterable(blocks)), done, mark, width)
     rows = (x for x in rows if not header or x[0] > first[0][0])
+    if ours:
+        chosen = chosen or [0, 1]
+        rows = ((k, cells and [_GUARD.sub("", x) for x in cells]) for k, cells in rows)
     for part in in_blocks(rows, BLOCK_ROWS):
         yield Rows([k for k, _ in part], [_line(x, chosen, width, mark) for _, x in part], True)
 
@@ -145,7 +162,7 @@ def _delimiter(path: PathLike, sample: list[str], width: Width) -> str | None:
     if layout.delimiter is not None:
         return {"tab": "\t", "none": None}.get(layout.delimiter, layout.delimiter)
     least = 2 if layout.columns is not None else width.least
-    if width == TEXT and least == 1 and not called_csv:
+    if width in (TEXT, SIDE) and least == 1 and not called_csv:
         return None
     lines = [x for x in sample if x.strip()]
     if width.tokens:
@@ -194,7 +211,7 @@ def _header(path: PathLike, first: list[tuple[int, Row]], exported: bool, width:
     layout, rows = layout_of(path), [cells for _, cells in first]
     if not rows or layout.header is not None:
         return bool(rows and layout.header)
-    if width == TEXT and not exported and layout.columns is None:
+    if width in (TEXT, SIDE) and not exported and layout.columns is None:
         return False
     place, shown = f"{display_name(path)}, line {first[0][0]}", " | ".join(rows[0])[:60]
     _check_title(path, first, exported)

@@ -131,10 +131,26 @@ def open_lines(path: PathLike | None) -> Iterator[Callable[[Iterable[str]], None
         shown = partial(map, harmless) if sys.stdout.isatty() else iter
         yield lambda lines: write(sys.stdout.buffer, shown(lines))
     else:
-        check_text_suffix(path)
-        with replacing(path) as file, ExitStack() as stack:
-            pack = _COMPRESSORS.get(Path(path).suffix.lower())
-            yield partial(write, stack.enter_context(pack(file)) if pack else file)
+        with open_bytes(path) as file:
+            yield partial(write, file)
+
+
+@contextmanager
+def open_bytes(path: PathLike | None) -> Iterator[BinaryIO]:
+    """Standard output, or a file that is compressed as its name says."""
+    if path is None or path == "-":
+        try:
+            yield sys.stdout.buffer
+            sys.stdout.buffer.flush()
+        except BrokenPipeError:
+            raise
+        except OSError as error:
+            raise InputError(f"cannot write standard output: {error.strerror or error}") from None
+        return
+    check_text_suffix(path)
+    with replacing(path) as file, ExitStack() as stack:
+        pack = _COMPRESSORS.get(Path(path).suffix.lower())
+        yield stack.enter_context(pack(file)) if pack else file
 
 
 def harmless(text: str) -> str:

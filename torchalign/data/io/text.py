@@ -5,16 +5,16 @@ import codecs
 import gzip
 import io
 import lzma
-import os
 import re
 import sys
 import unicodedata
 import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack
+from itertools import chain
 from typing import Any
 
-from torchalign.data.formats.layout import PathLike, layout_of
+from torchalign.data.formats.layout import PathLike, layout_of, origin_of
 from torchalign.data.formats.limits import ANY_LINE, Limits
 from torchalign.errors import InputError, option
 
@@ -40,7 +40,7 @@ _MARKS = {
 
 
 def display_name(path: PathLike) -> str:
-    return "standard input" if path == "-" else os.fspath(path)
+    return "standard input" if origin_of(path) == "-" else origin_of(path)
 
 
 def one_standard_input(*paths: object) -> None:
@@ -50,7 +50,7 @@ def one_standard_input(*paths: object) -> None:
 
 def read_bytes(path: PathLike) -> bytes:
     """A whole file as it is, apart from compression."""
-    return b"".join(_read_bytes(path))
+    return b"".join(read_chunks(path))
 
 
 def read_lines(path: PathLike, empty: bool = False) -> Iterator[str]:
@@ -65,12 +65,17 @@ def read_lines(path: PathLike, empty: bool = False) -> Iterator[str]:
     return (line or "" for block in blocks for line in block)
 
 
-def read_blocks(path: PathLike, limits: Limits, empty: bool = False) -> Iterator[list[str | None]]:
-    """Those lines, many at a time, with None for any that is skipped."""
+def read_blocks(
+    path: PathLike, limits: Limits, empty: bool = False, chunks: Iterator[bytes] | None = None
+) -> Iterator[list[str | None]]:
+    """Those lines, many at a time, with None for any that is skipped.
+
+    ``chunks`` are its bytes, if the file is open already.
+    """
     name, count, ending, limit = display_name(path), 0, "", limits.max_line or sys.maxsize
     pieces, size = list[str](), 0  # of the line that has not ended yet
     try:
-        for text in _decode(_read_bytes(path), layout_of(path).encoding):
+        for text in _decode(chunks or read_chunks(path), layout_of(path).encoding):
             ending = ending or ("\n" if "\n" in text else "\r" if "\r" in text[:-1] else "")
             text, found, rest = text.rpartition(ending or "\n")
             if found:
@@ -82,18 +87,34 @@ def read_blocks(path: PathLike, limits: Limits, empty: bool = False) -> Iterator
                 size += max(len(unicodedata.normalize("NFC", rest.strip("\r\ufeff"))) - _JOINED, 0)
             if size > limit and not limits.skip:
                 break
-    except UnicodeDecodeError as error:
-        before = error.object[: error.start].decode(error.encoding, "ignore")
-        line = count + before.count(ending or "\n") + 1
-        encoding = str(layout_of(path).encoding) if error.encoding == "charmap" else error.encoding
-        message = _invalid(error.object[error.start], encoding.upper())
-        raise InputError(f"{name}, line {line}: {message}") from None
     except UnicodeError as error:
-        raise InputError(f"cannot decode {name}: {error}") from None
+        raise _undecodable(error, name, layout_of(path).encoding, count, ending or "\n") from None
     if (rest := "".join(pieces)).strip("\ufeff"):
         yield _screened(rest, "\n", limits, name, count)
     elif not (count or empty):
         raise InputError(f"{name} is empty")
+
+
+def read_text(path: PathLike, chunks: Iterator[bytes], legacy: str | None) -> Iterator[str]:
+    """Pieces of the text as it came. Bytes that are not valid UTF-8 come as surrogates."""
+    count = 0
+    try:
+        for text in filter(None, _decode(chunks, legacy)):
+            count += text.count("\n")
+            yield text
+    except UnicodeError as error:
+        raise _undecodable(error, display_name(path), legacy, count, "\n") from None
+
+
+def _undecodable(
+    error: UnicodeError, name: str, legacy: str | None, done: int, ending: str
+) -> InputError:
+    if not isinstance(error, UnicodeDecodeError):
+        return InputError(f"cannot decode {name}: {error}")
+    before = error.object[: error.start].decode(error.encoding, "ignore")
+    encoding = str(legacy) if error.encoding == "charmap" else error.encoding
+    message = _invalid(error.object[error.start], encoding.upper())
+    return InputError(f"{name}, line {done + before.count(ending) + 1}: {message}")
 
 
 def _screened(text: str, ending: str, limits: Limits, name: str, done: int) -> list[Any]:
@@ -103,9 +124,7 @@ def _screened(text: str, ending: str, limits: Limits, name: str, done: int) -> l
         return lines
     for k, line in enumerate(lines):
         if len(line) > limit:
-            kind = "that are too long"
-            message = f"it has more than {limit:,} characters. Split it"
-            message += f", or raise {option('max_line')}" * (limits.skip is not None)
+            kind, message = "that are too long", limits.too_long("it")
         elif found := _NOT_TEXT.search(line):
             kind = "that are not valid text"
             message = _NUL + option("encoding", "utf-16-le")
@@ -134,12 +153,22 @@ def _invalid(byte: int, encoding: str) -> str:
     )
 
 
-def _read_bytes(path: PathLike) -> Iterator[bytes]:
+def read_chunks(path: PathLike) -> Iterator[bytes]:
+    """Pieces of a file as it is, apart from compression."""
     try:
         yield from _decompressed(path)
     except (EOFError, zlib.error, lzma.LZMAError, OSError) as error:
         cause = getattr(error, "strerror", None) or f"it is truncated or damaged ({error})"
         raise InputError(f"cannot read {display_name(path)}: {cause}") from None
+
+
+def peeked(chunks: Iterator[bytes], size: int) -> tuple[bytes, Iterator[bytes]]:
+    """The first bytes, and all the chunks again."""
+    taken, count = [], 0
+    while count < size and (chunk := next(chunks, b"")):
+        taken.append(chunk)
+        count += len(chunk)
+    return b"".join(x[:size] for x in taken)[:size], chain(taken, chunks)
 
 
 def _decompressed(path: PathLike) -> Iterator[bytes]:
