@@ -144,7 +144,7 @@ def test_every_way_in(file, read, run, kind):
 
 
 @pytest.mark.filterwarnings("ignore::torchalign.TorchalignWarning")
-@pytest.mark.parametrize("flags", ["", "--scores --languages en fr"])
+@pytest.mark.parametrize("flags", ["", "--probabilities --languages en fr"])
 @pytest.mark.parametrize("suffix", ["tmx", "jsonl", "csv"])
 def test_what_sentence_align_writes_is_read_back(file, run, suffix, flags):
     pairs = [*PAIRS, ("- Yes,  12.", "- Oui,  12.")]

@@ -125,7 +125,7 @@ def read_table(
     rows = _cells(path, chain(head[done:], chain.from_iterable(blocks)), done, mark, width)
     rows = (x for x in rows if not header or x[0] > first[0][0])
     if ours:
-        chosen = chosen or [0, 1]
+        chosen = chosen or ([0, 1] if len(first[0][1]) > 2 else None)
         rows = ((k, cells and [_GUARD.sub("", x) for x in cells]) for k, cells in rows)
     for part in in_blocks(rows, BLOCK_ROWS):
         yield Rows([k for k, _ in part], [_line(x, chosen, width, mark) for _, x in part], True)
