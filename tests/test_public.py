@@ -13,8 +13,8 @@ from torchalign.cli import main
 NOT_CALLED = "InputError", "TorchalignWarning", "Corpus", "ErrorRate", "Hit", "Marginals"
 """Users catch these or are given them. How they are made may change."""
 INTERNAL = [
-    f"Corpus.{x}"
-    for x in "source target whole shard store blocks in_vocabularies with_symbols reserving".split()  # noqa: SIM905
+    *(f"Corpus.{x}" for x in ["source", "target", "whole", "shard", "store", "texts", "text"]),
+    *(f"Corpus.{x}" for x in ["blocks", "in_vocabularies", "with_symbols", "reserving"]),
 ]
 
 

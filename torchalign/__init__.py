@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from torchalign.data.formats.beads import Bead as Bead
     from torchalign.data.reading import read as read
     from torchalign.data.reading import read_transcripts as read_transcripts
+    from torchalign.data.segmentation import split_words as split_words
     from torchalign.errors import InputError as InputError
     from torchalign.errors import TorchalignWarning as TorchalignWarning
     from torchalign.kernels import backend as backend
@@ -66,6 +67,7 @@ _EXPORTS = {
     "data.corpus.reading": "read_corpus",
     "data.formats.beads": "Bead",
     "data.reading": "read read_transcripts",
+    "data.segmentation": "split_words",
     "errors": "InputError TorchalignWarning",
     "kernels": "backend",
     "lattice.alignment": "Alignment Operation",

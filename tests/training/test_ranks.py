@@ -9,7 +9,7 @@ import torch
 from torch.testing import assert_close
 
 import torchalign as ta
-from torchalign.training.process_group import merged
+from torchalign.process_group import merged
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="names Linux's loopback interface")
 

@@ -22,9 +22,9 @@ from torchalign.ranks import launch
 @click.option(
     "--format",
     "style",
-    type=click.Choice(["links", "a3", "columns", "rows"]),
-    help="i-j links; for a word aligner, GIZA++'s A3; for an edit model, the source, target and "
-    "operations as three columns (its default) or three rows.",
+    type=click.Choice(["links", "a3", "jsonl", "columns", "rows"]),
+    help="i-j links; for a word aligner, GIZA++'s A3, or JSON with tokens and offsets; for an edit "
+    "model, the source, target and operations as three columns (its default) or three rows.",
 )
 @options.output
 @results.symmetrize_option("the model's")
@@ -32,6 +32,9 @@ from torchalign.ranks import launch
     "--threshold",
     type=click.FloatRange(0, 1, max_open=True),
     help="Keep links with a higher mean probability.",
+)
+@click.option(
+    "--raw/--no-raw", default=None, help="Split the text into words.  [default: as in training]"
 )
 @results.word_options
 @options.limits
@@ -45,6 +48,7 @@ def align(
     device: str,
     symmetrize: str | None,
     threshold: float | None,
+    raw: bool | None,
     probabilities: bool,
     scores: str | None,
     plot: str | None,
@@ -57,21 +61,21 @@ def align(
     for the models of word-align and train words.
     """
     loaded = options.load(model, device, "align")
-    flags = {"probabilities": probabilities, "scores": scores, "plot": plot}
+    flags = {"probabilities": probabilities, "scores": scores, "plot": plot, "raw": raw}
     options.suited(loaded, model, **flags, symmetrize=symmetrize, threshold=threshold)
     if style is not None and style not in loaded._formats:
         offered = " or ".join(loaded._formats)
         raise InputError(f"--format {style} does not suit {model}, whose kind has {offered}")
-    corpora = results.stream(loaded, data, target, limits)
     if "symmetrize" in loaded._flags:  # a word aligner, which writes as word-align does
-        loaded = loaded._choosing(symmetrize, threshold)
+        loaded = loaded._choosing(symmetrize, threshold, raw)
+        corpora = results.stream(loaded, data, target, limits, texts=style == "jsonl")
         parts, picture = ((x, loaded._aligned(x)) for x in corpora), results.Picture(plot, line)
         style = results.link_style(style, probabilities)
         results.write_words(loaded, parts, picture, output, style, scores)
         return
     with results.in_order(output) as write:
         done = 0
-        for corpus in corpora:
+        for corpus in results.stream(loaded, data, target, limits):
             found = loaded._aligned_lines(corpus, style)
             _warn_of_impossible([x for _, x in found], done, loaded._impossible_advice)
             write(line for line, _ in found)
@@ -79,7 +83,7 @@ def align(
 
 
 def _warn_of_impossible(impossible: list[bool], done: int, advice: str) -> None:
-    from torchalign.training.process_group import ProcessGroup
+    from torchalign.process_group import ProcessGroup
 
     process_group = ProcessGroup(*launch())
     own = [k * process_group.ranks + process_group.rank for k, x in enumerate(impossible) if x]

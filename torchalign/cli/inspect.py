@@ -14,7 +14,7 @@ from torchalign.cli.command import Command, writable
 @click.argument("symbols", nargs=-1, metavar="[SYMBOL]...")
 @click.option("--top", type=click.IntRange(1), default=5, help="Entries to show for each symbol.")
 @click.option("--plot", metavar="FILE", callback=writable, help="Also draw the entries.")
-@results.dictionary_option
+@results.dictionary_options
 @options.output
 @options.computes
 def inspect(
@@ -22,7 +22,8 @@ def inspect(
     symbols: tuple[str, ...],
     top: int,
     plot: str | None,
-    dictionary: str | None,
+    save_dictionary: str | None,
+    counts: bool,
     output: str | None,
     device: str,
 ) -> None:
@@ -35,8 +36,8 @@ def inspect(
 
     loaded = ta.load(model, device)
     symbols = tuple(map(_typed, symbols))
-    options.suited(loaded, model, save_dictionary=dictionary)
-    results.write_dictionary(loaded, dictionary)
+    options.suited(loaded, model, save_dictionary=save_dictionary)
+    results.write_dictionary(loaded, save_dictionary, counts)
     if plot is not None:
         draw_table(loaded, symbols, top, plot)
     overview = () if symbols else loaded._overview()

@@ -61,7 +61,7 @@ def shared(command: Callable[..., None]) -> Callable[..., None]:
 
     @wraps(command)
     def run(device: str, **options: Any) -> None:
-        from torchalign.training.process_group import joined
+        from torchalign.process_group import joined
 
         with joined(device) if launch().ranks > 1 else nullcontext():
             command(device=device, **options)
@@ -124,6 +124,7 @@ exact_cells = click.option(
     default=EXACT_CELLS,
     help="Refuse a pair whose lengths have a larger product.",
 )
+raw = click.option("--raw", is_flag=True, help="Split the text into words, in any script.")
 tagset = click.option(
     "--tagset", type=click.Choice(["upos", "xpos"]), default="upos", help="The tags in CoNLL-U."
 )

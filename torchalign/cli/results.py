@@ -12,7 +12,7 @@ from torchalign.cli import options
 from torchalign.cli.command import writable
 from torchalign.cli.links import METHODS
 from torchalign.data.formats.limits import Limits
-from torchalign.data.formats.links import format_a3
+from torchalign.data.formats.links import format_a3, format_record
 from torchalign.errors import InputError, warn
 from torchalign.ranks import launch
 
@@ -27,8 +27,9 @@ def symmetrize_option(default: str) -> Callable[[Any], Any]:
     return click.option("--symmetrize", type=click.Choice(choices), metavar="METHOD", help=help)
 
 
-dictionary_option = file_option(
-    "--save-dictionary", "dictionary", help="Also write the word translations, as TSV."
+dictionary_options = options.together(
+    file_option("--save-dictionary", help="Also write the word translations, as TSV."),
+    click.option("--counts", is_flag=True, help="End each with how often its words were linked."),
 )
 word_options = options.together(
     click.option("--probabilities", is_flag=True, help="Write links as i-j:probability."),
@@ -38,19 +39,21 @@ word_options = options.together(
 )
 
 
-def stream(model: Any, data: str, target: str | None, given: dict[str, Any]) -> Iterator[Any]:
+def stream(
+    model: Any, data: str, target: str | None, given: dict[str, Any], texts: bool = False
+) -> Iterator[Any]:
     """Takes the limits out of the options given."""
     from torchalign.data.corpus.reading import stream_corpus
 
     limits = Limits(*(given.pop(name) for name in ("max_line", "max_cells", "skip_bad_lines")))
     units = model.source_units, model.target_units
-    return stream_corpus(data, target, units, limits, launch().ranks > 1)
+    return stream_corpus(data, target, units, limits, launch().ranks > 1, texts)
 
 
 @contextmanager
 def in_order(path: str | None) -> Iterator[Callable[..., None]]:
     """A function that takes this rank's lines of a block, and the number of its first pair."""
-    from torchalign.training.process_group import ProcessGroup
+    from torchalign.process_group import ProcessGroup
 
     with options.writing(path) as write:
         yield lambda lines, first=0: write(ProcessGroup(*launch()).lines(lines, first))
@@ -63,7 +66,7 @@ def scores(values: Any) -> Iterator[str]:
 def link_style(style: str | None, probabilities: bool) -> str:
     if style == "a3" and probabilities:
         raise InputError("--format a3 has no room for --probabilities")
-    return "probabilities" if probabilities else style or "links"
+    return "probabilities" if probabilities and style != "jsonl" else style or "links"
 
 
 def write_words(
@@ -75,7 +78,7 @@ def write_words(
     scores_path: str | None,
 ) -> None:
     """``parts`` are the file's consecutive corpora, each with the results of its blocks."""
-    from torchalign.training.process_group import ProcessGroup
+    from torchalign.process_group import ProcessGroup
 
     done = unexplained = 0
     with ExitStack() as stack:
@@ -86,6 +89,8 @@ def write_words(
             for first, block in zip(corpus.whole.bounds[:-1], blocks, strict=True):
                 if style == "a3":
                     write(_a3(corpus, block, first, done, model._settings.shown), first)
+                elif style == "jsonl":
+                    write(_records(corpus, block, first), first)
                 else:
                     write(block.links.lines(".3f" if style == "probabilities" else None), first)
                 if write_scores:
@@ -110,10 +115,19 @@ def _a3(corpus: Any, block: Any, first: int, done: int, direction: str) -> Itera
         )
 
 
-def write_dictionary(model: Any, path: str | None) -> None:
+def _records(corpus: Any, block: Any, first: int) -> Iterator[str]:
+    for k, links in enumerate(block.links.lists(True), corpus.shard.before(first)):
+        texts = corpus.text(0, k), corpus.text(1, k)
+        yield format_record(texts, (corpus.source.symbols(k), corpus.target.symbols(k)), links)
+
+
+def write_dictionary(model: Any, path: str | None, counts: bool) -> None:
     if path is not None and not launch().rank:
-        entries = (f"{e}\t{f}\t{p:.6g}\t{q:.6g}" for e, f, p, q in model.dictionary())
-        options.write_lines(entries, path)
+        entries = model.dictionary(counts=counts)
+        lines = ("\t".join([e, f, *(f"{x:.6g}" for x in rest)]) for e, f, *rest in entries)
+        options.write_lines(lines, path)
+    elif counts and path is None:
+        warn("--counts has no effect without --save-dictionary")
 
 
 class Picture:
@@ -129,7 +143,7 @@ class Picture:
             warn("--line has no effect without --plot")
 
     def look_in(self, corpus: Any) -> None:
-        from torchalign.training.process_group import ProcessGroup
+        from torchalign.process_group import ProcessGroup
 
         number, (rank, ranks) = self._line - 1 - self._seen, corpus.shard
         self._seen += corpus.whole.pairs

@@ -9,8 +9,8 @@ from typing import Any
 
 import click
 
-import torchalign as ta
 from torchalign.cli import options
+from torchalign.data.formats.limits import Limits
 from torchalign.data.io.text import display_name
 from torchalign.errors import DataError, InputError
 from torchalign.ranks import launch
@@ -45,8 +45,8 @@ def loop_options(iterations: int | None, limits: Any = options.limits) -> Callab
         click.option(
             "--memory",
             metavar="SIZE",
-            help="For the corpus and its cells, as in 8G; the rest goes to scratch files.  "
-            "[default: 128M, or half a GPU's]",
+            help="As in 8G. A table of words is pruned to fit it, and the rest of the corpus and "
+            "its cells goes to scratch files.  [default: no pruning; 16M, or half a GPU's]",
         ),
         click.option("--scratch", metavar="FOLDER", help="For those.  [default: the system's]"),
         limits,
@@ -54,17 +54,21 @@ def loop_options(iterations: int | None, limits: Any = options.limits) -> Callab
 
 
 def read(
-    model: Any, data: str, target: str | None, given: dict[str, Any], keep_blank: bool = True
+    model: Any,
+    data: str,
+    target: str | None,
+    given: dict[str, Any],
+    keep_blank: bool = True,
+    texts: bool = False,
 ) -> Any:
     """Takes the options that concern reading out of those given."""
-    return ta.read_corpus(
-        data,
-        target,
-        source_units=model.source_units,
-        target_units=model.target_units,
-        keep_blank=keep_blank,
-        **reading(given),
-    )
+    from torchalign.data.corpus.reading import encode_file
+    from torchalign.data.corpus.store import Store
+
+    own, units = reading(given), (model.source_units, model.target_units)
+    limits = Limits(own["max_line"], own["max_cells"], own["skip_bad_lines"])
+    store = Store(own["memory"], own["scratch"])
+    return encode_file(data, target, units, limits, store, own["shard"], keep_blank, texts)
 
 
 def reading(given: dict[str, Any]) -> dict[str, Any]:
@@ -89,8 +93,8 @@ def checkpointing(given: dict[str, Any], *results: str | None) -> dict[str, Any]
 @contextmanager
 def running(data: str, verbose: bool, checkpoint: str | None) -> Iterator[None]:
     """`reporting`, for all ranks. The checkpoint goes once the block has written its results."""
+    from torchalign.process_group import ProcessGroup
     from torchalign.training import checkpoints
-    from torchalign.training.process_group import ProcessGroup
 
     try:
         with reporting(data, verbose):

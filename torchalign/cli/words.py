@@ -1,5 +1,6 @@
 """``word-align`` and ``train words``."""
 
+import os
 from typing import Any
 
 import click
@@ -9,7 +10,7 @@ import torchalign as ta
 from torchalign.cli import options, results, training
 from torchalign.cli.command import TableCommand, writable
 from torchalign.cli.train import fit, trains
-from torchalign.errors import warn
+from torchalign.errors import InputError, warn
 from torchalign.ranks import launch
 
 MODELS = ("agreement", "ibm1", "ibm2", "fast_align", "hmm", "ibm3", "ibm4", "ibm5")
@@ -46,6 +47,10 @@ _settings = options.together(
     ),
     click.option("--source-classes", metavar="FILE", help="Or read them: word<TAB>class."),
     click.option("--target-classes", metavar="FILE", help="Likewise."),
+    options.raw,
+    click.option("--dictionary", metavar="FILE", help="Known translations: source<TAB>target."),
+    click.option("--links", metavar="FILE", help="Known links i-j of the first lines."),
+    click.option("--init", metavar="MODEL", help="Go on from this model, with its settings."),
 )
 
 
@@ -67,21 +72,22 @@ def words(**given: Any) -> None:
 @click.option(
     "--format",
     "style",
-    type=click.Choice(["links", "a3"]),
+    type=click.Choice(["links", "a3", "jsonl"]),
     default="links",
-    help="i-j links, or GIZA++'s three lines for each pair.",
+    help="i-j links, GIZA++'s three lines for each pair, or JSON with tokens and their offsets.",
 )
 @_settings
 @training.loop_options(iterations=None)
 @click.option("--save", metavar="MODEL", callback=writable, help="Also write the model, for align.")
-@results.dictionary_option
+@results.dictionary_options
 @results.word_options
 @options.shared
 def word_align(
     data: str,
     target: str | None,
     save: str | None,
-    dictionary: str | None,
+    save_dictionary: str | None,
+    counts: bool,
     device: str,
     verbose: bool,
     output: str | None,
@@ -98,26 +104,35 @@ def word_align(
     holds the targets. Each line gives a line of links i-j: source position, then target position,
     from 0. --iterations are those of the schedule's last stage.
     """
+    if output and given["init"] and os.path.realpath(output) == os.path.realpath(given["init"]):
+        raise InputError(f"the links would overwrite the model, {output}: name another file")
     model, saving = _aligner(given).to(device), training.checkpointing(given, save, output)
     picture, style = results.Picture(plot, line), results.link_style(style, probabilities)
-    corpus = training.read(model, data, target, given)
+    corpus = training.read(model, data, target, given, texts=style == "jsonl")
     picture.look_in(corpus)
     picture.require()
     with training.running(data, verbose, saving["checkpoint"]):
         blocks = model._fit_aligned(corpus, **saving, **given)
         if save is not None and not launch().rank:
             model.save(save)
-        results.write_dictionary(model, dictionary)
+        results.write_dictionary(model, save_dictionary, counts)
         results.write_words(model, [(corpus, blocks)], picture, output, style, scores)
 
 
 def _aligner(given: dict[str, Any]) -> Any:
-    """Takes the model's settings out of a command's options."""
-    model = ta.WordAligner(**{name: given.pop(name) for name in ta.WordAligner().settings})
+    """Takes the model's settings out of a command's options. Those of ``--init`` are defaults."""
     context = click.get_current_context()
+    chosen = {x for x in given if context.get_parameter_source(x) != ParameterSource.DEFAULT}
+    settings = {name: given.pop(name) for name in ta.WordAligner().settings}
+    if given["init"] is not None:
+        earlier = given["init"] = ta.load(given["init"])
+        if isinstance(earlier, ta.WordAligner):
+            same = "model" not in chosen or settings["model"] == earlier.settings["model"]
+            kept = {*(settings if same else ["raw"])} - chosen
+            settings |= {x: earlier.settings[x] for x in kept}
+    model = ta.WordAligner(**settings)
     for parameter in context.command.params:
-        chosen = context.get_parameter_source(parameter.name or "") != ParameterSource.DEFAULT
-        if chosen and parameter.name in model._settings.unused:
+        if parameter.name in chosen & model._settings.unused:
             flags = "/".join(parameter.opts + parameter.secondary_opts)
             warn(f"{flags} has no effect with this --model and --symmetrize")
     return model

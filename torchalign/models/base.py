@@ -15,9 +15,9 @@ from torchalign.data.formats.lexicons import first_column
 from torchalign.data.io.blocks import in_blocks
 from torchalign.errors import InputError
 from torchalign.models.display import HeatMap
+from torchalign.process_group import ProcessGroup
 from torchalign.training import em, files
 from torchalign.training.checkpoints import Checkpoint, Iteration
-from torchalign.training.process_group import ProcessGroup
 
 
 class Model(ABC):

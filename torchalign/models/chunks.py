@@ -24,8 +24,8 @@ from torchalign.lattice.alignment import visible
 from torchalign.lattice.recurrences import name_of, recurrence
 from torchalign.models.decoding.noisy_channel import ChannelModel
 from torchalign.models.decoding.rewrite_rules import Rules
+from torchalign.process_group import ProcessGroup
 from torchalign.training import em
-from torchalign.training.process_group import ProcessGroup
 
 LONGEST = 8
 Chunk = tuple[str, str]

@@ -19,7 +19,6 @@ from torchalign.models import display
 from torchalign.models.base import Model
 from torchalign.progress import progress
 from torchalign.training import em
-from torchalign.training.process_group import ProcessGroup
 
 
 class PairModel(Model):
@@ -85,15 +84,6 @@ class PairModel(Model):
     def _training_corpus(self, pairs: Pairs, iterations: int, tolerance: float) -> Corpus:
         em.check(iterations, tolerance)
         corpus = self._encode(pairs)
-        if (
-            len(
-                set(
-                    ProcessGroup(*corpus.shard).collect((corpus.whole.digest, *corpus.whole.bounds))
-                )
-            )
-            > 1
-        ):
-            raise DataError("the ranks have read different text: each needs the same whole corpus")
         if not any(corpus.whole.symbols):
             raise DataError("there is nothing to train on: no pair has a symbol")
         return corpus

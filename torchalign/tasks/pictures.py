@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from torchalign.data.corpus.encoded import encode
 from torchalign.data.corpus.sequences import Text
 from torchalign.data.io.output import replacing
 from torchalign.errors import InputError, choose
@@ -27,7 +26,7 @@ def plot_links(model: WordAligner, source: Text, target: Text, *, axes: Any = No
     >>> model = ta.WordAligner().fit([("the dog", "le chien"), ("the cat", "le chat")])
     >>> ta.plot_links(model, "the dog", "le chien").savefig(io.BytesIO())
     """
-    pair = encode([(source, target)], "word", "word")
+    pair = model._encode([(source, target)])
     rows, columns = next(iter(pair))
     if not rows or not columns:
         raise InputError("a pair with an empty side has no links to draw")

@@ -24,8 +24,8 @@ from torchalign.data.corpus.encoded import Corpus
 from torchalign.data.formats.layout import PathLike
 from torchalign.data.io.output import check_writable, replacing
 from torchalign.errors import InputError, option, warn
+from torchalign.process_group import ProcessGroup
 from torchalign.training import files
-from torchalign.training.process_group import ProcessGroup
 
 KIND = "checkpoint"
 STATE = "state.safetensors"

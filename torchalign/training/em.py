@@ -12,9 +12,9 @@ from torch import Tensor
 
 from torchalign.data.corpus.cache import BatchCache
 from torchalign.errors import InputError, whole_number
+from torchalign.process_group import ProcessGroup
 from torchalign.progress import progress
 from torchalign.training.checkpoints import Checkpoint, Iteration
-from torchalign.training.process_group import ProcessGroup
 
 logger = logging.getLogger("torchalign")
 

@@ -13,11 +13,12 @@ from torch.testing import assert_close
 
 import torchalign as ta
 from tests.kernels.cuda import counting
+from torchalign import process_group
 from torchalign.data.corpus.batches import batches
 from torchalign.data.corpus.encoded import encode
 from torchalign.kernels import allocation
 from torchalign.kernels.cuda.runtime import first_use, launch
-from torchalign.training import em, process_group
+from torchalign.training import em
 
 pytestmark = pytest.mark.slow
 

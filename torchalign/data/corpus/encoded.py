@@ -64,6 +64,14 @@ class Corpus:
     whole: Whole
     shard: Shard
     store: Store
+    texts: tuple[tuple[NDArray, NDArray], ...] = ()
+    """If they were kept, each side's strings in UTF-8, and where each begins."""
+
+    def text(self, side: int, index: int) -> str:
+        letters, offsets = self.texts[side]
+        return (
+            letters[offsets[index] : offsets[index + 1]].tobytes().decode("utf-8", "surrogatepass")
+        )
 
     def blocks(self) -> Iterator[tuple[int, int]]:
         """The start and stop of each block. Every rank has equally many, perhaps empty."""
@@ -101,30 +109,46 @@ class Corpus:
 
 
 Pairs = Corpus | Iterable[tuple[Text, Text]]
+Encoded = list[tuple[NDArray, NDArray]]
+"""A block's ids and lengths: of each side's symbols and then, if they are kept, of its bytes."""
 
 
 class Builder:
-    """Encodes all pairs, so that every rank has the same vocabularies, and keeps one shard."""
+    """Takes all pairs, so that every rank has the same vocabularies, and keeps one shard."""
 
-    def __init__(self, units: tuple[str, str], shard: Shard, store: Store) -> None:
-        self._units, self._shard, self._store = units, shard, store
-        self._encoders = [Encoder(x) for x in units]
-        self._ids = [Spool(store, np.zeros(0, np.int32)) for _ in units]
-        self._offsets = [Spool(store, np.zeros(1, np.int64)) for _ in units]
-        self._kept, self._block_symbols = [0, 0], 0
+    def __init__(
+        self, units: tuple[str, str], shard: Shard, store: Store, texts: bool = False
+    ) -> None:
+        self.units, self.shard, self._store, self._texts = units, shard, store, texts
+        self.encoders = [Encoder(x) for x in units]
+        types = [np.int32] * 2 + [np.uint8] * 2 * texts
+        self._ids = [Spool(store, np.zeros(0, x)) for x in types]
+        self._offsets = [Spool(store, np.zeros(1, np.int64)) for _ in types]
+        self._kept, self._block_symbols = [0] * len(types), 0
         self._hashes = [hashlib.sha256() for _ in range(4)]
         self.whole = Whole()
 
     def add(self, sources: Sequence[Text], targets: Sequence[Text]) -> None:
-        whole, (rank, ranks) = self.whole, self._shard
-        sides = [x.encode(y) for x, y in zip(self._encoders, (sources, targets), strict=True)]
-        mine = np.arange(whole.pairs, whole.pairs + len(sources)) % ranks == rank
+        self.add_encoded(self.encoded(self.encoders, sources, targets))
+
+    def encoded(self, encoders: list[Encoder], *sides: Sequence[Any]) -> Encoded:
+        found = [x.encode(y) for x, y in zip(encoders, sides, strict=True)]
+        for side in sides if self._texts else ():
+            texts = [x.strip(" \t").encode("utf-8", "surrogatepass") for x in side]
+            lengths = np.fromiter(map(len, texts), np.int64, len(texts))
+            found.append((np.frombuffer(b"".join(texts), np.uint8), lengths))
+        return found
+
+    def add_encoded(self, sides: Encoded) -> None:
+        whole, (rank, ranks), count = self.whole, self.shard, len(sides[0][1])
+        mine = np.arange(whole.pairs, whole.pairs + count) % ranks == rank
         for side, (ids, lengths) in enumerate(sides):
-            self._note(side, ids, lengths, sides[1 - side][1])
+            if side < 2:
+                self._note(side, ids, lengths, sides[1 - side][1])
             self._ids[side].append(ids if ranks == 1 else ids[mine.repeat(lengths)])
             self._offsets[side].append(self._kept[side] + lengths[mine].cumsum())
             self._kept[side] += int(lengths[mine].sum())
-        whole.pairs += len(sources)
+        whole.pairs += count
         whole.cells += int(sides[0][1] @ sides[1][1])
         whole.two_sided += int(np.count_nonzero(sides[0][1] * sides[1][1]))
         full = whole.pairs - whole.bounds[-1] >= BLOCK_PAIRS * ranks
@@ -133,14 +157,14 @@ class Builder:
             self._block_symbols = 0
 
     def finish(self) -> Corpus:
-        whole, vocabularies = self.whole, [x.vocabulary() for x in self._encoders]
+        whole, vocabularies = self.whole, [x.vocabulary() for x in self.encoders]
         if whole.bounds[-1] < whole.pairs:
             whole.bounds.append(whole.pairs)
         parts = [x.digest() for x in self._hashes] + [x.to_bytes() for x in vocabularies]
         whole.digest = hashlib.sha256(b"".join(parts)).hexdigest()
-        columns = zip(vocabularies, self._ids, self._offsets, strict=True)
-        source, target = (Sequences(x, ids.finish(), ends.finish()) for x, ids, ends in columns)
-        return Corpus(source, target, self._units, whole, self._shard, self._store)
+        columns = [(x.finish(), y.finish()) for x, y in zip(self._ids, self._offsets, strict=True)]
+        source, target = (Sequences(x, *y) for x, y in zip(vocabularies, columns, strict=False))
+        return Corpus(source, target, self.units, whole, self.shard, self._store, (*columns[2:],))
 
     def _note(self, side: int, ids: NDArray, lengths: NDArray, others: NDArray) -> None:
         whole, one_sided = self.whole, self.whole.one_sided[side]

@@ -13,10 +13,12 @@ from torch import Tensor
 
 from torchalign.data.corpus.vocabulary import Vocabulary
 from torchalign.data.io.blocks import in_blocks
+from torchalign.data.segmentation import split_words
 from torchalign.errors import InputError, choose
 from torchalign.kernels import load
 
 UNITS = ("char", "word")
+WORDS = ("word", "raw")
 Text = str | Sequence[str]
 
 _SPACES = b" \t\n\r\v\f"
@@ -57,11 +59,12 @@ class Encoder:
     """Gives symbols ids in the order in which they come, with no Python code run for each.
 
     Strings are put in NFC and split into ``units``: characters, or words at ASCII white space.
-    Lists of tokens are taken as they are. The units ``"decomposed"`` are characters in NFD.
+    Lists of tokens are taken as they are. The units ``"decomposed"`` are characters in NFD,
+    and ``"raw"`` the words that `split_words` finds.
     """
 
     def __init__(self, units: str) -> None:
-        self.units = units if units == "decomposed" else choose("units", units, UNITS)
+        self.units = units if units in ("decomposed", "raw") else choose("units", units, UNITS)
         self._kernels = load("interning", "cpu")
         self._symbols = self._kernels.Symbols()
 
@@ -76,9 +79,15 @@ class Encoder:
             if not all(map(str.isascii, run)):
                 form: Any = "NFD" if self.units == "decomposed" else "NFC"
                 run = [unicodedata.normalize(form, text) for text in run]
-            parts.append(self._words(run) if self.units == "word" else self._characters(run))
+            if self.units == "raw":
+                run = [" ".join(split_words(text)) for text in run]
+            parts.append(self._words(run) if self.units in WORDS else self._characters(run))
         ids, lengths = map(np.concatenate, zip(*parts, strict=True))
         return ids, lengths
+
+    def symbols(self, first: int) -> list[str]:
+        """Those from an id on."""
+        return self._symbols.strings(first)
 
     def vocabulary(self) -> Vocabulary:
         return Vocabulary(self._symbols.strings())
@@ -94,20 +103,20 @@ class Encoder:
         table = np.full(points.max(initial=0) + 1, len(points), np.int32)
         np.minimum.at(table, points, np.arange(len(points), dtype=np.int32))
         seen = points[np.sort(table[table < len(points)])]
-        table[seen] = self._lookup([*map(chr, seen)])
+        table[seen] = self.lookup([*map(chr, seen)])
         return table[points], np.fromiter(map(len, texts), np.int64, len(texts))
 
     def _tokens(self, sequences: list[Sequence[str]]) -> tuple[NDArray, NDArray]:
         try:
             lengths = np.fromiter(map(len, sequences), np.int64, len(sequences))
-            ids = self._lookup([*chain.from_iterable(sequences)])
+            ids = self.lookup([*chain.from_iterable(sequences)])
         except (AttributeError, TypeError) as error:
             raise TypeError(f"a sequence must be a string or a list of strings ({error})") from None
         if len(ids) < lengths.sum():
             raise InputError('a token is the empty string "", which stands for a gap or for NULL')
         return ids, lengths
 
-    def _lookup(self, symbols: list[str]) -> NDArray:
+    def lookup(self, symbols: list[str]) -> NDArray:
         text = self._kernels.BETWEEN.join(map(_bytes, symbols)) + self._kernels.END
         return self._symbols.encode(text, self._kernels.BETWEEN)[0]
 

@@ -1,5 +1,6 @@
 """Limits on input, and what becomes of a line that cannot be used."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from itertools import groupby
 
@@ -44,7 +45,10 @@ class Limits:
             raise InputError(f"{name}, {self.unit(name)} {number}: {message}{advice}")
         self._skipped.setdefault((name, kind), []).append(number)
 
-    def report(self) -> None:
+    def report(self, others: Iterable["Limits"] = ()) -> None:
+        """``others`` are those of the ranks that shared the reading."""
+        for key, more in (x for other in others for x in other._skipped.items()):
+            self._skipped[key] = sorted({*self._skipped.get(key, ()), *more})
         for (name, kind), numbers in self._skipped.items():
             runs = [[*run] for _, run in groupby(enumerate(numbers), lambda x: x[1] - x[0])]
             listed = ", ".join(f"{x[0][1]}" + f"-{x[-1][1]}" * (len(x) > 1) for x in runs)

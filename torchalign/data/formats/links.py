@@ -1,9 +1,10 @@
-"""Word links as text: ``i-j``, counted from 0, source first; or GIZA++'s A3 format."""
+"""Word links as text: ``i-j``, counted from 0, source first; GIZA++'s A3 format; or JSON."""
 
+import json
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from decimal import MIN_EMIN, Context, Decimal
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torchalign.data.formats.layout import PathLike
 from torchalign.data.io.text import display_name, read_lines
@@ -13,6 +14,8 @@ Link = tuple[int, int]
 
 _LINK = re.compile(r"([0-9]{1,9})([-p?])([0-9]{1,9})(?::[0-9.]+)?")
 _SCORE = re.compile(r"\|\|\| *(-?inf|-?[0-9]+(\.[0-9]+)?(e[-+]?[0-9]+)?)\s*$")
+_BREAK = re.compile("[\x7f-\x9f\u2028\u2029]")
+"""What JSON allows unescaped, but some readers take for a line's end, or a terminal obeys."""
 _WIDE = Context(prec=6, Emin=MIN_EMIN)
 """The probability of a long sentence is too small for a float."""
 
@@ -42,6 +45,21 @@ def format_a3(
         f"# Sentence pair ({number}) source length {len(inputs)} target length {len(outputs)} "
         f"alignment score : {_WIDE.exp(Decimal(log)):g}\n{' '.join(outputs)}\n"
     ) + " ".join(f"{word} ({{ {''.join(f'{j + 1} ' for j in own)}}})" for word, own in words)
+
+
+def format_record(
+    texts: Sequence[str], tokens: Sequence[list[str]], links: Sequence[tuple[int, int, float]]
+) -> str:
+    """A line of JSON with a pair's two texts, their tokens, where those stand, and their links."""
+    record: dict[str, Any] = {}
+    for side, text, words in zip(("source", "target"), texts, tokens, strict=True):
+        offsets = [(0, 0)]
+        for word in words:
+            start = text.index(word, offsets[-1][1])
+            offsets.append((start, start + len(word)))
+        record |= {side: text, f"{side}_tokens": words, f"{side}_offsets": offsets[1:]}
+    record |= {"links": [x[:2] for x in links], "probabilities": [round(x[2], 3) for x in links]}
+    return _BREAK.sub(lambda x: f"\\u{ord(x[0]):04x}", json.dumps(record, ensure_ascii=False))
 
 
 def read_links(path: PathLike) -> Iterator[Links]:

@@ -1,7 +1,8 @@
 """Files of pairs: ``source ||| target``, two columns or fields, or two files."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from itertools import chain, islice, zip_longest
 from typing import NamedTuple
 
@@ -27,6 +28,11 @@ class Block(NamedTuple):
     numbers: Sequence[int]
 
 
+class Pending(NamedTuple):
+    lines: list[str]
+    split: Callable[[], Block]
+
+
 def read_pairs(
     path: PathLike, target_path: PathLike | None = None, prefer: str = BARS
 ) -> Iterator[tuple[str, str]]:
@@ -42,6 +48,13 @@ def read_pair_blocks(
 
     The first line that has exactly one separator decides which; if it has both, ``prefer`` does.
     """
+    return (x.split() for x in pending_blocks(path, target_path, prefer, limits))
+
+
+def pending_blocks(
+    path: PathLike, target_path: PathLike | None, prefer: str, limits: Limits
+) -> Iterator[Pending]:
+    """Those blocks, before the work that each needs only once."""
     if target_path is None:
         return _one_file(path, prefer, limits)
     return _two_files(path, target_path, limits)
@@ -51,7 +64,7 @@ def stripped(texts: list[str]) -> list[str]:
     return [text.strip(" \t") for text in texts]
 
 
-def _one_file(path: PathLike, prefer: str, limits: Limits) -> Iterator[Block]:
+def _one_file(path: PathLike, prefer: str, limits: Limits) -> Iterator[Pending]:
     separator = {"bars": BARS, "tsv": TAB}.get(format_of(path) or "")
     unquoting = layout_of(path).delimiter is None
     checked = not unquoting
@@ -61,15 +74,27 @@ def _one_file(path: PathLike, prefer: str, limits: Limits) -> Iterator[Block]:
         if separator == BARS and not checked:
             checked = True
             _check_for_columns(path, numbers, lines)
-        rows = [line.split(separator or "\n") for line in lines]
-        if {*map(len, rows)} != {2}:
-            for k, row in enumerate(rows):
-                if len(row) != 2:
-                    rows[k] = _mended(row, lines[k], separator, path, numbers[k], limits)
-        fields = [*chain.from_iterable(rows)]
-        if separator == TAB and unquoting and not rewritten and '"""' in "".join(lines):
-            fields = [x[1:-1].replace('""', '"') if _LEADING.fullmatch(x) else x for x in fields]
-        yield Block(fields[::2], fields[1::2], numbers)
+        quoted = separator == TAB and unquoting and not rewritten
+        yield Pending(lines, partial(_split, lines, numbers, separator, quoted, path, limits))
+
+
+def _split(
+    lines: list[str],
+    numbers: Sequence[int],
+    separator: str | None,
+    quoted: bool,
+    path: PathLike,
+    limits: Limits,
+) -> Block:
+    rows = [line.split(separator or "\n") for line in lines]
+    if {*map(len, rows)} != {2}:
+        for k, row in enumerate(rows):
+            if len(row) != 2:
+                rows[k] = _mended(row, lines[k], separator, path, numbers[k], limits)
+    fields = [*chain.from_iterable(rows)]
+    if quoted and '"""' in "".join(lines):
+        fields = [x[1:-1].replace('""', '"') if _LEADING.fullmatch(x) else x for x in fields]
+    return Block(fields[::2], fields[1::2], numbers)
 
 
 def _separator(path: PathLike, numbers: Sequence[int], lines: list[str], prefer: str) -> str | None:
@@ -128,7 +153,7 @@ def _mended(
     return ["", ""]
 
 
-def _two_files(source_path: PathLike, target_path: PathLike, limits: Limits) -> Iterator[Block]:
+def _two_files(source_path: PathLike, target_path: PathLike, limits: Limits) -> Iterator[Pending]:
     one_standard_input(source_path, target_path)
     targets = chain.from_iterable(x.lines for x in read_table(target_path, SIDE, limits))
     blocks, counts = read_table(source_path, SIDE, limits), [0, 0]
@@ -138,7 +163,8 @@ def _two_files(source_path: PathLike, target_path: PathLike, limits: Limits) -> 
         if len(matched) < len(sources):
             break
         both = [("", "") if None in pair else pair for pair in zip_longest(sources, matched)]
-        yield Block([x or "" for x, _ in both], [x or "" for _, x in both], numbers)
+        sides = [x or "" for x, _ in both], [x or "" for _, x in both]
+        yield Pending([*sides[0], *sides[1]], partial(Block, *sides, numbers))
     counts = [counts[0] + sum(len(x.lines) for x in blocks), counts[1] + sum(1 for _ in targets)]
     if counts[0] != counts[1]:
         raise InputError(

@@ -15,8 +15,8 @@ from torchalign.models.decoding import error_model, running_text
 from torchalign.models.decoding.candidates import AS_TYPED, WordList
 from torchalign.models.decoding.lexicon import LONGEST_WORD
 from torchalign.models.decoding.rewrite_rules import Rules
+from torchalign.process_group import ProcessGroup
 from torchalign.training import em
-from torchalign.training.process_group import ProcessGroup
 
 FREQUENT = 3
 """A text's own word list has the words that it uses so often."""

@@ -8,27 +8,26 @@ from dataclasses import asdict, replace
 from functools import partial
 from typing import Any, Self
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchalign.data.corpus.encoded import Corpus, Pairs
+from torchalign.data.corpus.reading import warn_if_unsplit
 from torchalign.data.formats.layout import PathLike
 from torchalign.errors import DataError, InputError, choose, option, warn, whole_number
-from torchalign.kernels.specs.fertility import explainable
 from torchalign.models.pair_model import PairModel
 from torchalign.models.translation import prior
 from torchalign.models.translation.agreement import Agreement
-from torchalign.models.translation.cascade import Cascade
+from torchalign.models.translation.cascade import Cascade, unexplained
 from torchalign.models.translation.choosing import Aligned, aligned_blocks, mean_of
 from torchalign.models.translation.classes import Given, listed
 from torchalign.models.translation.cooccurrence import training_limit
 from torchalign.models.translation.directed import Directed
 from torchalign.models.translation.method import OUTPUTS, SIDES, Method
-from torchalign.models.translation.settings import FERTILE, MODELS, MOST_CLASSES, Settings
+from torchalign.models.translation.settings import MODELS, MOST_CLASSES, Settings
 from torchalign.models.translation.table import TranslationTable
+from torchalign.process_group import ProcessGroup
 from torchalign.training import em
-from torchalign.training.process_group import ProcessGroup
 
 
 class WordAligner(PairModel):
@@ -53,6 +52,7 @@ class WordAligner(PairModel):
         prune: probabilities below this leave the table or, under agreement, counts.
         max_fertility: the most words that one word gives, in Models 3 to 5.
         classes: how many word classes Models 4 and 5 induce for each side.
+        raw: split strings as `split_words` does.
 
     >>> import torchalign as ta
     >>> pairs = [("the dog", "le chien"), ("the cat", "le chat"), ("a dog", "un chien")]
@@ -61,8 +61,8 @@ class WordAligner(PairModel):
     """
 
     kind = "words"
-    _flags = "symmetrize", "threshold", "probabilities", "scores", "plot", "save_dictionary"
-    _formats = "links", "a3"
+    _flags = "symmetrize", "threshold", "probabilities", "scores", "plot", "save_dictionary", "raw"
+    _formats = "links", "a3", "jsonl"
 
     def __init__(
         self,
@@ -78,6 +78,7 @@ class WordAligner(PairModel):
         prune: float = 1e-7,
         max_fertility: int = 9,
         classes: int = 50,
+        raw: bool = False,
     ) -> None:
         super().__init__("word", "word")
         own = MODELS[choose("model", model, MODELS)]
@@ -93,7 +94,10 @@ class WordAligner(PairModel):
             float(prune),
             whole_number("max_fertility", max_fertility, 1, 100),
             whole_number("classes", classes, 1, MOST_CLASSES),
+            bool(raw),
         )
+        if raw:
+            self.source_units = self.target_units = "raw"
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -143,6 +147,10 @@ class WordAligner(PairModel):
                 knows what that one knew, as if both corpora had been trained on together.
         """
         corpus = self._encode(pairs)
+        if corpus is not pairs and not self._settings.raw:
+            sample = range(0, len(corpus), len(corpus) // 200 + 1)
+            sides = corpus.source, corpus.target
+            warn_if_unsplit("", *([" ".join(x.symbols(k)) for k in sample] for x in sides))
         options = iterations, tolerance, checkpoint, resume, source_classes, target_classes
         self._fit(corpus, *options, dictionary, links, init)
         self._warn_of_unexplained(
@@ -197,22 +205,18 @@ class WordAligner(PairModel):
                 found[index] = part.view(m, n).T.contiguous()
         return [found[index] for index in range(len(corpus))]
 
-    def dictionary(self, least: float = 0.01) -> Iterator[tuple[str, str, float, float]]:
+    def dictionary(self, least: float = 0.01, *, counts: bool = False) -> Iterator[tuple[Any, ...]]:
         """Entries (source, target, t(target | source), t(source | target)), by source, best first.
 
-        They are those in which the first probability is at least ``least``.
+        They are those in which the first probability is at least ``least``. With ``counts``, each
+        ends in how often training linked the two words, which the classical models estimate.
 
         >>> import torchalign as ta
-        >>> next(ta.WordAligner("ibm1").fit([("dog", "chien")]).dictionary())
-        ('dog', 'chien', 1.0, 1.0)
+        >>> next(ta.WordAligner("ibm1").fit([("dog", "chien")] * 3).dictionary(counts=True))
+        ('dog', 'chien', 1.0, 1.0, 3.0)
         """
-        table, back = self._table("forward"), self._table("reverse").probs
-        entries = (table.probs >= least).nonzero()[:, 0]
-        entries = entries[table.probs[entries].argsort(descending=True, stable=True)]
-        entries = entries[table.sources[entries].argsort(stable=True)]
-        columns = (x[entries].tolist() for x in (table.sources, table.targets, table.probs, back))
-        sources, targets = self.source_symbols, self.target_symbols
-        return ((sources[e], targets[f], p, q) for e, f, p, q in zip(*columns, strict=True))
+        more = [self._table("reverse").probs, *([self._method().links()] if counts else [])]
+        return self._table("forward").entries(least, self.source_symbols, self.target_symbols, more)
 
     def fertilities(self, word: str) -> Tensor:
         """[1 + max_fertility]: how likely a source word is to give 0, 1, 2, ... target words.
@@ -247,14 +251,7 @@ class WordAligner(PairModel):
         return f"{line}\t| fertility " + ", ".join(f"{k}: {p:.2f}" for k, p in probs if p >= 0.005)
 
     def _unexplained(self, corpus: Corpus) -> int:
-        """How many pairs with two sides are beyond the limit on fertility, in either direction."""
-        own, count = self._settings, 0
-        for block in corpus.blocks() if own.model in FERTILE else ():
-            n, m = corpus.source.lengths(*block), corpus.target.lengths(*block)
-            sides = [(m, n) if x == "reverse" else (n, m) for x in own.directions]
-            fits = np.all([explainable(*x, own.max_fertility, own.null > 0) for x in sides], 0)
-            count += int(np.count_nonzero(~fits & (n * m > 0)))
-        return count
+        return unexplained(corpus, self._settings)
 
     def _warn_of_unexplained(self, count: int) -> None:
         if count:
@@ -269,9 +266,13 @@ class WordAligner(PairModel):
         table = TranslationTable(self._parameters["keys"], self._parameters["counts"])
         return table.sources, table.targets, table.probs
 
-    def _choosing(self, symmetrize: str | None, threshold: float | None) -> Self:
-        """A model with the same tables, which chooses its links in another way."""
+    def _choosing(
+        self, symmetrize: str | None, threshold: float | None, raw: bool | None = None
+    ) -> Self:
+        """A model with the same tables, which chooses its links or splits words in another way."""
         other, own = copy.copy(self), self._settings
+        if raw is not None:
+            other.source_units = other.target_units = "raw" if raw else "word"
         how = symmetrize or (own.symmetrize if threshold is None else "posterior")
         least = own.threshold if threshold is None else threshold
         other._settings = replace(own, symmetrize=how, threshold=least)
@@ -324,7 +325,7 @@ class WordAligner(PairModel):
         if earlier is not None:
             method.go_on_from(earlier)
         stages = [em.Stage(partial(method.stage, name), count, name) for name, count in schedule]
-        options = {"tolerance": tolerance, "most_entries": most}
+        options: dict[str, Any] = {"tolerance": tolerance, "most_entries": most}
         options["the checksum of the dictionary, links and init"] = counts and counts.checksum()
         options |= {
             f"the checksum of the {side} classes": zlib.crc32(x.cpu().numpy().data)

@@ -1,14 +1,14 @@
 """IBM Models 3, 4 and 5, after the stages of `Directed`.
 
 No sum over their alignments is tractable. Each pair climbs from the links of the *seed model*,
-the last
-stage without fertilities, whose tables are kept as that stage left them. A stage's first iteration
-takes its alignments from the model before it, which so hands over all that it has learned.
+the last stage without fertilities, whose tables are kept as that stage left them. A stage's first
+iteration takes its alignments from the model before it, which so hands over all it has learned.
 """
 
 from collections.abc import Iterable
 from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,14 +16,21 @@ from torchalign.data.corpus.encoded import Corpus
 from torchalign.data.formats.limits import check_cells
 from torchalign.errors import option
 from torchalign.kernels import load
-from torchalign.kernels.specs.fertility import Found, Placement, Results, Search, Sentences
+from torchalign.kernels.specs.fertility import (
+    Found,
+    Placement,
+    Results,
+    Search,
+    Sentences,
+    explainable,
+)
 from torchalign.kernels.specs.word_align import Cells
 from torchalign.models.translation import classes, fertility
 from torchalign.models.translation.cooccurrence import Cooccurrences
 from torchalign.models.translation.directed import Chooser, Directed
 from torchalign.models.translation.method import INPUTS, OPPOSITE, OUTPUTS, SIDES
 from torchalign.models.translation.positions import Positions, shape_keys, table_size
-from torchalign.models.translation.settings import FERTILE
+from torchalign.models.translation.settings import FERTILE, Settings
 from torchalign.training.em import Steps
 
 # Saved files call the seed model "guide", and the displacements "shifts".
@@ -32,6 +39,17 @@ _TABLES = {3: (*_ALL, "lengths", "distortions"), 4: (*_ALL, "shifts"), 5: (*_ALL
 """What each direction of each model has, beside the parameters of `Directed`."""
 MOST_CELLS = 4_000_000
 """Of a pair. The time of a climb grows faster than its cells."""
+
+
+def unexplained(corpus: Corpus, settings: Settings) -> int:
+    """How many pairs with two sides are beyond the limit on fertility, in either direction."""
+    count, limits = 0, (settings.max_fertility, settings.null > 0)
+    for block in corpus.blocks() if settings.model in FERTILE else ():
+        n, m = corpus.source.lengths(*block), corpus.target.lengths(*block)
+        sides = [(m, n) if x == "reverse" else (n, m) for x in settings.directions]
+        fits = np.all([explainable(*x, *limits) for x in sides], 0)
+        count += int(np.count_nonzero(~fits & (n * m > 0)))
+    return count
 
 
 class Cascade(Directed):

@@ -15,8 +15,8 @@ from torchalign.errors import InputError, examples, warn
 from torchalign.kernels import load
 from torchalign.kernels.specs.batch import SOURCE_BITS
 from torchalign.models.translation.settings import MOST_CLASSES
+from torchalign.process_group import ProcessGroup
 from torchalign.progress import progress
-from torchalign.training.process_group import ProcessGroup
 
 PASSES = 10
 

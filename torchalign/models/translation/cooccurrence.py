@@ -26,9 +26,9 @@ from torchalign.errors import option, warn
 from torchalign.kernels import kernel
 from torchalign.kernels.halving import halving
 from torchalign.kernels.specs.batch import SOURCE_BITS, Batch
+from torchalign.process_group import ProcessGroup
 from torchalign.progress import progress
 from torchalign.training import checkpoints
-from torchalign.training.process_group import ProcessGroup
 
 MOST_ENTRIES = (1 << 31) - 2
 """A cell names its entry with an int32."""

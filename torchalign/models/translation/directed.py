@@ -19,8 +19,8 @@ from torchalign.models.translation.cooccurrence import Cooccurrences
 from torchalign.models.translation.method import INPUTS, OUTPUTS, SIDES, Decoded, Method
 from torchalign.models.translation.positions import Positions, shape_keys, table_size
 from torchalign.models.translation.table import TranslationTable, estimate
+from torchalign.process_group import ProcessGroup
 from torchalign.training.em import Steps
-from torchalign.training.process_group import ProcessGroup
 
 Chooser = tuple[Positions, Tensor] | Jumps
 """How outputs choose their places: by a table of positions, or by jumps."""

@@ -21,8 +21,8 @@ from torchalign.models.translation.cooccurrence import Cooccurrences, cooccurren
 from torchalign.models.translation.prior import Counts, Prior
 from torchalign.models.translation.settings import Settings
 from torchalign.models.translation.table import TranslationTable
+from torchalign.process_group import merged
 from torchalign.training.em import Steps
-from torchalign.training.process_group import merged
 
 SIDES = ("source", "target")
 INPUTS = {"forward": "source", "reverse": "target"}

@@ -19,9 +19,9 @@ from torchalign.data.corpus.sequences import encode_sequences
 from torchalign.data.formats.layout import PathLike
 from torchalign.data.formats.lexicons import read_dictionary
 from torchalign.data.io.text import display_name
-from torchalign.errors import InputError
+from torchalign.errors import InputError, warn
 from torchalign.kernels.specs.batch import SOURCE_BITS
-from torchalign.training.process_group import ProcessGroup
+from torchalign.process_group import ProcessGroup
 
 WEIGHT = 2.0
 """An entry of a dictionary, or a known link, counts as so many links of the corpus."""
@@ -34,7 +34,7 @@ KnownLinks = PathLike | Iterable[Iterable[Sequence[Any]]]
 class Counts(NamedTuple):
     """Links between words. The lists have the source, then the target."""
 
-    words: list[Sequence[str]]
+    words: list[tuple[str, ...]]
     ids: list[NDArray]
     """For each link, the places of its words in those lists."""
     links: NDArray
@@ -80,8 +80,10 @@ def entries_of(dictionary: Dictionary) -> list[Entry]:
         listed = ((x, [y] if isinstance(y, str) else y) for x, y in dictionary.items())
         dictionary = [(x, y) for x, several in listed for y in several]
     entries: list[Entry] = []
+    entry: Any
     for entry in dictionary:
-        source, target, weight, *_ = *entry, 1.0, None, None
+        fields: list[Any] = [*entry, 1.0, None, None]
+        source, target, weight = fields[:3]
         if isinstance(entry, str) or not (isinstance(source, str) and isinstance(target, str)):
             raise TypeError(f"a dictionary holds pairs of strings, but got {entry!r:.60}")
         if not 0 <= weight <= 1:
@@ -93,7 +95,7 @@ def entries_of(dictionary: Dictionary) -> list[Entry]:
 def of_dictionary(dictionary: Dictionary, corpus: Corpus) -> Counts:
     """The words of two phrases share their entry's weight, as do a word's translations."""
     entries = entries_of(dictionary)
-    sides = [encode_sequences([x[k] for x in entries], corpus.units[k]) for k in (0, 1)]
+    sides = [encode_sequences([str(x[k]) for x in entries], corpus.units[k]) for k in (0, 1)]
     n, m = (np.diff(x.offsets) for x in sides)
     entry = np.arange(len(n)).repeat(n * m)
     places = np.divmod(np.arange(len(entry)) - ((n * m).cumsum() - n * m)[entry], m[entry])
@@ -105,7 +107,7 @@ def of_dictionary(dictionary: Dictionary, corpus: Corpus) -> Counts:
     return Counts(words, ids, WEIGHT * links / np.sqrt(totals[0] * totals[1]))
 
 
-def _check_direction(words: list[Any], ids: list[NDArray], corpus: Corpus) -> None:
+def _check_direction(words: list[tuple[str, ...]], ids: list[NDArray], corpus: Corpus) -> None:
     known = [{x.casefold() for x in y.vocabulary.symbols} for y in (corpus.source, corpus.target)]
 
     def matches(sides: list[set[str]]) -> int:
@@ -113,7 +115,7 @@ def _check_direction(words: list[Any], ids: list[NDArray], corpus: Corpus) -> No
             np.array([word.casefold() in side for word in own])[x]
             for own, side, x in zip(words, sides, ids, strict=True)
         )
-        return np.count_nonzero(source & target)
+        return int(np.count_nonzero(source & target))
 
     given, turned = matches(known), matches(known[::-1])
     if turned > 2 * given:
@@ -127,7 +129,8 @@ def of_links(links: KnownLinks, corpus: Corpus) -> Counts:
     if isinstance(links, str | os.PathLike):
         name, table = display_name(links), LinkTable.read(links, possible=False)
     else:
-        name, table = "links", LinkTable.of([y[:2] for y in x] for x in links)
+        lists: Any = ([y[:2] for y in x] for x in links)
+        name, table = "links", LinkTable.of(lists)
     if table.size > corpus.whole.pairs:
         found = f"{table.size:,} lines, but the corpus has only {corpus.whole.pairs:,} pairs"
         raise InputError(f"{name} has {found}")

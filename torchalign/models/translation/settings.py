@@ -50,6 +50,7 @@ class Settings:
     prune: float
     max_fertility: int
     classes: int
+    raw: bool
 
     def __post_init__(self) -> None:
         choose("symmetrize", self.symmetrize, SYMMETRIZATIONS)

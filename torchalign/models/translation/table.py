@@ -1,7 +1,7 @@
 """A sparse table of t(target word | source word)."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -40,6 +40,16 @@ class TranslationTable(NamedTuple):
         entries = torch.searchsorted(self.keys, wanted)
         found = entries < torch.searchsorted(self.keys, wanted, right=True)
         return targets[found], self.probs[entries[found]]
+
+    def entries(
+        self, least: float, sources: Sequence[str], targets: Sequence[str], more: list[Tensor]
+    ) -> Iterator[tuple[Any, ...]]:
+        """The likely pairs of words, with their probability and more: by source, best first."""
+        entries = (self.probs >= least).nonzero()[:, 0]
+        entries = entries[self.probs[entries].argsort(descending=True, stable=True)]
+        entries = entries[self.sources[entries].argsort(stable=True)]
+        columns = (x[entries].tolist() for x in (self.sources, self.targets, self.probs, *more))
+        return ((sources[e], targets[f], *rest) for e, f, *rest in zip(*columns, strict=True))
 
     def normalise(
         self, counts: Tensor, words: int, reverse: bool = False, concentration: float = 0.0

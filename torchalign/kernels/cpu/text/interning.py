@@ -49,10 +49,11 @@ class Symbols:
                 return ids[: place[1]].copy(), np.diff(ends, prepend=0)
             self._grow()
 
-    def strings(self) -> list[str]:
-        starts = self._table.starts[: self._count + 1].tolist()
-        letters = self._table.letters[: starts[-1]].tobytes()
-        return [letters[a:b].decode("utf-8", "surrogatepass") for a, b in pairwise(starts)]
+    def strings(self, first: int = 0) -> list[str]:
+        starts = self._table.starts[first : self._count + 1]
+        letters = self._table.letters[starts[0] : starts[-1]].tobytes()
+        bounds = pairwise((starts - starts[0]).tolist())
+        return [letters[a:b].decode("utf-8", "surrogatepass") for a, b in bounds]
 
     def _grow(self) -> None:
         _, hashes, starts, letters = self._table
