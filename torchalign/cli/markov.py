@@ -24,6 +24,12 @@ MOST_STATES = 10_000
 )
 @click.option("--labelled", is_flag=True, help="Count from symbol<TAB>state lines, or CoNLL-U.")
 @click.option("--init", metavar="FILE", help="Go on from this HMM.")
+@click.option(
+    "--fixed",
+    type=click.Choice(["start", "transition", "emission"]),
+    multiple=True,
+    help="A table of --init to leave as it is; may be repeated.",
+)
 @click.option("--units", type=options.UNITS, help="What a line is made of.  [default: word]")
 @options.tagset
 @click.option(

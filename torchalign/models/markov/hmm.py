@@ -13,12 +13,20 @@ from torch import Tensor
 
 from torchalign.data.corpus.batches import batches
 from torchalign.data.corpus.cache import BatchCache
-from torchalign.data.corpus.encoded import Corpus, encode
+from torchalign.data.corpus.encoded import Corpus
 from torchalign.data.corpus.sequences import UNITS
 from torchalign.data.corpus.vocabulary import Vocabulary
 from torchalign.data.formats.layout import PathLike
 from torchalign.data.formats.limits import check_length
-from torchalign.errors import DataError, InputError, choose, examples, warn, whole_number
+from torchalign.errors import (
+    DataError,
+    InputError,
+    choose,
+    examples,
+    on_command_line,
+    warn,
+    whole_number,
+)
 from torchalign.kernels import kernel
 from torchalign.kernels.allocation import affordable
 from torchalign.kernels.halving import halving
@@ -26,9 +34,11 @@ from torchalign.kernels.specs.batch import Batch
 from torchalign.kernels.specs.chains import Chains
 from torchalign.models.base import Model
 from torchalign.models.markov import display
-from torchalign.models.markov.steps import Tables, Training, drawn
+from torchalign.models.markov.inputs import Weights, as_numbers, corpus_of, training_corpus
+from torchalign.models.markov.steps import Tables, Training, drawn, of_batch
 from torchalign.progress import progress
 from torchalign.training import em
+from torchalign.training.process_group import ProcessGroup
 
 MOST_VALUES = 200_000_000
 """A sequence's length times the states."""
@@ -81,7 +91,7 @@ class HMM(Model):
         >>> model.score(["x y x"]).exp()
         tensor([0.5000], dtype=torch.float64)
         """
-        tables = Tables(*map(_table, Tables._fields, (start, transition, emission)))
+        tables = Tables(*map(as_numbers, Tables._fields, (start, transition, emission)))
         tables.check()
         model, sizes = cls(len(tables.start), units=units), tables.emission.shape
         names = [
@@ -131,6 +141,8 @@ class HMM(Model):
         iterations: int = 20,
         *,
         labels: Iterable[Any] | None = None,
+        weights: Iterable[float] | None = None,
+        fixed: str | Iterable[str] = (),
         smoothing: float | None = None,
         hard: bool = False,
         restarts: int = 1,
@@ -144,6 +156,9 @@ class HMM(Model):
 
         Args:
             labels: the states of each sequence, as a list or with spaces between them.
+            weights: a number from 0 for each sequence. A weight of 3 counts as three copies.
+            fixed: the tables to leave as they are, of ``"start"``, ``"transition"`` and
+                ``"emission"``.
             smoothing: added to every count. The default is 0.1 with labels, and 0 in EM.
             hard: count only the best path of each sequence, which is Viterbi training.
             restarts: run EM so many times and keep the best. A run that does not go on from the
@@ -159,55 +174,43 @@ class HMM(Model):
             raise InputError(f"smoothing and keep must be finite, from 0, got {added} and {keep}")
         if labels is not None and (hard or keep or restarts != 1):
             raise InputError("labels are counted, so hard, keep and restarts do not go with them")
+        held = self._held(fixed)
         named = self._parameters and self.states != tuple(map(str, range(self._size)))
-        if named and restarts != 1:
+        if named and restarts != 1 and "emission" not in held:
             raise InputError("a random restart would lose what this model's named states mean")
-        corpus = self._corpus(sequences, labels)
-        if not corpus.whole.symbols[1]:
-            raise DataError("there is nothing to train on: no sequence has a symbol")
+        corpus, weighted = training_corpus(sequences, labels, weights, self.units)
         if labels is not None:
-            self._count(corpus, added)
+            self._count(corpus, weighted, added, held)
             return self
-        symbols, first, prior = self._beginning(corpus, keep)
-        occurs = first.emission.new_zeros(len(symbols))
-        occurs[symbols.lookup(corpus.target.vocabulary.symbols).long()] = torch.from_numpy(
-            corpus.whole.counts[1]
-        ).to(occurs)
-        training, generator = (
-            Training(Tables(*(x + added for x in prior)), hard),
-            torch.Generator().manual_seed(seed),
-        )
+        symbols, first, prior = self._beginning(corpus, weighted, keep, "emission" in held)
+        own_weights = weighted.on(self.device, self._dtype)
+        training = Training(Tables(*(x + added for x in prior)), hard, own_weights, held)
+        generator = torch.Generator().manual_seed(seed)
+        occurs = weighted.occurrences(corpus, symbols).to(first.emission)
 
         def begin(number: int) -> em.Steps:
-            own = (
-                first
-                if self._parameters and not number
-                else drawn(self._size, occurs[1:], generator)
-            )
-            return training.begin(number, own)
+            if self._parameters and not number:
+                return training.begin(number, first)
+            return training.begin(number, drawn(self._size, occurs, generator)._replace(**held))
 
-        corpus, runs = (
-            corpus.in_vocabularies(Vocabulary(), symbols),
-            range(whole_number("restarts", restarts, 1)),
-        )
+        if "emission" in held:
+            corpus = self._known(corpus)
+        else:
+            corpus = corpus.in_vocabularies(Vocabulary(), symbols)
+        runs = range(whole_number("restarts", restarts, 1))
         stages = [
             em.Stage(partial(begin, k), iterations, f"run {k + 1}" * (restarts > 1)) for k in runs
         ]
         data: Any = BatchCache(corpus.store, self.device, self._padded(corpus))
         origin = hashlib.sha256(b"".join(x.cpu().numpy().tobytes() for x in first)).hexdigest()[:12]
-        options: dict[str, Any] = {
-            "smoothing": added,
-            "hard": hard,
-            "restarts": restarts,
-            "seed": seed,
-            "keep": keep,
-        }
-        self._events = corpus.whole.symbols[1]
-        record = self._train(
-            corpus, stages, data, checkpoint, resume, tolerance=tolerance, tables=origin, **options
-        )
+        origin += "".join(f", fixed {x}" for x in held)
+        origin += f", weights {weighted.digest}" * (weights is not None)
+        options: dict[str, Any] = {"smoothing": added, "hard": hard, "restarts": restarts}
+        options |= {"seed": seed, "keep": keep, "tolerance": tolerance, "tables": origin}
+        self._events = weighted.counts.sum().item()
+        record = self._train(corpus, stages, data, checkpoint, resume, **options)
         best, impossible = training.finish()
-        if impossible == corpus.whole.one_sided[1].pairs:
+        if impossible == weighted.sequences:
             raise DataError("the model gives every sequence a probability of 0")
         if impossible:
             message = f"sequences of probability 0 are not learned from ({impossible:,})"
@@ -271,29 +274,31 @@ class HMM(Model):
         self._parameters = {name: x.contiguous() for name, x in tables._asdict().items()}
         self._vocabularies, self._size = {"states": states, "own": symbols}, len(states) - 1
 
-    def _corpus(self, sequences: Any, labels: Any = None) -> Corpus:
-        """The labels are its sources."""
-        if isinstance(sequences, Corpus):
-            return encode(sequences, "word", self.units)
-        if labels is None:
-            return encode((("", x) for x in _texts(sequences)), "word", self.units)
-        sides = [*_texts(labels)], [*_texts(sequences)]
-        if len(sides[0]) != len(sides[1]):
-            raise DataError(
-                f"there are {len(sides[1]):,} sequences but labels for {len(sides[0]):,}"
-            )
-        return encode(zip(*sides, strict=True), "word", self.units)
+    def _held(self, fixed: str | Iterable[str]) -> dict[str, Tensor]:
+        given = [fixed] if isinstance(fixed, str) else fixed
+        names = sorted({choose("table", x, Tables._fields) for x in given})
+        if names and not self._parameters:
+            advice = "give --init" if on_command_line.get() else "begin with HMM.from_tables"
+            raise InputError(f"a new model has no tables to hold fixed: {advice}")
+        return {name: self._parameters[name] for name in names}
 
-    def _count(self, corpus: Corpus, smoothing: float) -> None:
-        n, m = (x.lengths(0, len(corpus)) for x in (corpus.source, corpus.target))
-        for k in np.flatnonzero(n != m)[:1]:
-            raise DataError(f"sequence {k + 1:,} has {m[k]:,} symbols but {n[k]:,} labels")
+    def _count(
+        self, corpus: Corpus, weights: Weights, smoothing: float, held: dict[str, Tensor]
+    ) -> None:
         states, symbols = corpus.source.vocabulary, corpus.target.vocabulary
+        if held:  # the other tables must then have the same states and symbols
+            if unknown := sorted({*states.symbols[1:]} - {*self.states}):
+                raise DataError(f"the fixed tables have no state for labels {examples(unknown)}")
+            states = self._vocabulary("states")
+            symbols = self._beginning(corpus, weights, 0, "emission" in held)[0]
+            corpus = corpus.in_vocabularies(states, symbols)
         counts = self._zeros(len(states) - 1, len(symbols) - 1)
+        own = weights.on(self.device, self._dtype)
         for batch in batches(corpus, BATCH_VALUES, self.device):
-            counts.add_paths(batch.target, batch.source.long() - 1)
+            counts.add_paths(batch.target, batch.source.long() - 1, of_batch(own, batch))
+        ProcessGroup(*corpus.shard).sum_(counts)
         counts = Tables(*(x + smoothing for x in counts))
-        self._set(counts.normalized(), states, symbols)
+        self._set(counts.normalized()._replace(**held), states, symbols)
         self._parameters["totals"] = torch.cat([x.sum(-1).view(-1) for x in counts])
         self.history = []
 
@@ -301,29 +306,32 @@ class HMM(Model):
         shapes = (states,), (states, states), (states, symbols)
         return Tables(*(torch.zeros(x, dtype=self._dtype, device=self.device) for x in shapes))
 
-    def _beginning(self, corpus: Corpus, keep: float) -> tuple[Vocabulary, Tables, Tables]:
-        """The symbols, the present tables with room for new ones, and the counts to keep."""
+    def _beginning(
+        self, corpus: Corpus, weights: Weights, keep: float, closed: bool
+    ) -> tuple[Vocabulary, Tables, Tables]:
+        """The symbols, the present tables with room for new ones, and the counts to keep.
+
+        A ``closed`` emission table gets no room.
+        """
         if keep and "totals" not in self._parameters:
             raise InputError("keep needs a model that was last trained from labels")
         seen = corpus.target.vocabulary
         if not self._parameters:
             nothing = self._zeros(self._size, len(seen) - 1)
             return seen, nothing, nothing
-        symbols = Vocabulary(dict.fromkeys([*self._vocabulary("own").symbols, *seen.symbols]))
+        further = () if closed else seen.symbols
+        symbols = Vocabulary(dict.fromkeys([*self._vocabulary("own").symbols, *further]))
         emission = torch.nn.functional.pad(self.emission, (0, len(symbols) - 1 - len(self.symbols)))
         tables = self._tables._replace(emission=emission)
         totals = self._parameters.get("totals", emission.new_zeros(2 * self._size + 1)) * keep
         rows = totals[:1], *totals[1:, None].split(self._size)
-        shares = emission.new_zeros(len(symbols))
-        shares[symbols.lookup(seen.symbols).long()] = torch.from_numpy(corpus.whole.counts[1]).to(
-            shares
-        )
-        new = (shares[1:] / shares.sum()).where(emission.sum(0) == 0, 0)
+        shares = weights.occurrences(corpus, symbols).to(emission)
+        new = (shares / shares.sum()).where((emission.sum(0) == 0) & (not closed), 0)
         first = tables._replace(emission=emission * (1 - new.sum()) + new)
         return symbols, first, Tables(*map(torch.mul, tables, rows))
 
     def _known(self, sequences: Any) -> Corpus:
-        corpus, own = self._corpus(sequences), self._vocabulary("own")
+        corpus, own = corpus_of(sequences, self.units), self._vocabulary("own")
         ids = own.lookup(corpus.target.vocabulary.symbols).long()
         emitted = torch.nn.functional.pad(self.emission.sum(0).cpu() > 0, (1, 1))[ids]
         flags = zip(corpus.target.vocabulary.symbols, emitted.tolist(), strict=True)
@@ -363,20 +371,3 @@ def _posteriors(chains: Chains) -> Tensor:
     rows = torch.arange(chains.rows.numel(), device=chains.rows.device).view_as(chains.rows)
     own = chains._replace(table=chains.table[chains.rows.flatten()], rows=rows, shared=False)
     return kernel("chain", rows.device).expect(own, own.start.new_ones(len(rows)))[1].table[rows]
-
-
-def _texts(sequences: Any) -> Iterator[Any]:
-    if isinstance(sequences, str):
-        raise TypeError("expected a list of sequences, but got one string")
-    for sequence in sequences:
-        own = sequence.tolist() if isinstance(sequence, Tensor | np.ndarray) else sequence
-        if not isinstance(own, Sequence):
-            raise TypeError(f"a sequence is a string or a list of tokens, not {sequence!r:.40}")
-        yield [*map(str, own)] if own and isinstance(own[0], int | np.integer) else own
-
-
-def _table(name: str, values: Any) -> Tensor:
-    try:
-        return torch.as_tensor(values, dtype=torch.float64, device="cpu").detach()
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{name} must be numbers, in rows of one length ({error})") from None

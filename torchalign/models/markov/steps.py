@@ -2,6 +2,7 @@
 
 import math
 from bisect import bisect
+from collections.abc import Collection
 from itertools import accumulate
 from typing import Any, NamedTuple
 
@@ -75,12 +76,21 @@ class Tables(NamedTuple):
             symbols[states == k] = torch.searchsorted(row, noise[1][states == k], right=True)
         return symbols, states
 
-    def add_paths(self, ids: Tensor, states: Tensor) -> None:
-        """Count padded paths, where -1 is no state."""
-        real, own = (states >= 0).to(self.start.dtype), states.clamp(min=0)
+    def add_paths(self, ids: Tensor, states: Tensor, weights: Tensor) -> None:
+        """Count padded paths, where -1 is no state.
+
+        Only a fixed emission table meets unknown symbols, so any column will do for them.
+        """
+        real, own = (states >= 0).to(self.start.dtype) * weights[:, None], states.clamp(min=0)
+        columns = (ids.long() - 1).clamp(0, self.emission.shape[1] - 1)
         self.start.index_put_((own[:, :1],), real[:, :1], True)
         self.transition.index_put_((own[:, :-1], own[:, 1:]), real[:, 1:], True)
-        self.emission.index_put_((own, (ids.long() - 1).clamp(min=0)), real, True)
+        self.emission.index_put_((own, columns), real, True)
+
+
+def of_batch(weights: Tensor | None, batch: Batch) -> Tensor:
+    """Its sequences' weights, given those of the corpus."""
+    return torch.ones_like(batch.indices) if weights is None else weights[batch.indices]
 
 
 def drawn(states: int, frequencies: Tensor, generator: torch.Generator) -> Tables:
@@ -94,8 +104,12 @@ def drawn(states: int, frequencies: Tensor, generator: torch.Generator) -> Table
 class Training:
     """Each restart is a stage of the EM loop. The best so far is part of the state."""
 
-    def __init__(self, prior: Tables, hard: bool) -> None:
-        self._prior, self._hard = prior, hard
+    def __init__(
+        self, prior: Tables, hard: bool, weights: Tensor | None, held: Collection[str]
+    ) -> None:
+        self._prior, self._hard, self._weights, self._held = prior, hard, weights, held
+        self._scale = 1.0 if weights is None or not weights.any() else float(weights.max())
+        """The kernels get weights up to 1, since a GPU may count in float32."""
         self.best, self._tables = prior.zeros(), prior.zeros()
         self._marks = prior.start.new_tensor([[-math.inf, -1, 0]] * 2)
         """For the present and the best restart: its score, its number, the impossible sequences."""
@@ -125,20 +139,21 @@ class Training:
             self._tables.chains(batch.target, batch.target_lengths),
             Tables(*counts[:3]),
         )
+        weights = of_batch(self._weights, batch).to(chains.start.dtype)
         if self._hard:
             totals, states = kernels.best(chains)
-            tallies.add_paths(batch.target, states)
+            tallies.add_paths(batch.target, states, weights)
         else:
-            ones = chains.start.new_ones(len(batch.indices))
-            totals, found = kernels.expect(chains._replace(rough=True), ones)
+            totals, found = kernels.expect(chains._replace(rough=True), weights / self._scale)
             for tally, x in zip(
                 tallies, (found.start[0], found.transition[0], found.table[1:-1].T), strict=True
             ):
-                tally += x
-        total = totals.nan_to_num(0, 0, 0).sum()
-        counts[3] += torch.stack([total, totals.isinf().sum()])
+                tally.add_(x, alpha=self._scale)
+        total = (totals.nan_to_num(0, 0, 0) * weights).sum()
+        counts[3] += torch.stack([total, (totals.isinf() & (weights > 0)).sum()])
         return total
 
     def _maximize(self, counts: list[Tensor]) -> None:
-        self._tables = Tables(*map(torch.add, counts, self._prior)).normalized(self._tables)
+        tables = Tables(*map(torch.add, counts, self._prior)).normalized(self._tables)
+        self._tables = tables._replace(**{x: getattr(self._tables, x) for x in self._held})
         self._marks[0, ::2] = counts[3]
