@@ -125,3 +125,33 @@ def test_folders_are_paired_by_name(run):
         "out/z/de/1.beads",
     ]
     assert "only one of" in run("sentence-align x/de y/fr", fails=True).stderr
+
+
+def test_raw_documents(run):
+    texts = {
+        "r.de": "skip\n  Er kam 😀 1956 nach\nNepal. Es regnete. Niemand\nwartete.\n\nEnde.\n",
+        "r.fr": "skip\nIl arriva au Népal en 1956. Il pleuvait, et personne n'attendait.\nFin.\n",
+    }
+    for name, text in texts.items():
+        Path(name).write_text(text, "utf-8")
+    command = "sentence-align r.de r.fr --raw --skip-lines 1"
+    result = run(command)
+    assert (result.stdout, result.stderr) == ("[0]:[0]\n[1, 2]:[1]\n[3]:[2]\n", "")
+    records = [*map(json.loads, run(f"{command} --format jsonl").stdout.splitlines())]
+    assert records[1]["source"] == "Es regnete. Niemand wartete."
+    for side, text in zip(("source", "target"), texts.values(), strict=True):
+        for record in records:
+            pieces = (text[a:b] for a, b in record[f"{side}_offsets"])
+            assert " ".join(pieces).replace("\n", " ") == record[side]
+    Path("fixed").write_text("[2]:[]\n")
+    assert run(f"{command} --fixed fixed").stdout.endswith("1]\n[2]:[]\n[3]:[2]\n")
+
+
+def test_paragraphs_on_lines_name_raw(run):
+    Path("p.zh").write_text("他来了。下雨了。没人等他。", "utf-8")
+    Path("p.en").write_text("He came, it rained, and nobody waited.")
+    assert "--raw" in run("sentence-align p.zh p.en").stderr
+    assert not run("sentence-align a.de a.fr").stderr
+    Path("fixed").write_text("[0, 1, 2]:[0]\n")
+    table = run("sentence-align p.zh p.en --raw --fixed fixed --format tsv").stdout
+    assert table.startswith("他来了。下雨了。没人等他。\tHe came")

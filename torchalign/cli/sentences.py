@@ -4,6 +4,7 @@ import math
 import os
 import re
 from collections.abc import Iterable
+from itertools import repeat
 from pathlib import Path
 from typing import Any
 
@@ -14,9 +15,9 @@ from torchalign.cli import options
 from torchalign.cli.command import TableCommand
 from torchalign.data.formats.beads import read_documents
 from torchalign.data.formats.layout import Described, layout_of
-from torchalign.data.formats.tables import read_texts
+from torchalign.data.formats.tables import TEXT, read_rows, read_texts
 from torchalign.data.io.output import check_writable
-from torchalign.data.io.text import display_name
+from torchalign.data.io.text import display_name, read_lines
 from torchalign.errors import InputError, examples, warn
 
 SUFFIXES = {x: f".{x}" for x in ("beads", "tsv", "csv", "jsonl", "corpus", "tmx", "html")}
@@ -25,6 +26,9 @@ NOT_WRITTEN = ".xlf", ".xliff", ".xml", ".json", ".xlsx", ".xls", ".ods", ".parq
 
 @click.command("sentence-align", cls=TableCommand)
 @click.argument("files", metavar="SRC TGT [SRC TGT]...", nargs=-1, required=True)
+@click.option(
+    "--raw", is_flag=True, help="Split paragraphs into sentences, which beads then count."
+)
 @click.option(
     "--method",
     type=click.Choice(["words", "gale-church", "length"]),
@@ -55,13 +59,14 @@ NOT_WRITTEN = ".xlf", ".xliff", ".xml", ".json", ".xlsx", ".xls", ".ods", ".parq
     "--languages",
     nargs=2,
     metavar="SRC TGT",
-    help="Codes for TMX and HTML.  [default: the files' suffixes]",
+    help="Codes for --raw, TMX and HTML.  [default: the files' suffixes]",
 )
 @options.output
 @click.option("--output-dir", metavar="FOLDER", help="Write a file for each pair, named as SRC.")
 @options.computes
 def sentence_align(
     files: tuple[str, ...],
+    raw: bool,
     dictionary: str | None,
     word_model: str | None,
     fixed: tuple[str, ...],
@@ -73,18 +78,23 @@ def sentence_align(
     output_dir: str | None,
     **settings: Any,
 ) -> None:
-    """Find which lines of two documents translate each other. Each has a sentence on a line.
+    """Find which lines of two documents translate each other.
 
-    Several pairs of documents share what is learned. SRC and TGT may be folders, whose files are
-    paired by name.
+    Each has a sentence on a line or, with --raw, paragraphs. Several pairs of documents share what
+    is learned. SRC and TGT may be folders, whose files are paired by name.
     """
     from torchalign.tasks.sentences.formats import Aligned
+    from torchalign.tasks.sentences.splitting import split_sentences
 
     if len(files) % 2 or math.isnan(threshold):
         raise InputError("give the documents in pairs, and a number as the threshold")
     style, files = style or _style(output or ""), _documents(files)
     outputs = _outputs(files, [*files, *fixed, dictionary, word_model], output, output_dir, style)
-    lines = [[*read_texts(x)] for x in files]
+    codes = [*languages * (len(files) // 2)] if languages else [*map(_language, files)]
+    lines: list[Any] = [
+        split_sentences(_text(path), code) if raw else [*read_texts(path)]
+        for path, code in zip(files, codes, strict=True)
+    ]
     found = ta.align_sentences(
         lines[::2],
         lines[1::2],
@@ -94,10 +104,9 @@ def sentence_align(
         **settings,
     )
     names = [*map(display_name, files)]
-    codes = [*languages * len(found)] if languages else [*map(_language, files)]
     sure = ([x for x in beads if x.confidence >= threshold] for beads in found)
     parts = (zip(x[::2], x[1::2], strict=True) for x in (names, lines, codes))
-    documents = [*map(Aligned, *parts, sure)]
+    documents = [*map(Aligned, *parts, sure, repeat(raw))]
     if dropped := sum(map(len, found)) - sum(len(x.beads) for x in documents):
         warn(f"beads below the threshold are left out ({dropped:,})", stacklevel=1)
     if style == "tmx" and "und" in codes:
@@ -105,6 +114,13 @@ def sentence_align(
     for k, path in enumerate(outputs):
         own = documents if output_dir is None else documents[k : k + 1]
         options.write_lines(_formatted(own, style, confidence), path)
+
+
+def _text(path: str) -> str:
+    """A line that is skipped becomes spaces, so that offsets still count from the file's start."""
+    lines = [*read_lines(path)]
+    rows = dict(read_rows(path, TEXT, iter([lines])))
+    return "\n".join(rows.get(k, " " * len(x)) for k, x in enumerate(lines, 1))
 
 
 def _style(output: str) -> str:

@@ -8,9 +8,10 @@ import importlib
 import re
 from collections.abc import Iterator, Sequence
 from functools import cache, lru_cache
+from itertools import accumulate, pairwise
 from typing import Any
 
-from torchalign.errors import InputError, option
+from torchalign.errors import InputError
 
 _GROUP = r"(?<=\d)[\xa0\u2007\u2009\u202f](?=\d{3}(?!\d))"  # a no-break space between thousands
 _GROUPED = re.compile(r"[\xa0\u2007\u2009\u202f]\d{3}")
@@ -81,8 +82,14 @@ def library(module: str) -> Any:
     try:
         return importlib.import_module(module)
     except ImportError:
-        message = f'{option("raw", True)} needs an extra: pip install "torchalign[raw]"'
+        message = 'splitting raw text needs an extra: pip install "torchalign[raw]"'
         raise InputError(message) from None
+
+
+def segments(breaker: str, text: str) -> Iterator[tuple[int, int]]:
+    """The spans that one of ICU's breakers finds. Its own offsets would count UTF-16 units."""
+    found = getattr(library("icu4py.breakers"), breaker)(_SURROGATE.sub("\ufffd", text), "")
+    return pairwise(accumulate(map(len, found), initial=0))
 
 
 def _words(chunk: str) -> Iterator[str]:
@@ -90,15 +97,11 @@ def _words(chunk: str) -> Iterator[str]:
     if chunk.isascii() and chunk.isalnum():
         yield chunk
         return
-    breaker = library("icu4py.breakers").WordBreaker
     for k, part in enumerate(_WHOLE.split(chunk)):
         if k % 2:
             yield part
             continue
-        end = 0
-        # Lengths give the places, since ICU's own offsets count UTF-16 units.
-        for segment in breaker(_SURROGATE.sub("\ufffd", part), "") if part else ():
-            start, end = end, end + len(segment)
+        for start, end in segments("WordBreaker", part) if part else ():
             word = part[start:end].strip().strip(_INVISIBLE)
             plain = word.replace("\u2019", "'") if len(word) <= _LONGEST_WORD else ""
             while "'" in plain and (found := _BEFORE_BREAK.match(plain)):

@@ -9,7 +9,7 @@ import torch
 from numpy.typing import NDArray
 
 from torchalign.data.formats.layout import PathLike
-from torchalign.errors import InputError, choose, warn, whole_number
+from torchalign.errors import InputError, choose, on_command_line, warn, whole_number
 from torchalign.tasks.sentences.coarse_path import coarse_paths
 from torchalign.tasks.sentences.documents import Document, laid_out
 from torchalign.tasks.sentences.embeddings import embedder, vectors
@@ -39,7 +39,7 @@ def align_sentences(
     """The beads of a document and its translation, in order. Every line is in exactly one.
 
     A bead has the ``source`` and ``target`` line numbers, from 0, and its posterior ``confidence``.
-    Blank lines and ``<p>`` mark paragraphs.
+    Blank lines and ``<p>`` mark paragraphs. For raw text, pass what `split_sentences` gives.
 
     Args:
         source: a list of sentences. Given lists of such lists, it aligns several pairs of
@@ -68,6 +68,7 @@ def align_sentences(
     device, entries = torch.device(device), entries_of(dictionary, word_model)
     embed = None if embeddings is None else embedder(embeddings, device)
     documents, several = _documents(source, target, fixed)
+    _warn_of_paragraphs(documents)
     texts, pieces, starts = laid_out(documents)
     if all(len(x.lengths) for x in texts):
         if embed is not None:
@@ -93,7 +94,7 @@ def align_sentences(
 
 def _documents(source: Any, target: Any, fixed: Any) -> tuple[list[Document], bool]:
     if isinstance(source, str) or isinstance(target, str):
-        raise TypeError("a document is a list of sentences, not one string")
+        raise TypeError("a document is a list of sentences, not one string: see split_sentences")
     sources, targets = [*source], [*target]
     if all(isinstance(x, str) for x in sources + targets):
         return [Document(sources, targets, () if fixed is None else fixed)], False
@@ -112,6 +113,15 @@ def _documents(source: Any, target: Any, fixed: Any) -> tuple[list[Document], bo
     except InputError as error:
         raise InputError(f"pair {len(documents) + 1}: " * (len(given) > 1) + str(error)) from None
     return documents, True
+
+
+def _warn_of_paragraphs(documents: list[Document]) -> None:
+    if numbers := [k for k, x in enumerate(documents, 1) if x.unsplit]:
+        which = "the " + " and the ".join(documents[numbers[0] - 1].unsplit)
+        which += f" of pair {numbers[0]}" * (len(documents) > 1)
+        which += f", and of {len(numbers) - 1:,} more," * (len(numbers) > 1)
+        advice = "--raw splits them" if on_command_line.get() else "ta.split_sentences splits them"
+        warn(f"lines of {which} seem to hold several sentences, but count as one; {advice}", 3)
 
 
 def _method(

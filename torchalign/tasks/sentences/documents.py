@@ -12,6 +12,8 @@ from numpy.typing import NDArray
 from torchalign.data.formats.beads import Bead
 from torchalign.errors import InputError
 from torchalign.tasks.sentences.features import Text, is_mark, unnumbered
+from torchalign.tasks.sentences.paragraphs import are_sentences
+from torchalign.tasks.sentences.splitting import Sentence
 
 
 class Document:
@@ -20,10 +22,16 @@ class Document:
     Attributes:
         kept: for each side, the numbers of the lines that the search sees.
         stops: the nodes that its path must pass, counted in those lines.
+        unsplit: the names of the sides whose lines do not seem to be sentences.
     """
 
     def __init__(self, source: Sequence[str], target: Sequence[str], fixed: Iterable[Any]) -> None:
         self._lines = unnumbered(source), unnumbered(target)
+        self.unsplit = [
+            name
+            for name, lines in (("source", source), ("target", target))
+            if not any(isinstance(x, Sentence) for x in lines) and not are_sentences(lines)
+        ]
         self._fixed = _checked(fixed, (len(source), len(target)))
         self.kept, self._paragraphs, self._walls = [], [], []
         for axis, lines in enumerate(self._lines):
@@ -32,7 +40,7 @@ class Document:
             marks = {k for k, x in enumerate(lines) if is_mark(x)}
             kept = np.array(sorted({*range(len(lines))} - taken - marks), np.int64)
             self.kept.append(kept)
-            places = np.unique(kept.searchsorted(sorted(marks)))
+            places = np.unique(kept.searchsorted([*marks, *_openings((source, target)[axis])]))
             double_spaced = len(kept) > 5 and len(places) > 0.9 * (len(kept) - 1)
             self._paragraphs.append(places[:0] if double_spaced else places)
             self._walls.append(kept.searchsorted([0, *taken, len(lines)]))
@@ -106,6 +114,12 @@ def laid_out(documents: list[Document]) -> tuple[tuple[Text, Text], NDArray, NDA
     )
     stops = [x.stops + at for x, at in zip(documents, starts, strict=False)]
     return (source, target), np.vstack([np.hstack([x[:-1], x[1:]]) for x in stops]), starts
+
+
+def _openings(lines: Sequence[str]) -> list[int]:
+    """The sentences that `split_sentences` found at the start of a further paragraph."""
+    numbers = (x.paragraph if isinstance(x, Sentence) else None for x in lines)
+    return [k for k, (x, y) in enumerate(pairwise(numbers), 1) if x != y and None not in (x, y)]
 
 
 def _checked(fixed: Iterable[Any], sizes: tuple[int, int]) -> list[Bead]:

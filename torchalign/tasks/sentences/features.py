@@ -20,7 +20,7 @@ PARAGRAPH = 2 * (len(ENDS) + 1)
 WALL = PARAGRAPH + 1
 """A joint that no bead may span."""
 
-_UNSPACED = "\u0e00-\u0eff\u1000-\u109f\u1780-\u17ff\u3040-\u30ff\u3400-\u9fff\U00020000-\U0003ffff"
+UNSPACED = "\u0e00-\u0eff\u1000-\u109f\u1780-\u17ff\u3040-\u30ff\u3400-\u9fff\U00020000-\U0003ffff"
 _NUMBERED = re.compile(r"\s*[(\[]?(\d{1,9})\b[.:)\]]?\s*")
 _NO_LETTER = re.compile(r"[\s\d!-@\[-`{-~]+")
 _ALIKE = str.maketrans("«»„“”‹›「」『』‘’。、–—", '"""""""""""\'\'.,--')  # noqa: RUF001
@@ -65,7 +65,7 @@ def _split(chunk: str, marks: str) -> list[str]:
 
 @cache
 def _pattern(marks: str) -> re.Pattern[str]:
-    letter = rf"[^\W\d_{_UNSPACED}]"
+    letter = rf"[^\W\d_{UNSPACED}]"
     return re.compile(rf"\d+|{letter}(?:{letter}|[\u200c\u200d{marks}])*|\S")
 
 

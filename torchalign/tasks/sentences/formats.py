@@ -3,29 +3,34 @@
 import json
 import re
 from collections.abc import Iterator
-from typing import NamedTuple
+from itertools import pairwise
+from typing import Any, NamedTuple
 from xml.sax.saxutils import escape, quoteattr
 
 from torchalign import __version__
 from torchalign.data.formats.beads import HEADER, Bead
 from torchalign.errors import warn
 from torchalign.tasks.sentences.features import is_mark
+from torchalign.tasks.sentences.splitting import Sentence
 
 _NOT_XML = re.compile("[\0-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
+_OFFSETS = "source_offsets", "target_offsets"
 _BREAKS = re.compile("[\t\n\v\f\r\x1c-\x1e\x85\u2028\u2029]")
 
 
 class Aligned(NamedTuple):
     names: tuple[str, str]
-    lines: tuple[list[str], list[str]]
+    lines: tuple[list[Any], list[Any]]
     languages: tuple[str, str]
     beads: list[Bead]
+    raw: bool = False
+    """Whether the lines are each a `Sentence`."""
 
     def texts(self) -> Iterator[tuple[str, str, Bead]]:
         """Each bead that has more than paragraph marks."""
         for bead in self.beads:
             source, target = (
-                " ".join(lines[k].strip() for k in own if not is_mark(lines[k]))
+                _joined([lines[k] for k in own if not is_mark(lines[k])])
                 for lines, own in zip(self.lines, bead.sides, strict=True)
             )
             if source or target:
@@ -56,7 +61,10 @@ def as_json_lines(documents: list[Aligned], confidence: bool) -> Iterator[str]:
     """Each record has its confidence, whether or not that was asked for."""
     for document in documents:
         for source, target, bead in document.texts():
-            lines = {"source_lines": bead.source, "target_lines": bead.target}
+            lines: dict[str, Any] = {"source_lines": bead.source, "target_lines": bead.target}
+            if document.raw:
+                for name, own, side in zip(_OFFSETS, document.lines, bead.sides, strict=True):
+                    lines[name] = [(own[k].start, own[k].end) for k in side]
             record = {"source": source, "target": target, **lines, "document": document.names[0]}
             yield json.dumps(record | {"confidence": round(bead.confidence, 4)}, ensure_ascii=False)
 
@@ -105,6 +113,15 @@ def _rows(documents: list[Aligned], confidence: bool) -> Iterator[tuple[list[str
     for document in documents:
         for source, target, bead in document.texts():
             yield [_one_line(source), _one_line(target)], [f"{bead.confidence:.4f}"] * confidence
+
+
+def _joined(lines: list[str]) -> str:
+    """With spaces, except between sentences that had none in their document."""
+    parts = [x.strip() for x in lines[:1]]
+    for x, y in pairwise(lines):
+        touching = isinstance(x, Sentence) and isinstance(y, Sentence) and x.end == y.start
+        parts.append(" " * (not touching) + y.strip())
+    return "".join(parts)
 
 
 def _quoted(text: str) -> str:
