@@ -8,6 +8,7 @@ import re
 from bisect import bisect_right
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
+from typing import Self
 
 from torchalign.data.segmentation import library, segments
 from torchalign.tasks.sentences.features import UNSPACED
@@ -49,6 +50,11 @@ class Sentence(str):
     end: int
     paragraph: int
 
+    def __new__(cls, text: str, start: int = 0, end: int = 0, paragraph: int = 0) -> Self:
+        self = super().__new__(cls, text)
+        self.start, self.end, self.paragraph = start, end, paragraph
+        return self
+
 
 def split_sentences(text: str, language: str | None = None) -> list[Sentence]:
     """Split a document into sentences, for `align_sentences`. It needs the extra ``raw``.
@@ -72,10 +78,9 @@ def split_sentences(text: str, language: str | None = None) -> list[Sentence]:
     splitter, found = _Splitter(text, re.split("[-_]", language or "en")[0].lower()), []
     for number, (own, places, offsets) in enumerate(paragraphs(text)):
         for start, end in pairwise([0, *splitter.boundaries(own), len(own)]):
-            found.append(sentence := Sentence(own[start:end].rstrip()))
-            sentence.paragraph = number
-            sentence.start = _offset(start, places, offsets)
-            sentence.end = _offset(start + len(sentence) - 1, places, offsets) + 1
+            part = own[start:end].rstrip()
+            first, last = (_offset(x, places, offsets) for x in (start, start + len(part) - 1))
+            found.append(Sentence(part, first, last + 1, number))
     return found
 
 
