@@ -60,6 +60,8 @@ if TYPE_CHECKING:
     from torchalign.tasks.pairwise import pairwise_scores as pairwise_scores
     from torchalign.tasks.pictures import plot_links as plot_links
     from torchalign.tasks.sentences.align import align_sentences as align_sentences
+    from torchalign.tasks.sentences.splitting import Sentence as Sentence
+    from torchalign.tasks.sentences.splitting import split_sentences as split_sentences
 
 # Names are imported on first use, so that the command line can answer --help without torch.
 _EXPORTS = {
@@ -99,6 +101,7 @@ _EXPORTS = {
     "tasks.pairwise": "Hit pairwise pairwise_scores",
     "tasks.pictures": "plot_links",
     "tasks.sentences.align": "align_sentences",
+    "tasks.sentences.splitting": "Sentence split_sentences",
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names.split()}
 __all__ = sorted(_HOMES)

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, ClassVar, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -33,7 +34,7 @@ class Model(ABC):
         self.device = torch.device("cpu")
         self.history: list[float] = []
         """The log-likelihood of the training data at each E step."""
-        self._events = 0
+        self._events: float = 0
         """What perplexity divides by: the target symbols of the training data."""
         self._parameters: dict[str, Tensor] = {}
         self._vocabularies: dict[str, Vocabulary] = {}
@@ -70,14 +71,14 @@ class Model(ABC):
             **self._parameters,
             **{f"{name}_symbols": x.to_tensor() for name, x in self._vocabularies.items()},
             "history": torch.tensor(self.history, dtype=torch.float64, device="cpu"),
-            "events": torch.tensor(self._events, device="cpu"),
+            "events": torch.from_numpy(np.array(self._events)),
         }
         files.write(path, files.Saved(self.kind, self.settings, tensors))
 
     @classmethod
     def _restore(cls, saved: files.Saved) -> Self:
         model, tensors = cls(**saved.settings), dict(saved.tensors)
-        model.history, model._events = tensors.pop("history").tolist(), int(tensors.pop("events"))
+        model.history, model._events = tensors.pop("history").tolist(), tensors.pop("events").item()
         for name, tensor in tensors.items():
             if name.endswith("_symbols"):
                 model._vocabularies[name.removesuffix("_symbols")] = Vocabulary.from_tensor(tensor)

@@ -50,7 +50,7 @@ class Run(NamedTuple):
     batches: BatchCache[Any]
     """This rank's, for many passes. Each has ``indices``."""
     pairs: int
-    events: int
+    events: float
     """What perplexity divides by, over all ranks."""
     process_group: ProcessGroup
     checkpoint: Checkpoint | None
@@ -96,8 +96,8 @@ def train(run: Run) -> list[Iteration]:
     return record
 
 
-def perplexity(log_likelihood: float, events: int) -> float:
-    exponent = -log_likelihood / max(events, 1)
+def perplexity(log_likelihood: float, events: float) -> float:
+    exponent = -log_likelihood / (events or 1)
     return math.exp(exponent) if exponent < 700 else math.inf
 
 

@@ -38,7 +38,7 @@ from torchalign.models.markov.inputs import Weights, as_numbers, corpus_of, trai
 from torchalign.models.markov.steps import Tables, Training, drawn, of_batch
 from torchalign.progress import progress
 from torchalign.training import em
-from torchalign.training.process_group import ProcessGroup
+from torchalign.process_group import ProcessGroup
 
 MOST_VALUES = 200_000_000
 """A sequence's length times the states."""

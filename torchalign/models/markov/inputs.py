@@ -12,7 +12,7 @@ from torch import Tensor
 from torchalign.data.corpus.encoded import Corpus, encode
 from torchalign.data.corpus.vocabulary import Vocabulary
 from torchalign.errors import DataError, InputError
-from torchalign.training.process_group import ProcessGroup
+from torchalign.process_group import ProcessGroup
 
 HEAVIEST = 1e200
 """Sums of larger weights could overflow."""

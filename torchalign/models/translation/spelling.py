@@ -14,6 +14,8 @@ from torchalign.kernels.specs.word_align import SPELLING, Spellings
 
 PREFIXES = None, 5, 4, 3
 """A view of a word is its first so many letters, whatever their case."""
+HAN_PARTS = slice(None), slice(2), slice(1), slice(-1, None)
+"""The views of a Chinese word, which is short, and whose characters each have a meaning."""
 SAME = 1.0
 """The links that words of the same spelling are taken to have beforehand."""
 COGNATE = 2.0
@@ -26,9 +28,13 @@ _NAMES = {"IE": "e", "PHI": "f", "SIGN": ""} | {f"E{x.upper()}": x for x in "flm
 def views(words: Sequence[str]) -> list[Tensor]:
     """For each view, each word's class as int32."""
     folded, found = [word.casefold() for word in words], []
-    for length in PREFIXES:
+    han = [k for k, word in enumerate(folded) if "\u3400" <= word < "\ua000"]
+    for length, part in zip(PREFIXES, HAN_PARTS, strict=True):
         ids: dict[str, int] = {}
-        classes = [ids.setdefault(word[:length], len(ids)) for word in folded]
+        keys = [word[:length] for word in folded]
+        for k in han:
+            keys[k] = folded[k][part]
+        classes = [ids.setdefault(key, len(ids)) for key in keys]
         found.append(torch.from_numpy(np.array(classes, np.int32)))
     return found
 
