@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 
 import torchalign as ta
 from tests.cli.test_markov import CONLLU
+from tests.data.formats.test_structured import SEGMENTED, TEXTS, tmx, tu, xliff
 from tests.data.formats.test_tables import READERS, exported, plain
 from torchalign import read_transcripts
 from torchalign.cli.recipes import read_recipe
@@ -33,6 +34,9 @@ PARSERS = {
     "two files": (lambda x: ta.read_corpus(x, x, skip_bad_lines=True), "a b\n\nc\n"),
     "code page": (lambda x: ta.read_corpus(Described.of(x, Layout("shift_jis"))), "a\tb\n"),
     "columns": (lambda x: ta.read_corpus(x, columns=["b", 1], skip_lines=1), "t\na,b\n1,2\n"),
+    "TMX": (ta.read_corpus, tmx(tu(en="a<ph>b</ph>&#233;", fr="c"))),
+    "XLIFF": (ta.read_corpus, xliff(SEGMENTED)),
+    **{x: (ta.read_corpus, TEXTS[x]([("a", "b"), ("c", "d")])) for x in ("jsonl", "json")},
     "CoNLL-U": (read_tagged, CONLLU),
     "trn": (lambda x: read_transcripts(x, x), ";; c\na { b / c } (u_1)\nd (u_2)\n"),
     "links": (read_links, "0-0 1p2 3-4:0.5 ||| -1.5\n\n"),

@@ -133,7 +133,11 @@ class TableCommand(TextCommand):
         click.Option(
             ["--skip-lines"], type=click.IntRange(0), default=0, help="The lines of a title."
         ),
-        click.Option(["--columns"], metavar="LIST", help="Those to read, as in 2,3 or en,fr."),
+        click.Option(
+            ["--columns"],
+            metavar="LIST",
+            help="Those to read, or languages or fields, as in 2,3 or en,fr.",
+        ),
         click.Option(
             ["--apply-to"],
             metavar="INPUT",

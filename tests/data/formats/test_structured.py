@@ -14,7 +14,7 @@ import pytest
 import torchalign as ta
 from tests.cli.conftest import run as run
 from torchalign.data.formats.limits import Limits
-from torchalign.data.formats.pairs import BARS, read_pair_blocks
+from torchalign.data.formats.pairs import BARS, read_pair_blocks, read_pairs
 from torchalign.data.io import text as text_io
 
 PAIRS = [("the café", "le café"), ("a <b> & c", '"x" ||| y'), ("good", "bon à savoir")]
@@ -162,6 +162,11 @@ def test_lines_that_only_begin_like_these_are_still_lines(read, source, separato
     assert read(f"{source}{separator}x\n") == [(source, "x")]
 
 
+def test_one_of_two_files_may_begin_with_a_reference(file):
+    path = file('[1]\n"a"\n')
+    assert [*read_pairs(path, path)] == [("[1]", "[1]"), ('"a"', '"a"')]
+
+
 @pytest.mark.parametrize("kind", ["tmx", "xliff", "jsonl", "parquet"])
 def test_a_long_text_is_refused_or_skipped(file, kind):
     path = file(WRITERS[kind]([("a", "b"), ("c" * 1001, "d"), ("e", "f")]))
@@ -225,6 +230,8 @@ class TestTMX:
         content = tmx(tu(en="a b"), tu(en="c", fr="d"), tu(fr="e"))
         with pytest.warns(ta.TorchalignWarning, match=r"lack a side.*\(2\): lines 3, 5"):
             assert read(content) == [("a b", ""), ("c", "d"), ("", "e")]
+        with pytest.warns(ta.TorchalignWarning, match="lack a side"):
+            assert read(tmx(tu(fr="b"), tu(en="c", fr="d"), source="*all*"))[1] == ("c", "d")
         with pytest.warns(ta.TorchalignWarning, match="lack a side"):
             assert ta.read(file(content), "dictionary") == [("c", "d", 1)]
         with pytest.warns(ta.TorchalignWarning, match=r"repeat a language.*\(1\)"):
@@ -349,6 +356,15 @@ class TestXLIFF:
             assert read(with_file("en", "de"), columns=["en", "de"]) == [("a", ""), ("c", "d")]
 
 
+def test_translate_toolkit_reads_the_same(read):
+    units = tu(en="a &amp; <hi>b</hi>", fr="<![CDATA[<c>]]>"), tu(en="&#233;", fr="d")
+    grouped = xliff(sides('a <g id="1">b</g>', "c"), sides("d", "e") + "<note>n</note>")
+    for kind, content in ("tmx", tmx(*units)), ("xliff", grouped):
+        store = getattr(pytest.importorskip(f"translate.storage.{kind}"), f"{kind}file")
+        theirs = store.parsestring(content.encode()).units
+        assert read(content) == [(x.source, x.target) for x in theirs]
+
+
 class TestFields:
     @pytest.mark.parametrize("write", [jsonl, parquet])
     @pytest.mark.parametrize(
@@ -356,6 +372,7 @@ class TestFields:
         [
             ({"id": "x1", "en": "a b", "fr": "c", "score": 0.5, "url": "u"}, None),
             ({"tgt": "c", "src": "a b", "other": "d"}, None),
+            ({"remarks": "r", "de": "a b", "en-GB": "c"}, None),
             ({"source": "europarl", "english": ["a", "b"], "french": ["c"]}, None),
             ({"correction": "c", "typo": "a b"}, None),
             ({"source": {"lang": "en", "text": "a b"}, "target": {"lang": "f", "text": "c"}}, None),
@@ -390,6 +407,10 @@ class TestFields:
 
 
 class TestJSON:
+    def test_a_key_missing_from_the_first_record_does_not_turn_the_pairs(self, read):
+        with pytest.warns(ta.TorchalignWarning, match="lack a side"):
+            assert read(jsonl({"fr": "b"}, {"en": "c", "fr": "d"})) == [("", "b"), ("c", "d")]
+
     def test_keys_in_varying_order(self, read):
         with pytest.warns(ta.TorchalignWarning, match="'en' is taken for the source"):
             found = read(jsonl({"en": "a", "fr": "b"}, {"fr": "d", "en": "c"}))
@@ -430,6 +451,10 @@ class TestJSON:
     def test_an_array_that_is_cut_short(self, read):
         with pytest.raises(ta.InputError, match="line 3: this is not valid JSON"):
             read('[\n["a", "b"],\n')
+
+    def test_a_long_record_in_an_array(self, file):
+        with pytest.raises(ta.InputError, match="line 2: its record has more than 12"):
+            ta.read_corpus(file('[["a", "b"],\n["long", "long"]]'), max_line=12)
 
 
 class TestParquet:

@@ -34,7 +34,7 @@ class Limits:
 
     def too_long(self, what: str) -> str:
         advice = f", or raise {option('max_line')}" * (self.skip is not None)
-        return f"{what} has more than {self.max_line:,} characters. Split it{advice}"
+        return f"{what} has more than {self.max_line or ANY_LINE:,} characters. Split it{advice}"
 
     def reject(self, name: str, number: int, kind: str, message: str) -> None:
         """Raise an error, or else note the line under a short name for its fault."""

@@ -61,7 +61,7 @@ def write_subset(
 
     ``kept`` has a flag for each pair of `read_pair_blocks`. Text is written in UTF-8.
     """
-    (kind, chunks), limits = reading.opened(path), _lenient(limits)
+    (kind, chunks), limits = reading.opened(path, side), _lenient(limits)
     terminal = output in (None, "-") and sys.stdout.isatty()
     changed = InputError(f"{display_name(path)} has changed since its pairs were read")
     rest = iter(kept)
@@ -97,7 +97,7 @@ def records(
 
     For XML and Parquet that is ``source<TAB>target``.
     """
-    (kind, chunks), limits = reading.opened(path), _lenient(limits)
+    (kind, chunks), limits = reading.opened(path, side), _lenient(limits)
     if kind == "json":
         texts = ((k, x) for k, _, x in json_records.elements(path, chunks, limits))
     elif kind in (None, "jsonl"):

@@ -84,7 +84,7 @@ def read_table(
         choose(f"format for {display_name(path)}", layout.input_format, (*ANY, *width.formats))
         trusted = True
     if blocks is None and FORMATS[0] in width.formats:
-        kind, chunks = reading.opened(path)
+        kind, chunks = reading.opened(path, width == SIDE)
         if kind is not None:
             found = reading.read(path, kind, chunks, width.most or 2, limits)
             yield from (Rows(numbers, lines, True) for numbers, lines in found)

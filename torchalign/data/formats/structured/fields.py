@@ -8,7 +8,7 @@ from torchalign.data.formats import guessing
 from torchalign.data.formats.layout import PathLike, flag, layout_of
 from torchalign.data.formats.limits import MAX_DEPTH
 from torchalign.data.formats.structured.languages import matching
-from torchalign.errors import InputError, warn
+from torchalign.errors import InputError, option, warn
 
 Field = tuple[str, ...]
 _SOURCE = re.compile(r"(source|src)([ _-]?(text|sentence|segment|string))?", re.IGNORECASE)
@@ -35,7 +35,8 @@ def value(record: Any, field: Field) -> Any:
 def chosen(path: PathLike, place: str, sample: Sequence[dict], count: int) -> list[Field]:
     """``place`` is that of the first record of the sample, for messages."""
     records = [dict(_leaves(x, (), place)) for x in sample]
-    every = [*{field: None for record in records for field in record}]
+    fullest = sorted(records, key=len, reverse=True)  # so that a missing key moves no other
+    every = [*{field: None for record in fullest for field in record}]
     inner = {x[:k] for x in every for k in range(1, len(x))}  # null in some records
     every = [x for x in every if x not in inner]
     if (columns := layout_of(path).columns) is not None:
@@ -46,17 +47,31 @@ def chosen(path: PathLike, place: str, sample: Sequence[dict], count: int) -> li
         return pair
     found = [x for x in texts if x[-2:-1] == ("translation",)]
     found = found or [x for x in texts if not _LABEL.fullmatch(".".join(x)) or len(texts) == 1]
+    coded = [x for x in found if _CODE.fullmatch(x[-1])]
+    if guessing.are_languages([re.split("[-_]", x[-1])[0] for x in coded]):
+        found = coded
     if len(found) != count:
         example = [".".join(x) for x in dict.fromkeys([*found, *texts, *every])][:count]
         advice = f"Choose {count}, as in {flag(path, 'columns', example)}"
         advice = advice if len(example) == count else f"A pair needs {count}"
         raise InputError(f"{place}: the fields are {_listed(every)}. {advice}")
-    if guessing.is_backward([x[-1] for x in found]):
-        return found[::-1]
-    if any([x for x in record if x in found] == found[::-1] != found for record in records):
-        other = flag(path, "columns", [".".join(x) for x in found[::-1]])
-        warn(f"{place}: {found[0][-1]!r} is taken for the source; if it is not, pass {other}")
-    return found
+    return found if count == 1 else _directed(path, place, found, records)
+
+
+def _directed(path: PathLike, place: str, pair: list[Field], records: list[dict]) -> list[Field]:
+    """The source comes first. Programs reorder keys, so only their sorted order goes unremarked."""
+    for own in pair, pair[::-1]:
+        if guessing.is_backward([x[-1] for x in own]):
+            return own[::-1]
+    orders = [[x for x in record if x in pair] for record in records]
+    orders = [x for x in orders if len(x) == 2] or [pair]
+    if any(x != sorted(pair) for x in orders):
+        names = [".".join(x) for x in orders[0]]
+        warn(
+            f"{place}: {names[0]!r} is taken for the source. Pass {flag(path, 'columns', names)} "
+            f"if it is, or else {option('columns', names[::-1])}"
+        )
+    return orders[0]
 
 
 def _leaves(record: dict, above: Field, place: str) -> Iterator[tuple[Field, Any]]:

@@ -29,13 +29,13 @@ _NOT_BRACKETS = re.compile(r'"(?:[^"\\]|\\.)*+"?|[^][{}"]+', re.DOTALL)
 _DEEP = f"it is nested more than {MAX_DEPTH} deep"
 
 
-def recognises(lines: Sequence[str]) -> bool:
-    """Text may begin with a bracket too, but is then no JSON, or has a separator."""
+def recognises(lines: Sequence[str], side: bool) -> bool:
+    """Text may begin with a bracket too. Pairs then have a separator, but one ``side`` has none."""
     filled = [*islice(filter(str.strip, lines), 9)]
     if transcripts.recognises([*enumerate(lines[:9])]):
         return True
     text = "\n".join(filled)
-    if "|||" in text or re.search(r"\S *\t", text) or '"' not in text:
+    if side or "|||" in text or re.search(r"\S *\t", text) or '"' not in text:
         return False
     return bool(re.match(r'\s*(\[\s*)+"[^"]*"\s*[,\]]', text)) or _is_record(filled[0])
 
@@ -131,7 +131,7 @@ def elements(
     With no line to mark where the next begins, a bad record cannot be skipped.
     """
     pieces, name = read_text(path, chunks, layout_of(path).encoding), display_name(path)
-    text, at, number, inside = "", 0, 1, False
+    text, at, number, inside, most = "", 0, 1, False, limits.max_line or ANY_LINE
     while True:
         start = _BETWEEN.match(text, at).end()  # type: ignore[union-attr]
         number, at = number + text.count("\n", at, start), start
@@ -141,7 +141,7 @@ def elements(
         try:
             record, end = _DECODER.raw_decode(text, at)
         except (ValueError, RecursionError) as error:
-            if len(text) - at > (limits.max_line or ANY_LINE):
+            if len(text) - at > most:
                 problem = f"this is not valid JSON, or {limits.too_long('its record')}"
                 raise InputError(f"{name}, line {number}: {problem}") from None
             if piece := next(pieces, ""):
@@ -151,8 +151,9 @@ def elements(
                 return
             number += text.count("\n", at, getattr(error, "pos", at))
             raise InputError(f"{name}, line {number}: {_invalid(error)}") from None
-        if _is_deep(own := text[at:end]):
-            raise InputError(f"{name}, line {number}: {_DEEP}")
+        if _is_deep(own := text[at:end]) or len(own) > most:
+            problem = limits.too_long("its record") if len(own) > most else _DEEP
+            raise InputError(f"{name}, line {number}: {problem}")
         yield number, record, own
         number, at = number + own.count("\n"), end
 

@@ -85,6 +85,7 @@ def _wanted(
     path: PathLike, sample: Sequence[tuple[int, dict]], count: int, source: str
 ) -> list[str]:
     units = [[x for x in texts if _AGAIN not in x] for _, texts in sample]
+    units.sort(key=lambda x: len(x) < 2)  # a unit with one language shows no order
     codes = [*dict.fromkeys(chain.from_iterable(units))]
     if len(codes) == 1:  # as when both are und
         codes = [*dict.fromkeys(chain.from_iterable(x for _, x in sample))]

@@ -13,10 +13,14 @@ from torchalign.data.formats.limits import ANY_LINE, MAX_DEPTH, MAX_LINE, Limits
 from torchalign.data.io.text import display_name, peeked, read_text
 from torchalign.errors import InputError, option
 
+MAX_TAG = 4_000_000
+"""Bytes. The parser holds a tag or a comment whole, and may scan it anew with each piece."""
 MAX_ENTITY = 100
 """Characters. An entity may stand for a sign or a name, but not for other entities."""
 _ELEMENT_SIZE = 20
 """What an element counts for, in characters, towards the size of its unit."""
+_PIECE = 1 << 15
+"""Characters. The fewer trees are alive at once, the less time the garbage collector takes."""
 _UNITS = {"tmx": ("tu",), "xliff": ("trans-unit", "unit")}
 _ROOT = re.compile(
     r"(?:\s|<\?.*?\?>|<!--.*?-->|<!DOCTYPE[^[>]*(?:\[.*?\]\s*)?>)*+<(?:\w+:)?(tmx|xliff)[\s>/]",
@@ -45,7 +49,10 @@ class Element:
         return [x for x in self.children if not isinstance(x, str) and x.name == name]
 
     def first(self, name: str) -> "Element | None":
-        return next(iter(self.all(name)), None)
+        for child in self.children:
+            if not isinstance(child, str) and child.name == name:
+                return child
+        return None
 
 
 class Unit(NamedTuple):
@@ -77,8 +84,8 @@ def as_utf8(path: PathLike, chunks: Iterator[bytes]) -> Iterator[str]:
     if found := _DECLARATION.match(text):  # nothing may stand before it, but lines must not move
         said = _ENCODING.sub(lambda x: x[1] + (x[2] if x[2] == "utf-8" else "UTF-8"), found[1])
         text = said + text[: found.start(1)].replace("\ufeff", "") + text[found.end() :]
-    rest = ""
-    for piece in chain([text.lstrip("\ufeff")], pieces):
+    rest, pieces = "", chain([text.lstrip("\ufeff")], pieces)
+    for piece in (x[k : k + _PIECE] for x in pieces for k in range(0, len(x), _PIECE)):
         text = rest + piece
         cut = text.rfind("&", -8)
         text, rest = (text, "") if cut < 0 else (text[:cut], text[cut:])
@@ -114,8 +121,8 @@ class _Parser:
     def __init__(self, name: str, root: str, limits: Limits) -> None:
         self.name, self.root, self.limits = name, root, limits
         self.most = 4 * max(limits.max_line or ANY_LINE, MAX_LINE)
-        """The size of a whole unit, with all its languages and notes, or of one tag."""
-        self.prefix, self.depth, self.fed, self.size = "", 0, 0, 0
+        """The size of a whole unit, with all its languages and notes."""
+        self.prefix, self.depth, self.fed, self.parsed, self.size = "", 0, 0, 0, 0
         self.started = self.spoilt = False
         self.context: dict[str, str] = {}
         self.outermost: dict[str, str] = {}
@@ -138,9 +145,10 @@ class _Parser:
             problem = f"this is not valid XML ({cause}, at column {error.offset + 1})"
             raise InputError(f"{self.name}, line {error.lineno}: {problem}") from None
         self.fed += len(data)
-        waiting = self.fed - (self.expat.CurrentByteIndex if self.started else 0)
-        if waiting > self.most + len(data):
-            raise self._error(f"a tag, a comment or a DOCTYPE has more than {self.most:,} bytes")
+        if self.started:  # the index may be -1, where the parser waits for the rest of a tag
+            self.parsed = max(self.parsed, self.expat.CurrentByteIndex)
+        if self.fed - self.parsed > MAX_TAG:
+            raise self._error(f"a tag, a comment or a DOCTYPE has more than {MAX_TAG:,} bytes")
         done, self.done = self.done, []
         return done
 
@@ -162,7 +170,7 @@ class _Parser:
             new = Element(name, attributes, [], parser.CurrentLineNumber, parser.CurrentByteIndex)
             if not self.open:
                 self.size, self.fault = 0, None
-            elif self._fits(_ELEMENT_SIZE + sum(map(len, attributes.values()))):
+            elif self._fits(_ELEMENT_SIZE + len("".join(attributes.values()))):
                 self.open[-1].children.append(new)
             self.open.append(new)
         elif self.depth == 1:

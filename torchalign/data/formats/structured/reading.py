@@ -24,7 +24,7 @@ _BREAKS = re.compile("[\t\n\r][ \t\n\r]*")
 _NOT_TEXT = re.compile("[\0\ud800-\udfff]")
 
 
-def opened(path: PathLike) -> tuple[str | None, Iterator[bytes]]:
+def opened(path: PathLike, side: bool) -> tuple[str | None, Iterator[bytes]]:
     """The file's format if it is one of these, and its bytes. ``json`` has records across lines."""
     layout, chunks = layout_of(path), read_chunks(path)
     named = layout.input_format
@@ -34,7 +34,7 @@ def opened(path: PathLike) -> tuple[str | None, Iterator[bytes]]:
     text = head.decode(markup.wide_encoding(head) or "utf-8", "replace").lstrip("\ufeff")
     lines = re.split("\r?\n" if "\n" in text else "\r", text)[layout.skip_lines :]
     kind = named or parquet.recognised(head) or markup.recognised(text)
-    if kind == "jsonl" or (kind is None and json_records.recognises(lines)):
+    if kind == "jsonl" or (kind is None and json_records.recognises(lines, side)):
         kind = "json" if json_records.spans_lines(path, lines) else "jsonl"
     if kind not in (None, "jsonl") and layout.skip_lines:
         raise InputError(f"{display_name(path)} has no title, so leave out {option('skip_lines')}")
