@@ -9,6 +9,7 @@ import torch
 from torch.testing import assert_close
 
 import torchalign as ta
+from torchalign.models.translation import cooccurrence
 from torchalign.process_group import merged
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="names Linux's loopback interface")
@@ -19,6 +20,8 @@ SCRIPT = """if True:
     from torchalign.cli import main
     from torchalign.data.corpus import encoded as corpus
     from torchalign.data.io import text
+    from torchalign.models.translation import cooccurrence
+    cooccurrence.FEWEST_ENTRIES = cooccurrence.ENTRIES_PER_WORD = 1
     corpus.BLOCK_PAIRS, text.BLOCK_BYTES = 20, 1000
     dist.init_process_group("gloo")
     dist.init_process_group = dist.destroy_process_group = lambda *_: None
@@ -48,6 +51,11 @@ COMMANDS = [
     "align {0}/words text -o {0}/again.txt --probabilities --plot {0}/plot.png --line 2",
     "score {0}/ibm1 text -o {0}/ibm1.txt",
     "inspect {0}/ibm1 1a -o {0}/inspect.txt",
+    "word-align text --init {0}/words --links {0}/words.txt --save {0}/next -o {0}/next.txt",
+    "word-align text --raw --format jsonl -o {0}/raw.jsonl",
+    "align {0}/words bad --skip-bad-lines --format jsonl -o {0}/bad.jsonl",
+    "train words text -o {}/pruned --memory 40K",
+    "train ibm1 text -o {}/pruned-ibm1 --memory 40K",
     "train edit one -o {}/one-edit",
     "train ibm1 one -o {}/one-ibm1",
     "train words one -o {}/one-ibm2 --model ibm2",
@@ -75,16 +83,21 @@ def succeed(processes):
 
 
 @pytest.mark.parametrize("ranks", [2, 3])
-def test_ranks_give_what_one_process_gives(run, text, start, ranks):
+def test_ranks_give_what_one_process_gives(run, text, start, ranks, monkeypatch):
     """The file `one` has one pair, and so leaves the other ranks with none."""
+    monkeypatch.setattr(cooccurrence, "FEWEST_ENTRIES", 1)
+    monkeypatch.setattr(cooccurrence, "ENTRIES_PER_WORD", 1)
+    Path("bad").write_text(
+        Path("text").read_text("utf-8").replace("\t" + chr(0x4E07), " "), "utf-8"
+    )
     Path("one").write_text("a b\tx y\n")
-    for command in COMMANDS:
-        run(command.format("alone"))
+    warnings = "".join(run(command.format("alone")).stderr for command in COMMANDS)
+    assert "bad: skipped lines" in warnings and "the table keeps" in warnings
     folders = ["many", "again"][: 4 - ranks]
     commands = [command.format(folder) for folder in folders for command in COMMANDS]
     # The last rank must not run ahead of the first, which writes what the next command reads.
     script = SCRIPT + "        dist.barrier()\n"
-    succeed(launch(start, ranks, "-c", script, *commands))
+    assert succeed(launch(start, ranks, "-c", script, *commands))[0][1].endswith(warnings)
     assert sorted(x.name for x in Path("many").iterdir()) == sorted(
         x.name for x in Path("alone").iterdir()
     )
@@ -135,6 +148,13 @@ def test_ranks_with_different_text_say_so(run, start):
     )
     for process in launch(start, 2, "-c", script):
         assert "the ranks have read different text" in process.communicate(timeout=120)[1]
+
+
+def test_a_bad_line_that_one_rank_reads_is_named_by_all(run, text, start):
+    Path("bad").write_text(Path("text").read_text("utf-8") + "no tab\n", "utf-8")
+    script = SCRIPT.replace(", standalone_mode=False", "")
+    for process in launch(start, 2, "-c", script, "train ibm1 bad -o model"):
+        assert "bad, line 242: expected a source" in process.communicate(timeout=120)[1]
 
 
 def test_a_shard_needs_a_group(run):

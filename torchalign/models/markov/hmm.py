@@ -36,9 +36,9 @@ from torchalign.models.base import Model
 from torchalign.models.markov import display
 from torchalign.models.markov.inputs import Weights, as_numbers, corpus_of, training_corpus
 from torchalign.models.markov.steps import Tables, Training, drawn, of_batch
+from torchalign.process_group import ProcessGroup
 from torchalign.progress import progress
 from torchalign.training import em
-from torchalign.process_group import ProcessGroup
 
 MOST_VALUES = 200_000_000
 """A sequence's length times the states."""

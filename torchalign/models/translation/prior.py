@@ -15,7 +15,7 @@ from torch import Tensor
 
 from torchalign.data.corpus.encoded import Corpus
 from torchalign.data.corpus.link_table import LinkTable
-from torchalign.data.corpus.sequences import encode_sequences
+from torchalign.data.corpus.sequences import Sequences, encode_sequences
 from torchalign.data.formats.layout import PathLike
 from torchalign.data.formats.lexicons import read_dictionary
 from torchalign.data.io.text import display_name
@@ -92,15 +92,20 @@ def entries_of(dictionary: Dictionary) -> list[Entry]:
     return entries
 
 
-def of_dictionary(dictionary: Dictionary, corpus: Corpus) -> Counts:
-    """The words of two phrases share their entry's weight, as do a word's translations."""
-    entries = entries_of(dictionary)
-    sides = [encode_sequences([str(x[k]) for x in entries], corpus.units[k]) for k in (0, 1)]
+def word_pairs(sides: list[Sequences], entries: list[Entry]) -> tuple[list[NDArray], NDArray]:
+    """The ids of the pairs of words in encoded entries, which share their entry's weight."""
     n, m = (np.diff(x.offsets) for x in sides)
     entry = np.arange(len(n)).repeat(n * m)
     places = np.divmod(np.arange(len(entry)) - ((n * m).cumsum() - n * m)[entry], m[entry])
-    ids = [x.ids[x.offsets[entry] + k] for x, k in zip(sides, places, strict=True)]
-    links = np.array([x[2] for x in entries])[entry] / (n * m)[entry]
+    ids = [x.ids[x.offsets[entry] + k].astype(np.int64) for x, k in zip(sides, places, strict=True)]
+    return ids, np.array([x[2] for x in entries])[entry] / (n * m)[entry]
+
+
+def of_dictionary(dictionary: Dictionary, corpus: Corpus) -> Counts:
+    """A word's several translations count for less each."""
+    entries = entries_of(dictionary)
+    sides = [encode_sequences([str(x[k]) for x in entries], corpus.units[k]) for k in (0, 1)]
+    ids, links = word_pairs(sides, entries)
     words = [x.vocabulary.symbols for x in sides]
     totals = [np.bincount(x, links).clip(1)[x] for x in ids]
     _check_direction(words, ids, corpus)

@@ -14,7 +14,7 @@ from torchalign.tasks.sentences.coarse_path import coarse_paths
 from torchalign.tasks.sentences.documents import Document, laid_out
 from torchalign.tasks.sentences.embeddings import embedder, vectors
 from torchalign.tasks.sentences.features import Text
-from torchalign.tasks.sentences.lexical import Entry, Lexicon, entries_of
+from torchalign.tasks.sentences.lexical import Entry, Lexicon, known_entries
 from torchalign.tasks.sentences.log_odds import LogOdds
 from torchalign.tasks.sentences.methods import Explained, GaleChurch, Method
 from torchalign.tasks.sentences.search import Path, search, unpaired
@@ -65,7 +65,7 @@ def align_sentences(
     longest = whole_number("longest", longest, 1, LONGEST)
     if method != "words" and any(x is not None for x in (dictionary, word_model, embeddings)):
         raise InputError(f"the method {method} uses no dictionary, word model or embeddings")
-    device, entries = torch.device(device), entries_of(dictionary, word_model)
+    device, entries = torch.device(device), known_entries(dictionary, word_model)
     embed = None if embeddings is None else embedder(embeddings, device)
     documents, several = _documents(source, target, fixed)
     _warn_of_paragraphs(documents)

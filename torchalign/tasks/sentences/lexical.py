@@ -1,8 +1,7 @@
 """Which words translate which: by their spelling, by a dictionary, and by the beads so far."""
 
-import os
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,13 +10,13 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchalign.data.corpus.sequences import Sequences
-from torchalign.data.formats.lexicons import read_dictionary
 from torchalign.errors import InputError
 from torchalign.kernels import load
 from torchalign.kernels.specs.batch import SOURCE_BITS
 from torchalign.kernels.specs.recurrence import Step
 from torchalign.models.translation.aligner import WordAligner
 from torchalign.models.translation.model1 import IBMModel1
+from torchalign.models.translation.prior import Entry, entries_of, word_pairs
 from torchalign.models.translation.spelling import latin
 from torchalign.tasks.sentences.features import Text, stems
 from torchalign.tasks.sentences.window_batch import WindowBatch, runs
@@ -35,26 +34,10 @@ LEAST = 0.02
 MOST_WORDS = 200
 """Longer beads are not learned from."""
 
-Entry = tuple[str, str, float]
 
-
-def entries_of(dictionary: Any, model: Any) -> list[Entry]:
+def known_entries(dictionary: Any, model: Any) -> list[Entry]:
     """What the user knows beforehand."""
-    if isinstance(dictionary, str | os.PathLike):
-        dictionary = read_dictionary(dictionary)
-    if isinstance(dictionary, Mapping):
-        listed = ((x, [y] if isinstance(y, str) else y) for x, y in dictionary.items())
-        dictionary = [(x, y) for x, several in listed for y in several]
-    entries: list[Entry] = []
-    entry: Any
-    for entry in () if dictionary is None else dictionary:
-        fields: list[Any] = [*entry, 1.0, None, None]
-        source, target, weight = fields[:3]
-        if isinstance(entry, str) or not (isinstance(source, str) and isinstance(target, str)):
-            raise TypeError(f"a dictionary holds pairs of strings, but got {entry!r:.60}")
-        if not 0 <= weight <= 1:
-            raise InputError(f"a dictionary's weights are from 0 to 1, but got {entry!r:.60}")
-        entries.append((source, target, weight))
+    entries = [] if dictionary is None else entries_of(dictionary)
     if model is not None:
         if not isinstance(model, WordAligner | IBMModel1):
             raise InputError(f"the model must be one of words or ibm1, not {model!r:.60}")
@@ -188,13 +171,7 @@ def _listed(source: Sequences, target: Sequences, dictionary: list[Entry]) -> We
         stems([str(x[k]) for x in dictionary]).in_vocabulary(side.vocabulary)
         for k, side in enumerate((source, target))
     ]
-    n, m = (np.diff(x.offsets) for x in sides)
-    entry = np.arange(len(n)).repeat(n * m)
-    a, b = np.divmod(np.arange(len(entry)) - ((n * m).cumsum() - n * m)[entry], m[entry])
-    e, f = (
-        x.ids[x.offsets[entry] + k].astype(np.int64) for x, k in zip(sides, (a, b), strict=True)
-    )
-    weights = np.array([x[2] for x in dictionary])[entry] / (n * m)[entry]
+    (e, f), weights = word_pairs(sides, dictionary)
     kept = (e < len(source.vocabulary)) & (f < len(target.vocabulary))
     e, f, weights = Weights(e[kept], f[kept], weights[kept]).summed()
     return Weights(e, f, weights.clip(0, 1))
