@@ -24,6 +24,12 @@ FILES = {
     "text.en text.txt old.txt letter.txt ref.txt book.de 1.de 2.de": ENGLISH,
     "text.fr hyp.txt book.fr 1.fr 2.fr": FRENCH,
     "book.gold book.beads": "[0]:[0]\n",
+    "memory.tmx": (
+        '<tmx version="1.4"><header srclang="en"/><body><tu><tuv xml:lang="en"><seg>Yes.</seg></tuv>'
+        '<tuv xml:lang="fr"><seg>Oui.</seg></tuv></tu></body></tmx>'
+    ),
+    "glossary.tsv": "dog\tchien\n",
+    "known.links": "0-0\n",
     "dictionary.txt": "cat K AE T\ntab T AE B\n",
     "words.txt words.tsv names.txt english.tsv typos.txt suspects.txt": "cat\ntab\n",
     "pairs.tsv names.tsv typos.tsv": "cat\tcat\ntabb\ttab\n",

@@ -63,6 +63,16 @@ def test_the_word_aligner_on_xlwa(data):
     assert all(found[x] < eflomal[x] for x in eflomal)
 
 
+@pytest.mark.parametrize("name", ["xlwa-es", "xlwa-hu", "xlwa-nl", "xlwa-ru"])
+def test_going_on_from_a_model_is_nearly_as_good_as_training_on_everything(data, name):
+    pairs, gold = [*read_pairs(data / f"words/{name}/corpus.txt")], data / f"words/{name}/gold.txt"
+    links = [*read_links(gold)]
+    new, old = pairs[: len(links)], pairs[len(links) :]
+    models = ta.WordAligner().fit(new, init=ta.WordAligner().fit(old)), ta.WordAligner().fit(pairs)
+    found, together = (100 * score_links(links, x.align(new)).aer for x in models)
+    assert found <= together + 1
+
+
 @pytest.mark.parametrize(("how", "theirs"), [("forward", 16.9), ("grow-diag-final-and", 14.1)])
 def test_the_fast_align_model_on_hansards(data, how, theirs):
     model = ta.WordAligner("fast_align", symmetrize=how)

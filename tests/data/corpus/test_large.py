@@ -2,6 +2,8 @@
 
 import gzip
 import os
+import pickle
+import tempfile
 import tracemalloc
 from pathlib import Path
 
@@ -47,6 +49,19 @@ def test_what_is_beyond_the_budget_is_mapped(run, text):
     assert mapped("1K") and not mapped("1 MiB")
     with pytest.raises(ta.InputError, match="as in 500M or 8G"):
         mapped("lots")
+
+
+def test_a_mapped_corpus_can_be_pickled(run, text):
+    corpus = ta.read_corpus("text", memory=0)
+    assert [*pickle.loads(pickle.dumps(corpus))] == [*corpus]
+
+
+def test_with_no_temporary_folder_a_corpus_stays_in_memory(run, text, monkeypatch):
+    expected = run("word-align text").stdout
+    monkeypatch.setattr(store, "MEMORY", 0)
+    monkeypatch.setattr(tempfile, "tempdir", None)
+    monkeypatch.setattr(tempfile, "_candidate_tempdir_list", list)
+    assert run("word-align text").stdout == expected
 
 
 def test_cached_batches_keep_what_was_changed_on_another_device(monkeypatch):

@@ -18,6 +18,7 @@ from torchalign.data.corpus.batches import batches
 from torchalign.data.corpus.encoded import encode
 from torchalign.kernels import allocation
 from torchalign.kernels.cuda.runtime import first_use, launch
+from torchalign.models.translation import cooccurrence
 from torchalign.training import em
 
 pytestmark = pytest.mark.slow
@@ -87,6 +88,18 @@ def test_long_sentences_take_no_more_launches(gpu, name):
     model, steps = counting.of_steps(gpu, partial(trained, name, "cuda", pairs), 1)
     assert all(whole.launches <= 150 for _, whole in steps)
     assert_alike(model, trained(name, "cpu", pairs), pairs)
+
+
+@pytest.mark.parametrize("name", ["model1", "agreement", "fast_align"])
+def test_pruned_tables_and_priors_keep_to_the_budget(gpu, name, monkeypatch):
+    known = {"dictionary": {"s1": "t1"}, "links": [[(0, 0)]], "init": trained("agreement", "cpu")}
+    monkeypatch.setattr(cooccurrence, "most_entries", lambda *_: 900)
+    fit = partial(trained, name, **({} if name == "model1" else known))
+    with pytest.warns(ta.TorchalignWarning, match="the table keeps"):
+        fit("cuda")
+        model, steps = counting.of_steps(gpu, partial(fit, "cuda"), 1)
+        assert_alike(model, fit("cpu"))
+    assert all(x.waits == 0 and whole.launches <= 150 and whole.waits <= 2 for x, whole in steps)
 
 
 def test_a_sentence_of_thousands_of_words(gpu):

@@ -11,7 +11,7 @@ import re
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import IO
+from typing import IO, Any
 from weakref import WeakSet
 
 import numpy as np
@@ -42,8 +42,12 @@ class Store:
     def fork(self) -> "Store":
         """What is left of the budget, for arrays that will be dropped sooner than these."""
         other = copy.copy(self)
-        other._slab, other._filled = None, 0
+        other._maps = self._maps
         return other
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy has no open files."""
+        return vars(self) | {"_slab": None, "_filled": 0, "_maps": WeakSet()}
 
     def admits(self, size: int) -> bool:
         """Take so many bytes from the budget, if it has them."""
