@@ -25,8 +25,8 @@ FILES = {
     "text.fr hyp.txt book.fr 1.fr 2.fr": FRENCH,
     "book.gold book.beads": "[0]:[0]\n",
     "memory.tmx": (
-        '<tmx version="1.4"><header srclang="en"/><body><tu><tuv xml:lang="en"><seg>Yes.</seg></tuv>'
-        '<tuv xml:lang="fr"><seg>Oui.</seg></tuv></tu></body></tmx>'
+        '<tmx version="1.4"><header srclang="en"/><body><tu><tuv xml:lang="en"><seg>Yes.</seg>'
+        '</tuv><tuv xml:lang="fr"><seg>Oui.</seg></tuv></tu></body></tmx>'
     ),
     "glossary.tsv": "dog\tchien\n",
     "known.links": "0-0\n",

@@ -46,8 +46,11 @@ class Store:
         return other
 
     def __getstate__(self) -> dict[str, Any]:
+        return {"memory": self.memory, "folder": self.folder, "used": self.used}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
         """A copy has no open files."""
-        return vars(self) | {"_slab": None, "_filled": 0, "_maps": WeakSet()}
+        vars(self).update(vars(Store()) | state)
 
     def admits(self, size: int) -> bool:
         """Take so many bytes from the budget, if it has them."""
