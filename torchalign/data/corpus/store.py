@@ -24,6 +24,8 @@ MEMORY = 16 << 20
 """The default budget on the CPU. Spilled data costs little while the system can cache it."""
 WITHOUT_SCRATCH = 128 << 20
 """The default where the system has no temporary folder that can be written."""
+SPOOLED = 1 / 8
+"""The share of a budget for the corpus itself, which is seldom read once it is in batches."""
 SLAB_BYTES = 1 << 30
 """Each mapping holds a file open, so many arrays share one."""
 
@@ -52,12 +54,12 @@ class Store:
         """A copy has no open files."""
         vars(self).update(vars(Store()) | state)
 
-    def admits(self, size: int) -> bool:
-        """Take so many bytes from the budget, if it has them."""
+    def admits(self, size: int, share: float = 1.0) -> bool:
+        """Take so many bytes from the budget, if a share of it has them."""
         budget = self.memory
         if budget is None:
             budget = MEMORY if self.folder or _has_temporary_folder() else WITHOUT_SCRATCH
-        fits = self.used + size <= budget
+        fits = self.used + size <= max(budget * share, min(budget, MEMORY))
         self.used += size * fits
         return fits
 
@@ -111,7 +113,7 @@ class Spool:
         self.append(first)
 
     def append(self, part: NDArray) -> None:
-        if self._file is None and self._store.admits(part.nbytes):
+        if self._file is None and self._store.admits(part.nbytes, SPOOLED):
             self._parts.append(part)
         elif part.size:
             with self._store.writing():

@@ -21,6 +21,7 @@ from torchalign.data.corpus.batches import batches
 from torchalign.data.corpus.cache import BatchCache
 from torchalign.data.corpus.encoded import Corpus
 from torchalign.data.corpus.vocabulary import Vocabulary
+from torchalign.data.io.blocks import in_blocks
 from torchalign.kernels import kernel
 from torchalign.kernels.allocation import trim_heap
 from torchalign.kernels.halving import halving
@@ -131,7 +132,7 @@ class Agreement(Method):
         return self._in_pieces(corpus)
 
     def _in_pieces(self, corpus: Corpus) -> Iterator[Decoded]:
-        """With a table of all its pairs of words or, if that is too large, one for each batch."""
+        """With a table of all its pairs of words or, if that is too large, one for each piece."""
         model1, sides = kernel("model1", self.device), self._sides(corpus)
         most = most_entries(corpus, self.entry_bytes)
         if expected_entries(corpus).sum() <= most:
@@ -139,9 +140,12 @@ class Agreement(Method):
             keys = keys.to(self.device)
             yield from self._decoded(self._read(keys, sides), self.located(keys, corpus))
             return
-        for batch in batches(corpus, self.tables.BATCH_CELLS, self.device, self.tables.BATCH_JUMPS):
-            keys = model1.cooccurrences([batch], False).to(self.device)
-            cells = halving(partial(self.tables.locate, keys), [batch])
+        size = min(self.tables.BATCH_CELLS, most)
+        data = batches(corpus, size, self.device, self.tables.BATCH_JUMPS)
+        for piece in in_blocks(data, 2 * most // size):  # most cells repeat the words of another
+            keys = model1.cooccurrences(piece, False).to(self.device)
+            trim_heap()
+            cells = halving(partial(self.tables.locate, keys), piece)
             yield from self._decoded(self._read(keys, sides), cells)
 
     def _decoded(

@@ -84,6 +84,7 @@ def cooccurrences(corpus: Corpus, null: bool, device: torch.device, most: int) -
         keys = met(batches(corpus, model1.BATCH_CELLS, device))
         if len(keys) <= most:
             return Cooccurrences(keys, False)
+    corpus = corpus.reserving(corpus.store.memory or 0)
     count = int(2 * max(expected[-1], most) / most) + 1
     inner = expected.searchsorted(np.linspace(0, expected[-1], count + 1)[1:-1]).tolist()
     bounds = sorted({0, *inner, len(expected)})
