@@ -1,0 +1,1 @@
+"""Phrase tables: extracting pairs, sorting them, scoring them and spelling their lines."""

@@ -1,0 +1,1 @@
+"""Phrase tables and glossaries, from a corpus and its word links."""

@@ -1,0 +1,1 @@
+def glossary(*a): pass
