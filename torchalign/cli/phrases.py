@@ -20,7 +20,9 @@ from torchalign.errors import InputError
 @click.option("--terms", is_flag=True, help="Write a ranked glossary as TSV instead.")
 @click.option("--links", metavar="FILE", help="The links i-j of every line, from any aligner.")
 @click.option("--word-model", metavar="FILE", help="A saved word aligner, to find the links with.")
-@click.option("--longest", type=click.IntRange(1, 30), default=7, help="The most words of a phrase.")
+@click.option(
+    "--longest", type=click.IntRange(1, 30), default=7, help="The most words of a phrase."
+)
 @click.option(
     "--min-count",
     type=click.IntRange(1),

@@ -163,8 +163,8 @@ def _lists(items: Any, name: str) -> list[list]:
 def _links(items: list, name: str) -> list[Weighted]:
     found = []
     for item in items:
-        link = (*item, 1.0) if _has_positions(item) else ()
-        if len(link) not in (3, 4) or not isinstance(link[2], Real) or not 0 <= link[2] <= 1.001:
+        link: Any = (*item, 1.0) if _has_positions(item) else ()
+        if len(link) not in (3, 4) or not _is_probability(link[2]):
             raise InputError(
                 f"{name} has {item!r:.60}, but a link is (i, j) or (i, j, probability), from 0"
             )
@@ -180,6 +180,11 @@ def _spans(items: list, name: str) -> list[tuple]:
                 "0 <= start <= stop"
             )
     return [(int(start), int(stop), *rest) for start, stop, *rest in items]
+
+
+def _is_probability(value: Any) -> bool:
+    """Rounding may put one just above 1."""
+    return isinstance(value, Real) and 0 <= float(value) <= 1.001
 
 
 def _has_positions(item: Any) -> bool:

@@ -17,7 +17,13 @@ from torchalign.errors import InputError, whole_number
 from torchalign.kernels import load
 from torchalign.progress import progress
 from torchalign.tasks.phrases.linked import Piece, pieces
-from torchalign.tasks.phrases.sorting import group_bounds, group_totals, merged, sorted_rows, whole_groups
+from torchalign.tasks.phrases.sorting import (
+    group_bounds,
+    group_totals,
+    merged,
+    sorted_rows,
+    whole_groups,
+)
 
 LONGEST = 30
 """A word's links are the bits of an int32."""
@@ -88,7 +94,7 @@ def extract_phrases(
     corpus = pairs if isinstance(pairs, Corpus) else encode(pairs, "word", "word")
     if corpus.shard.ranks > 1:
         raise InputError("phrases are counted over the whole corpus: read it without shard=True")
-    table = LinkTable.of([x[:2] if len(x) == 3 else x for x in own] for own in links)
+    table = LinkTable.of([x[:2] for x in own] for own in links)
     words = corpus.source.vocabulary.symbols, corpus.target.vocabulary.symbols
     found: list[PhrasePair] = []
     for part in scored(corpus, pieces(corpus, [table], None), Extractor(words, longest)):
@@ -202,5 +208,5 @@ class _WordLinks:
 
 
 def _links(masks: NDArray) -> list[list[tuple[int, int]]]:
-    places = np.nonzero(masks[:, None] >> np.arange(masks.shape[1])[:, None] & 1)
-    return LinkTable(len(masks), *places, places[0]).lists()
+    rows, i, j = np.nonzero(masks[:, None] >> np.arange(masks.shape[1])[:, None] & 1)
+    return LinkTable(len(masks), rows, i, j, rows).lists()

@@ -39,7 +39,7 @@ def glossary(corpus: Corpus, parts: Iterable[Piece], longest: int, least: int) -
 def _scores(
     languages: list[Language], phrases: list[NDArray], usages: list[Usage], counts: NDArray
 ) -> NDArray:
-    """A product, so that a term must pass every test. Arrays [2, pairs] have a row for each side."""
+    """A product, so that a term must pass every test. The two sides count alike."""
     sides = [*zip(languages, phrases, usages, strict=True)]
     words = np.array([x.edge[ids].sum(1) for x, ids, _ in sides])
     several = (words > 1).mean(0) ** 1.5
@@ -48,7 +48,9 @@ def _scores(
     rarest = [x.counts[ids].min(1, initial=np.inf, where=ids > 0) for x, ids, _ in sides]
     cohesion = np.mean(np.array([x.counts for x in usages]) / rarest, 0)
     content = np.mean([x.content[ends(ids)].min(1) for x, ids, _ in sides], 0)
-    copied = [x.casefold() == y.casefold() for x, y in zip(*(x.spellings for x in usages), strict=True)]
+    copied = [
+        x.casefold() == y.casefold() for x, y in zip(*(x.spellings for x in usages), strict=True)
+    ]
     factors = [
         np.log(np.maximum(counts * alone, 1.1)) * np.sqrt(alone),  # common, and no fragment
         dice**0.7,  # each is the other's usual translation
@@ -58,7 +60,7 @@ def _scores(
         1 + np.mean([x.burstiness for x in usages], 0).clip(max=1),  # it belongs to a topic
         np.mean([x.variety for x in usages], 0),  # not a part of a formula
         0.7 ** np.maximum(words.min(0) - 2, 0),  # not a clause
-        np.where(copied, 0.7, 1),  # a name that stays the same needs no entry
+        np.where(copied, 0.5, 1),  # a name that stays the same needs no entry
     ]
     return np.prod(factors, 0)
 
@@ -67,7 +69,9 @@ def _alone(phrases: NDArray, counts: NDArray) -> NDArray:
     """The share of each phrase's occurrences that are outside the commonest longer one."""
     keys = [tuple(filter(None, x)) for x in phrases.tolist()]
     within: dict[tuple, float] = {}
-    for key, count in sorted(dict(zip(keys, counts.tolist(), strict=True)).items(), key=itemgetter(1)):
+    for key, count in sorted(
+        dict(zip(keys, counts.tolist(), strict=True)).items(), key=itemgetter(1)
+    ):
         spans = combinations(range(len(key) + 1), 2)
         within.update({key[a:b]: count for a, b in spans if b - a < len(key)})
     return 1 - np.array([within.get(x, 0) for x in keys]) / counts
@@ -77,7 +81,7 @@ def _varied(
     scores: NDArray, sources: list[str], targets: list[str], language: Language, phrases: NDArray
 ) -> list[tuple[float, int]]:
     """Each phrase's best pair, scored lower for each better term that shares a stem with it."""
-    taken, uses, found = set(), Counter[object](), []
+    taken, uses, found = set[tuple](), Counter[object](), []
     for k in np.argsort(-scores, kind="stable").tolist():
         if taken.isdisjoint(own := [(0, sources[k]), (1, targets[k])]):
             taken.update(own)

@@ -53,8 +53,9 @@ class Language:
         content = np.log(total / np.maximum(self.counts, 1)) + 2 * length
         order = content.argsort()
         median = content[order[np.searchsorted(running[order].cumsum(), running.sum() / 2)]]
-        self.content = content - min(FUNCTION, median)
-        """Above 0 for a content word. Half of a text's words are, however small it is."""
+        # A word of the usual length is spared: in a narrow field, the main terms are very common.
+        self.content = np.maximum(content - min(FUNCTION, median), np.where(length > 0.95, 0.3, -1))
+        """Below 0 for a function word. At most half of a text's words are, however small it is."""
         self.edge = (self.content >= 0) & (length > 0.25) & [x[:1].isalpha() for x in self.keys]
         """Whether it may begin or end a term."""
 
@@ -72,9 +73,11 @@ class Language:
         last, spellings = np.full(len(codes), -1), Counter[tuple]()
         seen = np.zeros((len(codes), 2, _SLOTS), np.bool_)
         for which, sentences, ids, beside in self._occurrences(codes, phrases):
-            hashes = reduce(_extended, self._contexts[beside], np.uint64(1))
+            hashes = reduce(_extended, self._contexts[beside], np.ones(1, np.uint64))
             seen[which, [[0], [1]], hashes % _SLOTS] = True
-            gap = sentences - np.where(np.diff(which, prepend=-1), last[which], np.roll(sentences, 1))
+            gap = sentences - np.where(
+                np.diff(which, prepend=-1), last[which], np.roll(sentences, 1)
+            )
             np.maximum.at(last, which, sentences)
             for sums, values in (counts, None), (gaps, gap > 0), (logs, np.log(gap + (gap == 0))):
                 sums += np.bincount(which, values, len(codes))
@@ -97,9 +100,10 @@ class Language:
         begins[phrases[:, 0]] = True
         for first in counted(range(0, offsets[-1], BLOCK_WORDS), "counting terms", "blocks"):
             start, stop = np.searchsorted(offsets, [first, min(first + BLOCK_WORDS, offsets[-1])])
-            ends = offsets[start + 1 : stop + 1] - offsets[start]
-            ids = np.insert(self._side.ids[offsets[start] : offsets[stop]], ends, 0)
-            folded, sentences = self._folded[ids], start + (ids == 0).cumsum()
+            # Two zeros follow each sentence, so that no neighbour is in another one.
+            gaps = (offsets[start + 1 : stop + 1] - offsets[start]).repeat(2)
+            ids = np.insert(self._side.ids[offsets[start] : offsets[stop]], gaps, 0)
+            folded, sentences = self._folded[ids], start + (ids == 0).cumsum() // 2
             at = np.flatnonzero(begins[folded])
             code = np.zeros(len(at), np.uint64)
             for n in range(phrases.shape[1]):
@@ -109,7 +113,9 @@ class Language:
                 hits = np.flatnonzero(codes[which] == code)
                 hits = hits[which[hits].argsort(kind="stable")]
                 own = at[hits]
-                beside = ids.take(own + np.array([[-1, n + 1], [-2, n + 2]])[..., None], mode="wrap")
+                beside = ids.take(
+                    own + np.array([[-1, n + 1], [-2, n + 2]])[..., None], mode="wrap"
+                )
                 yield which[hits], sentences[own], ids[own[:, None] + np.arange(n + 1)], beside
 
 

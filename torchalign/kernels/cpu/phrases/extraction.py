@@ -183,7 +183,10 @@ def _weigh(
                 tied = counts[other] == counts[row]
                 if counts[other] > counts[row] or (tied and _follows(masks, other, row, side)):
                     row = other
-            best[pair], weights[pair, side] = row, _weight(source, target, masks, row, side, lexicon)
+            best[pair], weights[pair, side] = (
+                row,
+                _weight(source, target, masks, row, side, lexicon),
+            )
 
 
 @leaf

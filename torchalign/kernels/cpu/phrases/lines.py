@@ -34,7 +34,7 @@ def spell(
     counts: NDArray,
     spellings: tuple[Spellings, Spellings],
 ) -> bytes:
-    """A line for each row. Phrases are padded with 0, and ``masks`` has each target word's links."""
+    """A line for each row. Phrases are padded with 0, and masks are the target words' links."""
     size = _size(source, target, masks, *spellings)
     text = np.empty(size, np.uint8)
     return text[: _spell(source, target, masks, scores, counts, *spellings, text)].tobytes()
