@@ -76,7 +76,7 @@ def spans():
         for kind, found in {
             "default": model.align(pairs),
             "with probabilities": model.align(pairs, probabilities=True),
-            "and threshold 0.1": model.align(pairs, probabilities=True, threshold=0.1),
+            "probabilities above 0.1": model.align(pairs, probabilities=True, threshold=0.1),
             "gold": gold,
         }.items():
             right = defaultdict(list)

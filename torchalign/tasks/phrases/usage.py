@@ -48,7 +48,7 @@ class Language:
         self._contexts = np.where(numbers, len(numbers), self._folded)
         running = counts * (letters > 0)
         total = max(running.sum(), 1)
-        # Function words are common and short in every language, and spread evenly over a text.
+        # Function words are common and short in every language.
         length = np.minimum(letters / max(running @ letters / total, 1), 2)
         content = np.log(total / np.maximum(self.counts, 1)) + 2 * length
         order = content.argsort()
