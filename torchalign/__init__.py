@@ -58,10 +58,13 @@ if TYPE_CHECKING:
     from torchalign.tasks.pairwise import Hit as Hit
     from torchalign.tasks.pairwise import pairwise as pairwise
     from torchalign.tasks.pairwise import pairwise_scores as pairwise_scores
+    from torchalign.tasks.phrases.table import PhrasePair as PhrasePair
+    from torchalign.tasks.phrases.table import extract_phrases as extract_phrases
     from torchalign.tasks.pictures import plot_links as plot_links
     from torchalign.tasks.sentences.align import align_sentences as align_sentences
     from torchalign.tasks.sentences.splitting import Sentence as Sentence
     from torchalign.tasks.sentences.splitting import split_sentences as split_sentences
+    from torchalign.tasks.spans import project_spans as project_spans
 
 # Names are imported on first use, so that the command line can answer --help without torch.
 _EXPORTS = {
@@ -99,9 +102,11 @@ _EXPORTS = {
     "tasks.links": "symmetrize triangulate",
     "tasks.metrics": "LinkScores alignment_error_rate",
     "tasks.pairwise": "Hit pairwise pairwise_scores",
+    "tasks.phrases.table": "PhrasePair extract_phrases",
     "tasks.pictures": "plot_links",
     "tasks.sentences.align": "align_sentences",
     "tasks.sentences.splitting": "Sentence split_sentences",
+    "tasks.spans": "project_spans",
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names.split()}
 __all__ = sorted(_HOMES)

@@ -17,6 +17,7 @@ from torchalign.cli.evaluate import evaluate
 from torchalign.cli.inspect import inspect
 from torchalign.cli.links import symmetrize, triangulate
 from torchalign.cli.pairwise import pairwise
+from torchalign.cli.phrases import phrases
 from torchalign.cli.sentences import sentence_align
 from torchalign.cli.train import train
 from torchalign.cli.wer import wer
@@ -52,6 +53,7 @@ class _Main(click.Group):
         inspect,
         word_align,
         sentence_align,
+        phrases,
         symmetrize,
         triangulate,
         distance,

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from torchalign.data.formats.layout import PathLike
 from torchalign.data.formats.links import Link, format_links, parse_links
+from torchalign.data.io.blocks import in_blocks
 from torchalign.data.io.text import read_lines
 from torchalign.errors import InputError
 
@@ -43,9 +44,18 @@ class LinkTable(NamedTuple):
     @classmethod
     def read(cls, path: PathLike, possible: bool = True) -> "LinkTable":
         """From a file with a line for each pair, with or without the links marked as possible."""
+        return cls._parsed(enumerate(read_lines(path), 1), path, possible)
+
+    @classmethod
+    def blocks(cls, path: PathLike) -> Iterator["LinkTable"]:
+        """The same, a few thousand lines at a time."""
+        return (cls._parsed(x, path) for x in in_blocks(enumerate(read_lines(path), 1), 4096))
+
+    @classmethod
+    def _parsed(cls, numbered: Iterable[tuple[int, str]], path: PathLike, possible: bool = True) -> "LinkTable":
         lines = [
             line if _PLAIN.fullmatch(line) else format_links(parse_links(line, path, k)[possible])
-            for k, line in enumerate(read_lines(path), 1)
+            for k, line in numbered
         ]
         counts, text = [line.count("-") for line in lines], " ".join(lines).replace("-", " ")
         flat = np.fromstring(text, np.int64, sum(counts) * 2, sep=" ")
