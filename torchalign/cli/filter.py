@@ -1,0 +1,131 @@
+"""``filter``."""
+
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
+from typing import Any
+
+import click
+
+import torchalign as ta
+from torchalign.cli import options, training
+from torchalign.cli.command import TableCommand, writable
+from torchalign.data.formats import subsets
+from torchalign.data.formats.layout import PathLike, origin_of
+from torchalign.data.formats.limits import Limits
+from torchalign.data.formats.structured import reading
+from torchalign.data.io.text import display_name
+from torchalign.errors import InputError
+from torchalign.ranks import launch
+
+_SUFFIX = re.compile(r"\.(\w+?)(?:\.(?:gz|bz2|xz))?$")
+_SUFFIXES = {
+    "tmx": ("tmx", "xml"),
+    "xliff": ("xlf", "xliff", "xml"),
+    "jsonl": ("jsonl", "ndjson", "json"),
+    "json": ("json",),
+    "parquet": ("parquet",),
+    "csv": ("csv", "txt"),
+    "tsv": ("tsv", "txt"),
+    "text": ("txt",),
+}
+"""Those that suit each format. A suffix that is not listed here promises nothing."""
+_PROMISING = {"xlsx", "xls", "ods", *(x for own in _SUFFIXES.values() for x in own)}
+
+
+@click.command("filter", cls=TableCommand)
+@click.argument("data", metavar="CORPUS")
+@click.argument("target", required=False)
+@options.output
+@click.option(
+    "--target-output", metavar="FILE", callback=writable, help="For the kept lines of TARGET."
+)
+@click.option(
+    "--rejected",
+    metavar="FILE",
+    callback=writable,
+    help="For the other lines, as number<TAB>reason<TAB>text.",
+)
+@training.memory_options
+@options.limits
+@options.computes
+def filter_corpus(
+    data: str,
+    target: str | None,
+    output: str | None,
+    target_output: str | None,
+    rejected: str | None,
+    device: str,
+    **given: Any,
+) -> None:
+    """Keep the translations of a parallel corpus, as their lines came.
+
+    CORPUS holds lines of "source ||| target" or source<TAB>target, or only the sources if TARGET
+    holds the targets. Copies, unrelated sentences, and pairs with missing or extra text are
+    rejected. What a translation looks like is learnt from the corpus itself.
+    """
+    from torchalign.tasks.filtering.verdicts import Verdict, judge
+
+    outputs = [output or "-", *([] if target_output is None else [target_output])]
+    _check_outputs(target, outputs, rejected)
+    limits, side = Limits(given["max_line"]), target is not None
+    reasons = [x.name.lower().replace("_", " ") for x in Verdict]
+    reasons[Verdict.BLANK] += " or bad line" * given["skip_bad_lines"]
+    with ExitStack() as stack:
+        named = [data] if target is None else [data, target]
+        paths = [stack.enter_context(subsets.rereadable(x, given["scratch"])) for x in named]
+        corpus = training.read(ta.WordAligner(), paths[0], paths[1] if side else None, given)
+        for path, result in zip(paths, outputs, strict=True):
+            if _suffix(result) != _suffix(origin_of(path)):
+                what = f"the kept lines keep the format of {display_name(path)}"
+                _check_suffix(result, _format(path, side, limits), what)
+        verdicts = judge(corpus, device).tobytes()
+        if rejected is not None:
+            write = stack.enter_context(options.writing(rejected))
+            write(_rejections(paths, verdicts, reasons, limits))
+        for path, result in zip(paths, outputs, strict=True):
+            subsets.write_subset(path, result, (not x for x in verdicts), side=side, limits=limits)
+    counts = Counter(verdicts)
+    summary = f"Kept {counts.pop(Verdict.KEPT, 0):,} of {len(verdicts):,} pairs."
+    listed = ", ".join(f"{reasons[k]} {count:,}" for k, count in counts.most_common())
+    click.echo(summary + f" Rejected: {listed}." * bool(counts), err=True)
+
+
+def _rejections(
+    paths: Sequence[PathLike], verdicts: bytes, reasons: list[str], limits: Limits
+) -> Iterator[str]:
+    files = (subsets.records(x, side=len(paths) > 1, limits=limits) for x in paths)
+    for verdict, *records in zip(verdicts, *files, strict=False):  # write_subset checks the number
+        if verdict:
+            yield "\t".join([str(records[0][0]), reasons[verdict], *(x for _, x in records)])
+
+
+def _check_outputs(target: str | None, outputs: list[str], rejected: str | None) -> None:
+    if launch().ranks > 1:
+        raise InputError("filter runs in one process: start it without torchrun")
+    if target is not None and len(outputs) < 2:
+        raise InputError("two files give two: name the kept targets' with --target-output FILE")
+    if target is None and len(outputs) > 1:
+        raise InputError("--target-output is for a corpus in two files")
+    if [*outputs, rejected].count("-") > 1:
+        raise InputError("two results would be written to standard output: give -o FILE")
+    if rejected is not None:
+        _check_suffix(rejected, "tsv", "the rejected lines are written with tabs")
+
+
+def _format(path: PathLike, side: bool, limits: Limits) -> str:
+    if kind := reading.opened(path)[0]:
+        return kind
+    texts = (x for _, x in subsets.records(path, side=side, limits=limits))
+    first = next((x for x in texts if x.strip()), "")
+    return "tsv" if side else "text" if "|||" in first else "tsv" if "\t" in first else "csv"
+
+
+def _suffix(path: str) -> str | None:
+    return found[1] if (found := _SUFFIX.search(path.lower())) else None
+
+
+def _check_suffix(path: str, kind: str, what: str) -> None:
+    if _suffix(path) in _PROMISING - {*_SUFFIXES[kind]}:
+        raise InputError(f"cannot write {path}: {what}. End the name in .{_SUFFIXES[kind][0]}")

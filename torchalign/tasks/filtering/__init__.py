@@ -1,0 +1,1 @@
+"""Telling the translations of a parallel corpus from its noise."""
