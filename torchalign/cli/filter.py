@@ -74,7 +74,9 @@ def filter_corpus(
     reasons[Verdict.BLANK] += " or bad line" * given["skip_bad_lines"]
     with ExitStack() as stack:
         named = [data] if target is None else [data, target]
-        paths = [stack.enter_context(subsets.rereadable(x, given["scratch"])) for x in named]
+        paths: list[Any] = [
+            stack.enter_context(subsets.rereadable(x, given["scratch"])) for x in named
+        ]
         corpus = training.read(ta.WordAligner(), paths[0], paths[1] if side else None, given)
         for path, result in zip(paths, outputs, strict=True):
             if _suffix(result) != _suffix(origin_of(path)):

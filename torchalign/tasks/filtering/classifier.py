@@ -4,15 +4,19 @@ import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
 
+from torchalign.tasks.filtering.features import SIGNS
 from torchalign.tasks.filtering.noise import KINDS
 
 NETWORKS, HIDDEN = 4, 64
-ROUNDS, STEPS, BATCH, RATE, DECAY = 5, 160, 128, 0.01, 1e-3
-SUSPECT = 0.2
-"""Real pairs are not trained on where noise accounts for this share of those with like odds."""
-CAUTION = 0.95
-"""The estimate of the noise errs upwards, and every error of that kind would cost clean pairs."""
-LOST = 0.035
+ROUNDS, STEPS, BATCH, RATE, DECAY = 4, 160, 128, 0.01, 1e-3
+MARGIN = 0.1
+"""This share of the real pairs is not trained on, beyond the estimated noise. Noise that is once
+trained on as clean stays hidden."""
+CAUTION = 0.9
+"""The threshold reckons with only so much of that estimate, as too high a one costs clean pairs."""
+TAIL = 0.78
+"""In their tail, clean pairs thin out by at least this factor for each unit of log-odds."""
+LOST = 0.027
 """The most that is rejected of the pairs which are reckoned to be clean."""
 MISSED = 0.02
 """Fewer are rejected if that lets no more of the synthetic noise through than this."""
@@ -21,9 +25,9 @@ MISSED = 0.02
 class Classifier:
     """Its examples are real pairs, of kind 0, and then noise made from the real ``parents``.
 
-    Each round estimates how much noise the real pairs hold, and the next trains without the
-    suspects and their offspring. Every example is left out of one network, whose odds for it go
-    into those estimates and into the threshold.
+    The first round trains on the better half of the real pairs, by the plainest signs of noise.
+    Each round estimates how much noise they hold, and the next trains without that many and their
+    offspring. Every example is left out of one network, whose odds for it go into the estimates.
     """
 
     def __init__(
@@ -33,20 +37,16 @@ class Classifier:
         inputs, real, folds = self._inputs(features), kinds == 0, parents[:, 0] % NETWORKS
         sizes = (NETWORKS, inputs.shape[1], HIDDEN), (NETWORKS, HIDDEN, KINDS)
         self._layers = [random.normal(0, x[1] ** -0.5, x).astype(np.float32) for x in sizes]
-        clean = np.ones(real.sum())
-        for turn in range(ROUNDS):
-            weights = clean[parents].min(1)
-            weights = weights / np.where(real, weights[real].sum(), weights[~real].sum())
+        doubts, share = inputs[real, :SIGNS].sum(1), 0.5
+        for _ in range(ROUNDS):
+            weights = np.where(doubts > np.quantile(doubts, share), 1e-3, 1)[parents].min(1)
+            weights /= np.where(real, weights[real].sum(), weights[~real].sum())
             self._train(inputs, kinds, weights * (folds != np.arange(NETWORKS)[:, None]), random)
             odds, guesses = _odds(self._logits(inputs)[folds, np.arange(len(folds))])
-            if turn:
-                noise = _noise(odds, guesses, kinds, weights, 0.5)
-                suspects = _suspects(odds[real], odds[~real], noise[~real])
-            else:  # Noise that is trained on as clean stays hidden, so begin with too many.
-                suspects = odds[real] > np.median(odds[real])
-            clean = np.where(suspects, 1e-3, 1)
-        estimates = [_noise(odds, guesses, kinds, weights, x) for x in (0.1, 0.25, 0.5)]
-        self._threshold = _threshold(odds, real, weights, CAUTION * min(estimates, key=np.sum))
+            noise = _noise(odds, guesses, kinds, weights, 0.25)
+            doubts, share = odds[real], max(1 - noise.sum() - MARGIN, 0.3)
+        noise = min(noise, _noise(odds, guesses, kinds, weights, 0.5), key=np.sum)
+        self._threshold = _threshold(odds, real, weights, CAUTION * noise)
 
     def __call__(self, features: NDArray) -> NDArray:
         """Each pair's kind of noise, or 0."""
@@ -61,7 +61,7 @@ class Classifier:
         return (inputs @ self._layers[0]).clip(0) @ self._layers[1]
 
     def _train(self, inputs: NDArray, kinds: NDArray, weights: NDArray, random: Generator) -> None:
-        """Adam on the cross-entropy. Loading torch's optimisers would take longer than this runs."""
+        """Adam on the cross-entropy. torch's optimisers take longer to load than this runs."""
         first, second = self._layers
         moments = [np.zeros((2, *x.shape), x.dtype) for x in self._layers]
         batches = [random.choice(len(x), (STEPS, BATCH), p=x / x.sum()) for x in weights]
@@ -104,17 +104,19 @@ def _noise(
     return shares * amounts[kinds] * min(1, 0.9 / (amounts.sum() + 1e-12))
 
 
-def _suspects(real: NDArray, synthetic: NDArray, noise: NDArray, bins: int = 25) -> NDArray:
-    edges = np.quantile(real, np.arange(1, bins) / bins)
-    expected = np.bincount(edges.searchsorted(synthetic), noise, bins) * bins
-    return np.maximum.accumulate(expected >= SUSPECT)[edges.searchsorted(real)]
-
-
 def _threshold(odds: NDArray, real: NDArray, weights: NDArray, noise: NDArray) -> float:
-    order = np.argsort(odds, kind="stable")
-    kept = (real / real.sum() - noise)[order].cumsum() / (1 - noise.sum())
-    least = odds[order][np.argmax(kept >= 1 - LOST)]
-    return max(least, _quantile(odds[~real], weights[~real], MISSED))
+    """From the density of the clean pairs' odds, which is that of the real ones less the noise.
+
+    Noise of a kind that was not foreseen shows as too thick a tail, and is cut off.
+    """
+    grid, bell = np.arange(-300, 300) / 10, np.exp(-((np.arange(-30, 31) / 7) ** 2) / 2)
+    counts = np.bincount(grid[:-1].searchsorted(odds), real - noise * real.sum(), len(grid))
+    clean = np.convolve(counts, bell / bell.sum(), "same").clip(0)
+    tail = grid >= _quantile(odds[real], weights[real], 0.8)
+    thinning = TAIL ** grid[tail]
+    most = np.minimum.accumulate((clean[tail] + 0.1) / thinning) * thinning
+    clean[tail] = np.minimum(clean[tail], most)
+    return max(_quantile(grid, clean, 1 - LOST), _quantile(odds[~real], weights[~real], MISSED))
 
 
 def _quantile(values: NDArray, weights: NDArray, share: float) -> float:

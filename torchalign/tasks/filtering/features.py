@@ -16,6 +16,9 @@ from torchalign.tasks.filtering.selections import Sides, as_corpus, owners, sums
 
 SCHEDULE = "ibm1:3,hmm:2"
 """Further iterations give better links, but no better verdicts."""
+SIGNS = 3
+"""The first features rise with any noise: the score with its sign changed, the difference in
+length, and the odds of an untranslated head or tail."""
 CHANCE = 0.15
 """How often a word with no translation in its pair is linked all the same."""
 
@@ -65,11 +68,11 @@ class Observer:
         self._ratios = len(sides[0].ids) / len(sides[1].ids), letters[0] / letters[1]
 
     def features(self, sides: Sides) -> NDArray:
-        """[pairs, features]. The first is the pair's score, as `WordAligner.score` gives it."""
+        """[pairs, features]."""
         gains, links = self._align(sides)
         sizes = [np.diff(x.offsets) for x in sides]
         letters = [sums(x, y.letters[x.ids]) for x, y in zip(sides, self._words, strict=True)]
-        columns = [(gains / sizes).mean(0)]
+        columns, tails = [], []
         for (n, m), ratio in zip((sizes, letters), self._ratios, strict=True):
             excess = (n - m * ratio) / np.sqrt(n + m * ratio)
             columns += [
@@ -82,8 +85,11 @@ class Observer:
         for side, words, gain, linked, n in zip(
             sides, self._words, gains, links, sizes, strict=True
         ):
-            columns += [gain / n, _squashed(gain), *_coverage(side, words, linked)]
-        return np.stack(columns, 1).astype(np.float32)
+            *others, tail = _coverage(side, words, linked)
+            columns += [gain / n, _squashed(gain), *others]
+            tails.append(tail)
+        signs = [-(gains / sizes).mean(0), _squashed(abs(excess)), np.maximum(*tails)]
+        return np.stack(signs + columns, 1).astype(np.float32)
 
     def _align(self, sides: Sides) -> tuple[NDArray, list[NDArray]]:
         """For each side: its sentences' gains from the other, and its words' likeliest links."""
@@ -135,7 +141,7 @@ def _coverage(side: Sequences, words: _Words, links: NDArray) -> Iterator[NDArra
         owners(side),
     )
     _, seen, expected, begins, ends = (x[side.ids] for x in words)
-    sure = (2 * links - 1).clip(0)
+    sure = (2 * links - 1).clip(0, 1)
     # The log-odds that a word has no translation here.
     extra = sure * np.log(CHANCE / expected) + (1 - sure) * np.log((1 - CHANCE) / (1 - expected))
     total = sums(side, extra)
@@ -154,9 +160,11 @@ def _coverage(side: Sequences, words: _Words, links: NDArray) -> Iterator[NDArra
     inner = np.ones(len(links), np.bool_)
     inner[last] = False
     seams = np.log(ends + 1e-3), np.log(np.roll(begins, -1) + 1e-3)
-    for run in head, total[owner] - head:
-        for bonus in 0, (seams[0] + seams[1]) / 2, np.maximum(*seams):
-            yield _squashed(np.maximum.reduceat(np.where(inner, run + bonus, -10), starts))
+    cuts = [
+        _squashed(np.maximum.reduceat(np.where(inner, run + bonus, -10), starts))
+        for bonus in (0, np.maximum(*seams), (seams[0] + seams[1]) / 2)
+        for run in (head, total[owner] - head)
+    ]
     for distance in place, 1 - place:
         nearest = np.minimum.reduceat(np.where(sure > 0.5, distance, 1), starts)
         yield from (nearest, np.log1p(nearest * n))
@@ -165,6 +173,7 @@ def _coverage(side: Sequences, words: _Words, links: NDArray) -> Iterator[NDArra
     for seam in ends, np.roll(begins, -1), ends * np.roll(begins, -1):
         yield np.sqrt(sums(side, seam * inner))
     yield np.sqrt(sums(side, ends * inner * (1 - sure)))
+    yield from (*cuts, np.maximum(*cuts[-2:]))
 
 
 def _squashed(values: NDArray) -> NDArray:

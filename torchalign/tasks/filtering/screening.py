@@ -70,8 +70,10 @@ class Screen:
         self._count(sample, compared, counted)
 
     def __call__(self, sides: Sides) -> tuple[NDArray, NDArray, NDArray]:
-        """Which pairs are copies; which have the same words on both sides; and, for each side, the
-        log-odds that it is in its own language and not in the other's."""
+        """Which pairs are copies, and which have the same words on both sides.
+
+        Last come [2, pairs]: the log-odds that a side is in its own language, not in the other's.
+        """
         return self._judged(sides, self._compared(sides), np.zeros(len(sides[0].offsets) - 1))
 
     def _compared(self, sides: Sides) -> list[tuple[NDArray, NDArray]]:
@@ -87,7 +89,7 @@ class Screen:
     def _alike(
         self, sides: Sides, compared: list[tuple[NDArray, NDArray]], share: float
     ) -> NDArray:
-        """Whether each side has so many of its words, other than marks, in common with the other."""
+        """Whether each side has that share of its words, other than marks, in the other too."""
         found = (
             sums(x, shared & (forms > 0)) >= share * sums(x, forms > 0)
             for x, (forms, shared) in zip(sides, compared, strict=True)

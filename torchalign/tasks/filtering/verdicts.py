@@ -123,7 +123,7 @@ def _classify(
     features, kinds, parents = map(np.concatenate, zip(*examples, strict=True))
     order = np.lexsort([parents[:, 0], kinds])
     features, kinds, parents = features[order], kinds[order], parents[order]
-    if not _learnt(features[:, 0], kinds):
+    if not _learnt(-features[:, 0], kinds):
         warn(
             f"the pairs look no more like translations than sentences put together by chance, "
             f"{_ONLY}. Check that the lines match, and that the text is split into words"
