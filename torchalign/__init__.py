@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from torchalign.data.formats.beads import Bead as Bead
     from torchalign.data.reading import read as read
     from torchalign.data.reading import read_transcripts as read_transcripts
+    from torchalign.data.segmentation import split_words as split_words
     from torchalign.errors import InputError as InputError
     from torchalign.errors import TorchalignWarning as TorchalignWarning
     from torchalign.kernels import backend as backend
@@ -59,6 +60,8 @@ if TYPE_CHECKING:
     from torchalign.tasks.pairwise import pairwise_scores as pairwise_scores
     from torchalign.tasks.pictures import plot_links as plot_links
     from torchalign.tasks.sentences.align import align_sentences as align_sentences
+    from torchalign.tasks.sentences.splitting import Sentence as Sentence
+    from torchalign.tasks.sentences.splitting import split_sentences as split_sentences
 
 # Names are imported on first use, so that the command line can answer --help without torch.
 _EXPORTS = {
@@ -66,6 +69,7 @@ _EXPORTS = {
     "data.corpus.reading": "read_corpus",
     "data.formats.beads": "Bead",
     "data.reading": "read read_transcripts",
+    "data.segmentation": "split_words",
     "errors": "InputError TorchalignWarning",
     "kernels": "backend",
     "lattice.alignment": "Alignment Operation",
@@ -97,6 +101,7 @@ _EXPORTS = {
     "tasks.pairwise": "Hit pairwise pairwise_scores",
     "tasks.pictures": "plot_links",
     "tasks.sentences.align": "align_sentences",
+    "tasks.sentences.splitting": "Sentence split_sentences",
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names.split()}
 __all__ = sorted(_HOMES)

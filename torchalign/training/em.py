@@ -12,9 +12,9 @@ from torch import Tensor
 
 from torchalign.data.corpus.cache import BatchCache
 from torchalign.errors import InputError, whole_number
+from torchalign.process_group import ProcessGroup
 from torchalign.progress import progress
 from torchalign.training.checkpoints import Checkpoint, Iteration
-from torchalign.training.process_group import ProcessGroup
 
 logger = logging.getLogger("torchalign")
 
@@ -50,7 +50,7 @@ class Run(NamedTuple):
     batches: BatchCache[Any]
     """This rank's, for many passes. Each has ``indices``."""
     pairs: int
-    events: int
+    events: float
     """What perplexity divides by, over all ranks."""
     process_group: ProcessGroup
     checkpoint: Checkpoint | None
@@ -96,8 +96,8 @@ def train(run: Run) -> list[Iteration]:
     return record
 
 
-def perplexity(log_likelihood: float, events: int) -> float:
-    exponent = -log_likelihood / max(events, 1)
+def perplexity(log_likelihood: float, events: float) -> float:
+    exponent = -log_likelihood / (events or 1)
     return math.exp(exponent) if exponent < 700 else math.inf
 
 

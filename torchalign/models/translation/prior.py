@@ -15,13 +15,13 @@ from torch import Tensor
 
 from torchalign.data.corpus.encoded import Corpus
 from torchalign.data.corpus.link_table import LinkTable
-from torchalign.data.corpus.sequences import encode_sequences
+from torchalign.data.corpus.sequences import Sequences, encode_sequences
 from torchalign.data.formats.layout import PathLike
 from torchalign.data.formats.lexicons import read_dictionary
 from torchalign.data.io.text import display_name
-from torchalign.errors import InputError
+from torchalign.errors import InputError, warn
 from torchalign.kernels.specs.batch import SOURCE_BITS
-from torchalign.training.process_group import ProcessGroup
+from torchalign.process_group import ProcessGroup
 
 WEIGHT = 2.0
 """An entry of a dictionary, or a known link, counts as so many links of the corpus."""
@@ -34,7 +34,7 @@ KnownLinks = PathLike | Iterable[Iterable[Sequence[Any]]]
 class Counts(NamedTuple):
     """Links between words. The lists have the source, then the target."""
 
-    words: list[Sequence[str]]
+    words: list[tuple[str, ...]]
     ids: list[NDArray]
     """For each link, the places of its words in those lists."""
     links: NDArray
@@ -80,8 +80,10 @@ def entries_of(dictionary: Dictionary) -> list[Entry]:
         listed = ((x, [y] if isinstance(y, str) else y) for x, y in dictionary.items())
         dictionary = [(x, y) for x, several in listed for y in several]
     entries: list[Entry] = []
+    entry: Any
     for entry in dictionary:
-        source, target, weight, *_ = *entry, 1.0, None, None
+        fields: list[Any] = [*entry, 1.0, None, None]
+        source, target, weight = fields[:3]
         if isinstance(entry, str) or not (isinstance(source, str) and isinstance(target, str)):
             raise TypeError(f"a dictionary holds pairs of strings, but got {entry!r:.60}")
         if not 0 <= weight <= 1:
@@ -90,22 +92,27 @@ def entries_of(dictionary: Dictionary) -> list[Entry]:
     return entries
 
 
-def of_dictionary(dictionary: Dictionary, corpus: Corpus) -> Counts:
-    """The words of two phrases share their entry's weight, as do a word's translations."""
-    entries = entries_of(dictionary)
-    sides = [encode_sequences([x[k] for x in entries], corpus.units[k]) for k in (0, 1)]
+def word_pairs(sides: list[Sequences], entries: list[Entry]) -> tuple[list[NDArray], NDArray]:
+    """The ids of the pairs of words in encoded entries, which share their entry's weight."""
     n, m = (np.diff(x.offsets) for x in sides)
     entry = np.arange(len(n)).repeat(n * m)
     places = np.divmod(np.arange(len(entry)) - ((n * m).cumsum() - n * m)[entry], m[entry])
-    ids = [x.ids[x.offsets[entry] + k] for x, k in zip(sides, places, strict=True)]
-    links = np.array([x[2] for x in entries])[entry] / (n * m)[entry]
+    ids = [x.ids[x.offsets[entry] + k].astype(np.int64) for x, k in zip(sides, places, strict=True)]
+    return ids, np.array([x[2] for x in entries])[entry] / (n * m)[entry]
+
+
+def of_dictionary(dictionary: Dictionary, corpus: Corpus) -> Counts:
+    """A word's several translations count for less each."""
+    entries = entries_of(dictionary)
+    sides = [encode_sequences([str(x[k]) for x in entries], corpus.units[k]) for k in (0, 1)]
+    ids, links = word_pairs(sides, entries)
     words = [x.vocabulary.symbols for x in sides]
     totals = [np.bincount(x, links).clip(1)[x] for x in ids]
     _check_direction(words, ids, corpus)
     return Counts(words, ids, WEIGHT * links / np.sqrt(totals[0] * totals[1]))
 
 
-def _check_direction(words: list[Any], ids: list[NDArray], corpus: Corpus) -> None:
+def _check_direction(words: list[tuple[str, ...]], ids: list[NDArray], corpus: Corpus) -> None:
     known = [{x.casefold() for x in y.vocabulary.symbols} for y in (corpus.source, corpus.target)]
 
     def matches(sides: list[set[str]]) -> int:
@@ -113,7 +120,7 @@ def _check_direction(words: list[Any], ids: list[NDArray], corpus: Corpus) -> No
             np.array([word.casefold() in side for word in own])[x]
             for own, side, x in zip(words, sides, ids, strict=True)
         )
-        return np.count_nonzero(source & target)
+        return int(np.count_nonzero(source & target))
 
     given, turned = matches(known), matches(known[::-1])
     if turned > 2 * given:
@@ -127,7 +134,8 @@ def of_links(links: KnownLinks, corpus: Corpus) -> Counts:
     if isinstance(links, str | os.PathLike):
         name, table = display_name(links), LinkTable.read(links, possible=False)
     else:
-        name, table = "links", LinkTable.of([y[:2] for y in x] for x in links)
+        lists: Any = ([y[:2] for y in x] for x in links)
+        name, table = "links", LinkTable.of(lists)
     if table.size > corpus.whole.pairs:
         found = f"{table.size:,} lines, but the corpus has only {corpus.whole.pairs:,} pairs"
         raise InputError(f"{name} has {found}")
