@@ -100,6 +100,38 @@ def test_a_corpus_that_cannot_be_judged_says_so(run):
     reasons, messages = filtered(run, [f"{x[0]}|||{sides[k - 1][1]}" for k, x in enumerate(sides)])
     assert "Check that the lines match" in messages
     assert not reasons
+    reasons, messages = filtered(run, [f"word{k} ||| mot{k % 9}\n" for k in range(400)])
+    assert "a side of one word" in messages
+    assert not reasons
+
+
+def test_raw_text_is_split_but_kept_as_it_came(run):
+    lines, kinds = invented(1000, 0.2)
+    glued = [
+        x
+        if kind == "name"
+        else "|||".join(",".join(side.split()) for side in x.split("|||")) + "\n"
+        for x, kind in zip(lines, kinds, strict=True)
+    ]
+    check(filtered(run, glued, "--raw")[0], kinds)
+
+
+@pytest.mark.slow
+def test_on_a_gpu(run, gpu):
+    lines, kinds = invented(500, 0.2)
+    check(filtered(run, lines, "--device cuda")[0], kinds)
+
+
+def test_on_russian(run, data):
+    lines = (data / "words/xlwa-ru/corpus.txt").read_text("utf-8").splitlines(True)
+    pairs, spoilt = [[y.split() for y in x.split("|||")] for x in lines], range(0, len(lines), 5)
+    for k in spoilt:
+        (source, target), other = pairs[k], pairs[k - 1][1]
+        target = [source, other, target[len(target) // 2 :], target + other][k % 4]
+        lines[k] = f"{' '.join(source)} ||| {' '.join(target)}\n"
+    rejected = {*filtered(run, lines)[0]}
+    assert len(rejected & {*spoilt}) >= 0.92 * len(spoilt)
+    assert len(rejected - {*spoilt}) <= 0.05 * (len(lines) - len(spoilt))
 
 
 def test_bad_and_empty_lines_are_accounted_for(run):

@@ -47,6 +47,7 @@ _PROMISING = {"xlsx", "xls", "ods", *(x for own in _SUFFIXES.values() for x in o
     callback=writable,
     help="For the other lines, as number<TAB>reason<TAB>text.",
 )
+@options.raw
 @training.memory_options
 @options.limits
 @options.computes
@@ -56,6 +57,7 @@ def filter_corpus(
     output: str | None,
     target_output: str | None,
     rejected: str | None,
+    raw: bool,
     device: str,
     **given: Any,
 ) -> None:
@@ -77,7 +79,7 @@ def filter_corpus(
         paths: list[Any] = [
             stack.enter_context(subsets.rereadable(x, given["scratch"])) for x in named
         ]
-        corpus = training.read(ta.WordAligner(), paths[0], paths[1] if side else None, given)
+        corpus = training.read(ta.WordAligner(raw=raw), paths[0], paths[1] if side else None, given)
         for path, result in zip(paths, outputs, strict=True):
             if _suffix(result) != _suffix(origin_of(path)):
                 what = f"the kept lines keep the format of {display_name(path)}"
@@ -117,7 +119,7 @@ def _check_outputs(target: str | None, outputs: list[str], rejected: str | None)
 
 
 def _format(path: PathLike, side: bool, limits: Limits) -> str:
-    if kind := reading.opened(path)[0]:
+    if kind := reading.opened(path, side)[0]:
         return kind
     texts = (x for _, x in subsets.records(path, side=side, limits=limits))
     first = next((x for x in texts if x.strip()), "")

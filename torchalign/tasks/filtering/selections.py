@@ -64,7 +64,7 @@ def as_corpus(sides: Sides, like: Corpus) -> Corpus:
         whole.counts.append(counts[used])
         own = Vocabulary(vocabulary.symbols[k] for k in used.tolist())
         compact.append(Sequences(own, (counts > 0).cumsum(dtype=np.int32)[ids], offsets))
-    return Corpus(compact[0], compact[1], like.units, whole, like.shard, like.store)
+    return Corpus(compact[0], compact[1], ("word", "word"), whole, like.shard, like.store)
 
 
 def owners(side: Sequences) -> NDArray:

@@ -34,6 +34,7 @@ TRAINING_CELLS, TRAINING_WORDS = 1 << 26, 1 << 22
 EXAMPLES = 10_000
 """The most real ones for the classifier, and the most synthetic ones."""
 _ONLY = "so only empty sides, copies and sides in each other's language are rejected"
+_SPLIT = "If the text is not split into words, pass --raw"
 
 
 class Verdict(IntEnum):
@@ -69,9 +70,11 @@ def judge(corpus: Corpus, device: str = "cpu") -> NDArray:
     left = distinct[_screen(corpus, pairs[distinct], verdicts)]
     if (count := len(np.unique(sources[left]))) < FEWEST:
         warn(
-            f"the corpus is too small to learn from, {_ONLY}: it has {count} different pairs "
-            f"besides those, and needs {FEWEST}"
+            f"the corpus is too small to learn from, {_ONLY}. It needs {FEWEST} different sources "
+            f"besides those, and has {count}"
         )
+    elif min(map(np.median, lengths(corpus, pairs[left]))) < 2:
+        warn(f"most pairs have a side of one word, which is too little to judge, {_ONLY}. {_SPLIT}")
     else:
         _classify(corpus, pairs[left], sources[left], device, verdicts)
     verdicts[pairs] = verdicts[pairs[first]][places]
@@ -126,11 +129,13 @@ def _classify(
     if not _learnt(-features[:, 0], kinds):
         warn(
             f"the pairs look no more like translations than sentences put together by chance, "
-            f"{_ONLY}. Check that the lines match, and that the text is split into words"
+            f"{_ONLY}. Check that the lines match. {_SPLIT}"
         )
         return
     classifier = Classifier(features, kinds, pairs[sample].searchsorted(parents), random)
     verdicts[pairs[sample]] = _OF_KIND[classifier(features[kinds == 0])]
+    if (share := np.mean(verdicts[pairs[sample]] > 0)) > 0.6:
+        warn(f"{share:.0%} of the pairs look like noise, which is too many for reliable verdicts")
     with progress("judging", int((~sample).sum()), "pairs") as bar:
         for fold, observer in enumerate(observers):
             for part, sides in blocks(corpus, pairs[~sample & (folds == fold)]):
