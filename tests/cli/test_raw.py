@@ -28,6 +28,8 @@ def test_raw_text_gives_the_links_of_its_words(run, raw):
     assert run("align model raw").stdout == run("align plain raw --raw").stdout == expected
     assert run("align model raw --no-raw").stdout == run("align plain raw").stdout != expected
     assert run("score model raw").stdout == run("score plain split").stdout
+    table = run("phrases split").stdout
+    assert run("phrases raw --raw").stdout == run("phrases raw --word-model model").stdout == table
     assert ta.WordAligner(raw=True).fit(PAIRS * 3).align(PAIRS) == ta.load("model").align(PAIRS)
     assert "6 × 6 symbols" in run("word-align raw --raw --max-cells 30", fails=True).stderr
 

@@ -14,6 +14,7 @@ from torchalign.cli.diff import diff
 from torchalign.cli.distance import distance
 from torchalign.cli.doctor import doctor
 from torchalign.cli.evaluate import evaluate
+from torchalign.cli.filter import filter_corpus
 from torchalign.cli.inspect import inspect
 from torchalign.cli.links import symmetrize, triangulate
 from torchalign.cli.pairwise import pairwise
@@ -54,6 +55,7 @@ class _Main(click.Group):
         word_align,
         sentence_align,
         phrases,
+        filter_corpus,
         symmetrize,
         triangulate,
         distance,

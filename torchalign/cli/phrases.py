@@ -1,6 +1,5 @@
 """``phrases``."""
 
-import inspect
 from collections.abc import Iterator
 from typing import Any
 
@@ -33,6 +32,7 @@ from torchalign.errors import InputError
     default=True,
     help="Whether the table has & | < > ' \" [ ] escaped, as by Moses' tokenizer.",
 )
+@options.raw
 @training.verbose_option
 @click.option(
     "--memory",
@@ -53,6 +53,7 @@ def phrases(
     longest: int,
     min_count: int | None,
     escape: bool,
+    raw: bool,
     verbose: bool,
     device: str,
     **given: Any,
@@ -72,7 +73,9 @@ def phrases(
     model = ta.WordAligner().to(device) if word_model is None else ta.load(word_model, device)
     if not isinstance(model, ta.WordAligner):
         raise InputError(f"{word_model} is of the kind {model.kind}: make one with train words")
-    corpus = ta.read_corpus(data, target, **given)
+    model = model._choosing(None, None, raw or None)
+    units = {"source_units": model.source_units, "target_units": model.target_units}
+    corpus = ta.read_corpus(data, target, **units, **given)
     tables = _aligned(model, corpus, not word_model) if links is None else LinkTable.blocks(links)
     parts = pieces(corpus, tables, links and display_name(links))
     del model  # so that it is freed once it has aligned
@@ -85,6 +88,5 @@ def phrases(
 
 
 def _aligned(model: Any, corpus: Any, train: bool) -> Iterator[Any]:
-    usual = {x.name: x.default for x in [*inspect.signature(model.fit).parameters.values()][1:]}
-    blocks = model._fit_aligned(corpus, **usual) if train else model._aligned(corpus)
+    blocks = model._fit_aligned(corpus) if train else model._aligned(corpus)
     yield from (block.links for block in blocks)

@@ -20,6 +20,15 @@ _READING = "memory", "scratch", "max_line", "max_cells", "skip_bad_lines"
 verbose_option = click.option(
     "-v", "--verbose", is_flag=True, help="Report each iteration even off a terminal."
 )
+memory_options = options.together(
+    click.option(
+        "--memory",
+        metavar="SIZE",
+        help="As in 8G. A table of words is pruned to fit it, and the rest of the corpus and "
+        "its cells goes to scratch files.  [default: no pruning; 16M, or half a GPU's]",
+    ),
+    click.option("--scratch", metavar="FOLDER", help="For those.  [default: the system's]"),
+)
 
 
 def tolerance_option(default: float) -> Callable[[Any], Any]:
@@ -42,13 +51,7 @@ def loop_options(iterations: int | None, limits: Any = options.limits) -> Callab
             "[default: the model's name, or else the output's, and .checkpoint]",
         ),
         click.option("--no-checkpoint", is_flag=True, help="Keep none."),
-        click.option(
-            "--memory",
-            metavar="SIZE",
-            help="As in 8G. A table of words is pruned to fit it, and the rest of the corpus and "
-            "its cells goes to scratch files.  [default: no pruning; 16M, or half a GPU's]",
-        ),
-        click.option("--scratch", metavar="FOLDER", help="For those.  [default: the system's]"),
+        memory_options,
         limits,
     )
 

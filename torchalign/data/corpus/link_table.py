@@ -52,7 +52,9 @@ class LinkTable(NamedTuple):
         return (cls._parsed(x, path) for x in in_blocks(enumerate(read_lines(path), 1), 4096))
 
     @classmethod
-    def _parsed(cls, numbered: Iterable[tuple[int, str]], path: PathLike, possible: bool = True) -> "LinkTable":
+    def _parsed(
+        cls, numbered: Iterable[tuple[int, str]], path: PathLike, possible: bool = True
+    ) -> "LinkTable":
         lines = [
             line if _PLAIN.fullmatch(line) else format_links(parse_links(line, path, k)[possible])
             for k, line in numbered

@@ -11,10 +11,10 @@ from typing import IO
 import numpy as np
 from numpy.typing import NDArray
 
-from torchalign.data.corpus.store import MEMORY, Store
+from torchalign.data.corpus.store import Store
 from torchalign.kernels import load
 
-LEAST_MEMORY = 1 << 20
+MEMORY, LEAST_MEMORY = 128 << 20, 1 << 20
 COPIES = 6
 """How often a run's worth of rows may be in memory, while one sort feeds another."""
 FAN_IN = 64
