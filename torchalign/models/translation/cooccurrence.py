@@ -24,6 +24,7 @@ from torchalign.data.corpus.store import Spool
 from torchalign.data.formats.layout import PathLike
 from torchalign.errors import option, warn
 from torchalign.kernels import kernel
+from torchalign.kernels.allocation import trim_heap
 from torchalign.kernels.halving import halving
 from torchalign.kernels.specs.batch import SOURCE_BITS, Batch
 from torchalign.process_group import ProcessGroup
@@ -93,14 +94,14 @@ def cooccurrences(corpus: Corpus, null: bool, device: torch.device, most: int) -
     with progress("pruning", len(bounds) - 1, "passes") as bar:
         for first, stop in pairwise(bounds):
             part = _with_targets(corpus, first, stop)
-            cells = max(model1.BATCH_CELLS // count, 1 << 20)
-            data = BatchCache(corpus.store, device, batches(part, cells, device))
+            data = BatchCache(corpus.store, device, batches(part, model1.BATCH_CELLS // 4, device))
             keys = met(data)
             kept.append((keys, _ranks(corpus, data, keys, null)))
             levels += kept[-1][1].bincount(minlength=len(levels))
             cut = int((levels.flip(0).cumsum(0) > most).sum())
             for k, (keys, ranks) in enumerate(kept):
                 kept[k] = keys[ranks >= cut], ranks[ranks >= cut]
+            trim_heap()
             bar.update()
     keys, total = torch.cat([x for x, _ in kept]), int(levels.sum())
     if len(keys) < total:
