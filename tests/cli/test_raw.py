@@ -28,6 +28,10 @@ def test_raw_text_gives_the_links_of_its_words(run, raw):
     assert run("align model raw").stdout == run("align plain raw --raw").stdout == expected
     assert run("align model raw --no-raw").stdout == run("align plain raw").stdout != expected
     assert run("score model raw").stdout == run("score plain split").stdout
+    assert (
+        run("word-align split --init model --no-raw --save next")
+        and not ta.load("next").settings["raw"]
+    )
     table = run("phrases split").stdout
     assert run("phrases raw --raw").stdout == run("phrases raw --word-model model").stdout == table
     assert ta.WordAligner(raw=True).fit(PAIRS * 3).align(PAIRS) == ta.load("model").align(PAIRS)

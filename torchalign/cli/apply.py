@@ -68,9 +68,9 @@ def align(
         raise InputError(f"--format {style} does not suit {model}, whose kind has {offered}")
     if "symmetrize" in loaded._flags:  # a word aligner, which writes as word-align does
         loaded = loaded._choosing(symmetrize, threshold, raw)
+        style = results.link_style(style, probabilities, output)
         corpora = results.stream(loaded, data, target, limits, texts=style == "jsonl")
         parts, picture = ((x, loaded._aligned(x)) for x in corpora), results.Picture(plot, line)
-        style = results.link_style(style, probabilities)
         results.write_words(loaded, parts, picture, output, style, scores)
         return
     with results.in_order(output) as write:

@@ -1,6 +1,5 @@
 """``filter``."""
 
-import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
@@ -15,23 +14,10 @@ from torchalign.data.formats import subsets
 from torchalign.data.formats.layout import PathLike, origin_of
 from torchalign.data.formats.limits import Limits
 from torchalign.data.formats.structured import reading
+from torchalign.data.formats.suffixes import SUFFIXES, promises_other, suffix_of
 from torchalign.data.io.text import display_name
 from torchalign.errors import InputError
 from torchalign.ranks import launch
-
-_SUFFIX = re.compile(r"\.(\w+?)(?:\.(?:gz|bz2|xz))?$")
-_SUFFIXES = {
-    "tmx": ("tmx", "xml"),
-    "xliff": ("xlf", "xliff", "xml"),
-    "jsonl": ("jsonl", "ndjson", "json"),
-    "json": ("json",),
-    "parquet": ("parquet",),
-    "csv": ("csv", "txt"),
-    "tsv": ("tsv", "txt"),
-    "text": ("txt",),
-}
-"""Those that suit each format. A suffix that is not listed here promises nothing."""
-_PROMISING = {"xlsx", "xls", "ods", *(x for own in _SUFFIXES.values() for x in own)}
 
 
 @click.command("filter", cls=TableCommand)
@@ -81,7 +67,7 @@ def filter_corpus(
         ]
         corpus = training.read(ta.WordAligner(raw=raw), paths[0], paths[1] if side else None, given)
         for path, result in zip(paths, outputs, strict=True):
-            if _suffix(result) != _suffix(origin_of(path)):
+            if suffix_of(result) != suffix_of(origin_of(path)):
                 what = f"the kept lines keep the format of {display_name(path)}"
                 _check_suffix(result, _format(path, side, limits), what)
         verdicts = judge(corpus, device).tobytes()
@@ -126,10 +112,6 @@ def _format(path: PathLike, side: bool, limits: Limits) -> str:
     return "tsv" if side else "text" if "|||" in first else "tsv" if "\t" in first else "csv"
 
 
-def _suffix(path: str) -> str | None:
-    return found[1] if (found := _SUFFIX.search(path.lower())) else None
-
-
 def _check_suffix(path: str, kind: str, what: str) -> None:
-    if _suffix(path) in _PROMISING - {*_SUFFIXES[kind]}:
-        raise InputError(f"cannot write {path}: {what}. End the name in .{_SUFFIXES[kind][0]}")
+    if promises_other(path, kind):
+        raise InputError(f"cannot write {path}: {what}. End the name in .{SUFFIXES[kind][0]}")

@@ -124,7 +124,9 @@ exact_cells = click.option(
     default=EXACT_CELLS,
     help="Refuse a pair whose lengths have a larger product.",
 )
-raw = click.option("--raw", is_flag=True, help="Split the text into words, in any script.")
+raw = click.option(
+    "--raw/--no-raw", default=False, help="Split the text into words, in any script."
+)
 tagset = click.option(
     "--tagset", type=click.Choice(["upos", "xpos"]), default="upos", help="The tags in CoNLL-U."
 )

@@ -8,6 +8,7 @@ import click
 import torchalign as ta
 from torchalign.cli import options, training
 from torchalign.cli.command import TableCommand
+from torchalign.data.formats.suffixes import promises_other
 from torchalign.data.io.text import display_name
 from torchalign.errors import InputError
 
@@ -17,7 +18,11 @@ from torchalign.errors import InputError
 @click.argument("target", required=False)
 @options.output
 @click.option("--terms", is_flag=True, help="Write a ranked glossary as TSV instead.")
-@click.option("--links", metavar="FILE", help="The links i-j of every line, from any aligner.")
+@click.option(
+    "--links",
+    metavar="FILE",
+    help="The links i-j of every line, in the words that are read.",
+)
 @click.option("--word-model", metavar="FILE", help="A saved word aligner, to find the links with.")
 @click.option(
     "--longest", type=click.IntRange(1, 30), default=7, help="The most words of a phrase."
@@ -68,13 +73,18 @@ def phrases(
     from torchalign.tasks.phrases.moses import moses_text
     from torchalign.tasks.phrases.terms import glossary
 
+    kind = "a glossary is TSV" if terms else "a phrase table is in Moses' format"
+    if promises_other(output, "tsv" if terms else "text"):
+        raise InputError(
+            f"cannot write {output}: {kind}. End the name in .{'tsv' if terms else 'txt'}"
+        )
     if links is not None and word_model is not None:
         raise InputError("give either --links or --word-model")
     model = ta.WordAligner().to(device) if word_model is None else ta.load(word_model, device)
     if not isinstance(model, ta.WordAligner):
         raise InputError(f"{word_model} is of the kind {model.kind}: make one with train words")
     model = model._choosing(None, None, raw or None)
-    units = {"source_units": model.source_units, "target_units": model.target_units}
+    units: Any = {"source_units": model.source_units, "target_units": model.target_units}
     corpus = ta.read_corpus(data, target, **units, **given)
     tables = _aligned(model, corpus, not word_model) if links is None else LinkTable.blocks(links)
     parts = pieces(corpus, tables, links and display_name(links))

@@ -13,6 +13,7 @@ from torchalign.cli.command import writable
 from torchalign.cli.links import METHODS
 from torchalign.data.formats.limits import Limits
 from torchalign.data.formats.links import format_a3, format_record
+from torchalign.data.formats.suffixes import promises_other, suffix_of
 from torchalign.errors import InputError, warn
 from torchalign.ranks import launch
 
@@ -63,7 +64,12 @@ def scores(values: Any) -> Iterator[str]:
     return (f"{value:.6f}" for value in values.tolist())
 
 
-def link_style(style: str | None, probabilities: bool) -> str:
+def link_style(style: str | None, probabilities: bool, output: str | None) -> str:
+    """Unless a format was named, an output's name may ask for JSON lines."""
+    if style is None and suffix_of(output) in ("jsonl", "ndjson"):
+        style = "jsonl"
+    elif style is None and promises_other(output, "tsv"):
+        warn(f"{output} gets lines of links i-j, whatever its name says; see --format")
     if style == "a3" and probabilities:
         raise InputError("--format a3 has no room for --probabilities")
     return "probabilities" if probabilities and style != "jsonl" else style or "links"
@@ -123,6 +129,8 @@ def _records(corpus: Any, block: Any, first: int) -> Iterator[str]:
 
 def write_dictionary(model: Any, path: str | None, counts: bool) -> None:
     if path is not None and not launch().rank:
+        if promises_other(path, "tsv"):
+            warn(f"{path} gets lines with tabs, whatever its name says")
         entries = model.dictionary(counts=counts)
         lines = ("\t".join([e, f, *(f"{x:.6g}" for x in rest)]) for e, f, *rest in entries)
         options.write_lines(lines, path)

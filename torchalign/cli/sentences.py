@@ -15,6 +15,7 @@ from torchalign.cli import options
 from torchalign.cli.command import TableCommand
 from torchalign.data.formats.beads import read_documents
 from torchalign.data.formats.layout import Described, layout_of
+from torchalign.data.formats.suffixes import suffix_of
 from torchalign.data.formats.tables import TEXT, read_rows, read_texts
 from torchalign.data.io.output import check_writable
 from torchalign.data.io.text import display_name, read_lines
@@ -86,8 +87,10 @@ def sentence_align(
     from torchalign.tasks.sentences.formats import Aligned
     from torchalign.tasks.sentences.splitting import split_sentences
 
-    if len(files) % 2 or math.isnan(threshold):
-        raise InputError("give the documents in pairs, and a number as the threshold")
+    if len(files) % 2:
+        raise InputError("give the documents in pairs: each one, and then its translation")
+    if math.isnan(threshold):
+        raise InputError("give a number as the threshold")
     style, files = style or _style(output or ""), _documents(files)
     outputs = _outputs(files, [*files, *fixed, dictionary, word_model], output, output_dir, style)
     codes = [*languages * (len(files) // 2)] if languages else [*map(_language, files)]
@@ -124,7 +127,7 @@ def _text(path: str) -> str:
 
 
 def _style(output: str) -> str:
-    suffix = Path(re.sub(r"\.(gz|bz2|xz)$", "", output.lower())).suffix
+    suffix = f".{suffix_of(output)}"
     if suffix in NOT_WRITTEN:
         offered = ", ".join(SUFFIXES.values())
         raise InputError(f"{suffix} is not written: end the name in {offered}, or give --format")

@@ -49,8 +49,14 @@ _settings = options.together(
     click.option("--target-classes", metavar="FILE", help="Likewise."),
     options.raw,
     click.option("--dictionary", metavar="FILE", help="Known translations: source<TAB>target."),
-    click.option("--links", metavar="FILE", help="Known links i-j of the first lines."),
-    click.option("--init", metavar="MODEL", help="Go on from this model, with its settings."),
+    click.option(
+        "--links",
+        metavar="FILE",
+        help="Known links i-j of the first lines, in the words that are aligned.",
+    ),
+    click.option(
+        "--init", metavar="MODEL", help="Go on from this model, with its settings, --raw too."
+    ),
 )
 
 
@@ -107,7 +113,9 @@ def word_align(
     if output and given["init"] and os.path.realpath(output) == os.path.realpath(given["init"]):
         raise InputError(f"the links would overwrite the model, {output}: name another file")
     model, saving = _aligner(given).to(device), training.checkpointing(given, save, output)
-    picture, style = results.Picture(plot, line), results.link_style(style, probabilities)
+    named = click.get_current_context().get_parameter_source("style") != ParameterSource.DEFAULT
+    style = results.link_style(style if named else None, probabilities, output)
+    picture = results.Picture(plot, line)
     corpus = training.read(model, data, target, given, texts=style == "jsonl")
     picture.look_in(corpus)
     picture.require()

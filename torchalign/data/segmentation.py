@@ -46,6 +46,11 @@ _UNSPACED = {
     re.compile("[\u3041-\u309f]"): 0.6,  # hiragana
     re.compile("[\u30a1-\u30ff\u0e00-\u0fff\u1000-\u109f\u1780-\u17ff]"): 0.35,
 }
+_SCRIPTS = "|".join(x.pattern for x in _UNSPACED)
+_JOINT = re.compile(
+    rf" (?=[-\u2010] |n['\u2019]t\b|['\u2019]\w)|(?<= [-\u2010]) |(?<=\w['\u2019]) "
+    rf"|(?<={_SCRIPTS}) (?={_SCRIPTS})"
+)
 _CLAUSE_END = re.compile("[\u3001\u3002\uff01\uff0c\uff1f]")
 
 
@@ -64,6 +69,15 @@ def split_words(text: str) -> list[str]:
     ):
         words += _cached(chunk) if len(chunk) <= _LONGEST_WORD else _words(chunk)
     return words
+
+
+def join_words(words: str) -> str:
+    """A few words of `split_words`, which have spaces between them, as they are usually written.
+
+    >>> join_words("Great - Granddad 's dog"), join_words("l' armée"), join_words("军 代表")
+    ("Great-Granddad's dog", "l'armée", '军代表')
+    """
+    return _JOINT.sub("", words)
 
 
 def lacks_spaces(texts: Sequence[str]) -> bool:

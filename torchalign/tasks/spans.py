@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable
 from numbers import Integral, Real
 from typing import Any
 
+from torchalign.data.formats.links import of_pair
 from torchalign.errors import InputError
 
 Span = tuple[int, int]
@@ -155,7 +156,7 @@ def _between_neighbours(links: list[Weighted], span: Span) -> Span | None:
 
 def _lists(items: Any, name: str) -> list[list]:
     try:
-        return [list(x) for x in items]
+        return [list(of_pair(x)) for x in items]
     except TypeError:
         raise InputError(f"{name} must have a list of tuples for each sentence pair") from None
 

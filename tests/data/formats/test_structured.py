@@ -318,3 +318,32 @@ class TestParquet:
         monkeypatch.setitem(sys.modules, "pyarrow.parquet", None)
         with pytest.raises(ta.InputError, match=r"torchalign\[parquet\]"):
             read(content)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        '{"translation": {"language": ["en", "fr"], "translation": ["a dog", "un chien"]}}',
+        '{"en": ["a dog", "a cat"], "fr": ["un chien", "un chat"]}',
+    ],
+)
+def test_lists_of_sentences_are_not_taken_for_tokens(file, content):
+    with pytest.raises(ta.InputError, match=r"line 1: .* found 2 texts in a list"):
+        ta.read(file(content), "pairs")
+
+
+@pytest.mark.parametrize(
+    ("content", "weight"),
+    [
+        ('{"dog": ["chien", "bon toutou"], "cat": "chat"}', 1),
+        ('{\n"dog": ["chien", "bon toutou"],\n"cat": "chat"\n}', 1),
+        (
+            '{"source": "dog", "target": ["chien", "bon toutou"]}\n'
+            '{"source": "cat", "target": "chat", "weight": 0.25}',
+            0.25,
+        ),
+    ],
+)
+def test_dictionaries_have_alternatives_and_weights(file, content, weight):
+    expected = [("dog", "chien", 1), ("dog", "bon toutou", 1), ("cat", "chat", weight)]
+    assert ta.read(file(content), "dictionary") == expected

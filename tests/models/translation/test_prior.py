@@ -80,7 +80,7 @@ def test_a_dictionary_that_cannot_help_is_named(entries, message):
         ({"links": [[(-1, 0)]]}, "positions"),
         ({"links": [(0, 1)]}, "positions"),
         ({"dictionary": [("a", "b", 2)]}, "from 0 to 1"),
-        ({"init": ta.HMM(2)}, "must be a word aligner"),
+        ({"init": ta.HMM(2)}, "must be a WordAligner"),
     ],
 )
 def test_bad_priors_are_named(known, message):
@@ -126,6 +126,30 @@ def test_any_model_can_go_on_from_any_other():
         assert aligner.top("20a", 1)[0][0] == chr(0x4E14)
 
 
+def test_a_model_of_the_other_direction_is_named():
+    backward = ta.WordAligner().fit([x[::-1] for x in PAIRS])
+    for use in backward.align, lambda x: ta.WordAligner().fit(x, init=backward):
+        with pytest.warns(ta.TorchalignWarning, match="from this text's target to its source"):
+            use(PAIRS[:5])
+
+
+def test_results_serve_as_priors_and_as_links(run, text):
+    run("word-align text -o links")
+    run("word-align text -o links.jsonl")
+    assert Path("links.jsonl").read_text("utf-8").startswith('{"source"')
+    known, pairs = ta.read("links.jsonl", "links"), ta.read("text", "pairs")
+    assert known == ta.read("links", "links")
+    aligners = (ta.WordAligner().fit(pairs, links=x) for x in (known, "links"))
+    assert_close(*(x._parameters for x in aligners), rtol=0, atol=0)
+    assert len(ta.extract_phrases(pairs, known)) == run("phrases text").stdout.count("\n")
+    spans = [[(0, 1)]] * len(known)
+    assert ta.project_spans(known, spans) == ta.project_spans([x for x, _ in known], spans)
+    Path("terms").write_text("source\ttarget\tcount\tscore\nred wine\tvin rouge\t7\t2.5\n")
+    assert ta.read("terms", "dictionary") == [("red wine", "vin rouge", 1)]
+    assert "whatever its name says" in run("word-align text -o links.tmx").stderr
+    assert "End the name in .tsv" in run("phrases text --terms -o terms.xlsx", True).stderr
+
+
 def test_the_commands(run, text):
     Path("new").write_text("ox hen ||| poule boeuf\n")
     Path("known").write_text("0-1 1-0 0p0\n")
@@ -157,6 +181,6 @@ def test_resuming_needs_the_same_prior(tmp_path, monkeypatch):
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
         patch.setattr(em, "_iterate", lambda *x: calls.append(1 / (5 - len(calls))) or iterate(*x))
         fit(**known)
-    with pytest.raises(ta.InputError, match="checksum of the dictionary, links and init"):
+    with pytest.raises(ta.InputError, match="checksum of the links was"):
         fit(resume=True, init=known["init"])
     assert torch.equal(fit(resume=True, **known).table.values(), expected.table.values())

@@ -3,6 +3,7 @@
 import json
 import re
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from decimal import MIN_EMIN, Context, Decimal
 from typing import Any, NamedTuple
 
@@ -26,6 +27,12 @@ class Links(NamedTuple):
     sure: set[Link]
     possible: set[Link]
     """The sure links, and those written ``ipj`` or ``i?j``."""
+
+
+def of_pair(links: Any, possible: bool = True) -> Any:
+    """A pair's links. Of the sets of sure and possible ones that `read` gives, just one."""
+    both = isinstance(links, tuple) and [*map(type, links)] == [set, set]
+    return sorted(links[possible]) if both else links
 
 
 def format_links(links: Iterable[Link]) -> str:
@@ -70,6 +77,9 @@ def read_links(path: PathLike) -> Iterator[Links]:
 def parse_links(line: str, path: PathLike, number: int) -> Links:
     """A link's ``:value``, and the ``||| score`` that fast_align may add, are passed over."""
     links = Links(set(), set())
+    if line.startswith("{"):  # from `format_record`
+        with suppress(ValueError, LookupError, TypeError, RecursionError):
+            line = format_links(json.loads(line)["links"])
     for word in _SCORE.sub("", line).split():
         if not (match := _LINK.fullmatch(word)):
             raise InputError(

@@ -95,7 +95,7 @@ def records(
 ) -> Iterator[tuple[int, str]]:
     """Each pair's line number, and its text as it came, on one line.
 
-    For XML and Parquet that is ``source<TAB>target``.
+    For XML and Parquet, whose lines mean little, they are its own number and ``source<TAB>target``.
     """
     (kind, chunks), limits = reading.opened(path, side), _lenient(limits)
     if kind == "json":
@@ -103,7 +103,7 @@ def records(
     elif kind in (None, "jsonl"):
         texts = ((k, "".join(own)) for k, own in _rows(path, side, limits) if k)
     else:
-        texts = ((k, x or "") for k, x in _read(path, side, limits))
+        texts = ((k, x or "") for k, (_, x) in enumerate(_read(path, side, limits), 1))
     return ((k, _BREAK.sub(" ", x.lstrip("\ufeff").rstrip("\r\n"))) for k, x in texts)
 
 

@@ -7,18 +7,21 @@ import csv
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from itertools import chain
 from typing import Any, NamedTuple
 
 from torchalign.data.formats import guessing, recognition
 from torchalign.data.formats.guessing import Row, filled
-from torchalign.data.formats.layout import PathLike, flag, layout_of
+from torchalign.data.formats.layout import Described, PathLike, flag, layout_of
 from torchalign.data.formats.limits import ANY_LINE, Limits
 from torchalign.data.formats.structured import FORMATS, reading
 from torchalign.data.io.blocks import in_blocks
 from torchalign.data.io.text import display_name, read_blocks
 from torchalign.errors import InputError, choose, option, warn
 
+GLOSSARY = "source\ttarget\tcount\tscore"
+"""The header of a table of terms."""
 SAMPLE_LINES = 100
 ANY = "plain", "csv"
 BLOCK_ROWS = 1 << 14
@@ -106,6 +109,9 @@ def read_table(
             f"{display_name(path)} looks like {kind}, which is not read here. Convert it to lines "
             f"of text or, if that is what it holds, pass {flag(path, 'input_format', 'plain')}"
         )
+    if sample[:1] == [GLOSSARY] and width.formats and width != SIDE and layout.columns is None:
+        layout = replace(layout, header=True, columns=(1, 2))
+        path = Described.of(path, layout)
     mark = stated[1] if stated else _delimiter(path, sample, width)
     first: list[tuple[int, Row]] = []
     with suppress(InputError):  # the sample may end inside a quote

@@ -1,7 +1,7 @@
 """What an HMM is given: sequences, their labels and weights, and tables."""
 
 import hashlib
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence, Set
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -77,6 +77,8 @@ def corpus_of(sequences: Any, units: str, labels: Any = None, emptied: Any = ())
 
 
 def _checked(weights: Any) -> NDArray:
+    if isinstance(weights, Mapping | Set):
+        raise TypeError(f"weights must be in the order of the sequences, got {weights!r:.40}")
     listed = isinstance(weights, Iterable) and not isinstance(weights, Tensor)
     values = as_numbers("weights", [*weights] if listed else weights).numpy()
     if values.ndim != 1:

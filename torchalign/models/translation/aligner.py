@@ -14,7 +14,15 @@ from torch import Tensor
 from torchalign.data.corpus.encoded import Corpus, Pairs
 from torchalign.data.corpus.reading import warn_if_unsplit
 from torchalign.data.formats.layout import PathLike
-from torchalign.errors import DataError, InputError, choose, option, warn, whole_number
+from torchalign.errors import (
+    DataError,
+    InputError,
+    choose,
+    on_command_line,
+    option,
+    warn,
+    whole_number,
+)
 from torchalign.models.pair_model import PairModel
 from torchalign.models.translation import prior
 from torchalign.models.translation.agreement import Agreement
@@ -261,11 +269,6 @@ class WordAligner(PairModel):
                 stacklevel=3,
             )
 
-    def _link_counts(self) -> tuple[Tensor, Tensor, Tensor]:
-        """Under agreement: source ids, target ids, and how often training linked the two."""
-        table = TranslationTable(self._parameters["keys"], self._parameters["counts"])
-        return table.sources, table.targets, table.probs
-
     def _choosing(
         self, symmetrize: str | None, threshold: float | None, raw: bool | None = None
     ) -> Self:
@@ -302,12 +305,10 @@ class WordAligner(PairModel):
         if not corpus.whole.two_sided:
             raise DataError("there is nothing to train on: no pair has words on both sides")
         earlier = None if init is None else _trained(init)._method()
-        known = [
-            *([] if earlier is None else [earlier.as_prior()]),
-            *([] if dictionary is None else [prior.of_dictionary(dictionary, corpus)]),
-            *([] if links is None else [prior.of_links(links, corpus)]),
-        ]
-        corpus, counts = prior.combined(corpus, known) if known else (corpus, None)
+        known = prior.gathered(corpus, earlier.counted() if earlier else None, dictionary, links)
+        counts, parts = None, [x for x in known.values() if x is not None]
+        if parts:
+            corpus, counts = prior.combined(corpus, parts)
         given = {
             f"{side}_classes": listed(corpus, side, x).to(self.device)
             for side, x in zip(SIDES, (source_classes, target_classes), strict=True)
@@ -326,7 +327,7 @@ class WordAligner(PairModel):
             method.go_on_from(earlier)
         stages = [em.Stage(partial(method.stage, name), count, name) for name, count in schedule]
         options: dict[str, Any] = {"tolerance": tolerance, "most_entries": most}
-        options["the checksum of the dictionary, links and init"] = counts and counts.checksum()
+        options |= {f"the checksum of the {name}": x and x.checksum() for name, x in known.items()}
         options |= {
             f"the checksum of the {side} classes": zlib.crc32(x.cpu().numpy().data)
             for side in SIDES
@@ -345,7 +346,9 @@ class WordAligner(PairModel):
         return aligned_blocks(self._fit(corpus, **options), corpus, trained=True)
 
     def _aligned(self, pairs: Pairs) -> Iterator[Aligned]:
-        return aligned_blocks(self._method(), self._encode(pairs), trained=False)
+        corpus, method = self._encode(pairs), self._method()
+        prior.warn_if_reversed(corpus, [self._vocabulary(x).ids for x in SIDES])
+        return aligned_blocks(method, corpus, trained=False)
 
     def _method(self) -> Method:
         self._require_fit()
@@ -373,17 +376,7 @@ class WordAligner(PairModel):
 
     def _check(self) -> None:
         super()._check()
-        parameters, sizes = self._parameters, [len(self._vocabulary(x)) for x in SIDES]
-        shapes = self._method().shapes() | {"iterations": (len(self.history), 2)}
-        for name, shape in (shapes | {"target_counts": (sizes[1],)}).items():
-            x = parameters[name]
-            if x.shape != shape or not (x.isfinite() & (x >= 0)).all():
-                raise ValueError(f"its {name} are negative, or do not fit the rest")
-        keys = parameters["keys"]
-        if len(keys):
-            TranslationTable(keys, torch.zeros(len(keys))).check(*sizes)
-        if (parameters["iterations"][:, 0] >= len(self._settings.stages)).any():
-            raise ValueError("its iterations do not fit its schedule")
+        self._method().check(len(self.history))
 
 
 def _trained(init: Any) -> WordAligner:
@@ -391,6 +384,9 @@ def _trained(init: Any) -> WordAligner:
 
     model = load(init) if isinstance(init, str | os.PathLike) else init
     if not isinstance(model, WordAligner):
-        raise InputError(f"{option('init')} must be a word aligner, but is {model!r:.60}")
+        kind = (
+            "come from word-align or train words" if on_command_line.get() else "be a WordAligner"
+        )
+        raise InputError(f"{option('init')} must {kind}, but is {model!r:.60}")
     model._require_fit()
     return model

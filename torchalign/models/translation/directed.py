@@ -107,11 +107,13 @@ class Directed(Method):
 
     def links(self) -> Tensor:
         """The tables keep no counts, so each input word is taken to have given one output."""
-        table = TranslationTable(self.parameters["keys"], self.parameters["keys"])
-        counts = {
-            x: self.weights(x) * self.frequencies(INPUTS[x])[table.inputs(x == "reverse")]
-            for x in self.settings.directions
-        }
+        counts, words = {}, max(map(len, self.vocabularies.values()))
+        for direction in self.settings.directions:
+            weights, reverse = self.weights(direction), direction == "reverse"
+            table = TranslationTable(self.parameters["keys"], torch.empty_like(weights))
+            table.normalise(weights, words, reverse)
+            seen = self.frequencies(INPUTS[direction])
+            counts[direction] = table.probs * seen[table.inputs(reverse)]
         return mean_of(counts)
 
     def shapes(self) -> dict[str, tuple[int, ...]]:

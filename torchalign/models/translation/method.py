@@ -98,8 +98,8 @@ class Method(ABC):
         earlier = self._earlier.get(name)
         return estimate if earlier is None else estimate.lerp(earlier, self._share)
 
-    def as_prior(self) -> Counts:
-        """What training has counted, for a model that goes on from this one."""
+    def counted(self) -> Counts:
+        """The links and the words that training has seen."""
         table = TranslationTable(self.parameters["keys"].cpu(), self.links().cpu())
         return Counts(
             [self.vocabularies[x].symbols for x in SIDES],
@@ -144,6 +144,20 @@ class Method(ABC):
     @abstractmethod
     def shapes(self) -> dict[str, tuple[int, ...]]:
         """The shapes that its own parameters must have."""
+
+    def check(self, iterations: int) -> None:
+        """Raise a ValueError if loaded parameters do not fit together."""
+        parameters, sizes = self.parameters, [len(self.vocabularies[x]) for x in SIDES]
+        shapes = self.shapes() | {"iterations": (iterations, 2), "target_counts": (sizes[1],)}
+        for name, shape in shapes.items():
+            x = parameters[name]
+            if x.shape != shape or not (x.isfinite() & (x >= 0)).all():
+                raise ValueError(f"its {name} are negative, or do not fit the rest")
+        keys = parameters["keys"]
+        if len(keys):
+            TranslationTable(keys, torch.zeros(len(keys))).check(*sizes)
+        if (parameters["iterations"][:, 0] >= len(self.settings.stages)).any():
+            raise ValueError("its iterations do not fit its schedule")
 
     @property
     def tables(self) -> Any:

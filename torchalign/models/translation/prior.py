@@ -5,7 +5,7 @@ Each becomes counts of links between words, which every M step adds to those of 
 
 import os
 import zlib
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,10 +16,11 @@ from torch import Tensor
 from torchalign.data.corpus.encoded import Corpus
 from torchalign.data.corpus.link_table import LinkTable
 from torchalign.data.corpus.sequences import Sequences, encode_sequences
-from torchalign.data.formats.layout import PathLike
+from torchalign.data.formats.layout import PathLike, flag
 from torchalign.data.formats.lexicons import read_dictionary
+from torchalign.data.formats.links import of_pair
 from torchalign.data.io.text import display_name
-from torchalign.errors import InputError, warn
+from torchalign.errors import InputError, on_command_line, warn
 from torchalign.kernels.specs.batch import SOURCE_BITS
 from torchalign.process_group import ProcessGroup
 
@@ -41,6 +42,11 @@ class Counts(NamedTuple):
     frequencies: list[NDArray] | None = None
     """Of the words, in the text that had these links. By default it had no other tokens."""
 
+    def checksum(self) -> int:
+        parts: list[NDArray] = [x.astype(np.int64) for x in self.ids]
+        parts.append(self.links.astype(np.float32))
+        return zlib.crc32(b"".join([ascii(self.words).encode(), *(x.tobytes() for x in parts)]))
+
 
 class Prior(NamedTuple):
     """All such counts, in the ids of a corpus."""
@@ -49,9 +55,18 @@ class Prior(NamedTuple):
     links: Tensor
     frequencies: list[Tensor]
 
-    def checksum(self) -> int:
-        parts = self.keys, self.links.float(), *self.frequencies
-        return zlib.crc32(b"".join(x.numpy().tobytes() for x in parts))
+
+def gathered(
+    corpus: Corpus, init: Counts | None, dictionary: Dictionary | None, links: KnownLinks | None
+) -> dict[str, Counts | None]:
+    """By the name of the argument that gave them."""
+    if init is not None:
+        warn_if_reversed(corpus, [{*x} for x in init.words])
+    return {
+        "init": init,
+        "dictionary": None if dictionary is None else of_dictionary(dictionary, corpus),
+        "links": None if links is None else of_links(links, corpus),
+    }
 
 
 def combined(corpus: Corpus, known: Sequence[Counts]) -> tuple[Corpus, Prior]:
@@ -108,11 +123,13 @@ def of_dictionary(dictionary: Dictionary, corpus: Corpus) -> Counts:
     ids, links = word_pairs(sides, entries)
     words = [x.vocabulary.symbols for x in sides]
     totals = [np.bincount(x, links).clip(1)[x] for x in ids]
-    _check_direction(words, ids, corpus)
+    _check_direction(words, ids, corpus, dictionary)
     return Counts(words, ids, WEIGHT * links / np.sqrt(totals[0] * totals[1]))
 
 
-def _check_direction(words: list[tuple[str, ...]], ids: list[NDArray], corpus: Corpus) -> None:
+def _check_direction(
+    words: list[tuple[str, ...]], ids: list[NDArray], corpus: Corpus, given: Any
+) -> None:
     known = [{x.casefold() for x in y.vocabulary.symbols} for y in (corpus.source, corpus.target)]
 
     def matches(sides: list[set[str]]) -> int:
@@ -122,11 +139,25 @@ def _check_direction(words: list[tuple[str, ...]], ids: list[NDArray], corpus: C
         )
         return int(np.count_nonzero(source & target))
 
-    given, turned = matches(known), matches(known[::-1])
-    if turned > 2 * given:
-        warn("the dictionary seems to run from the target to the source: exchange its columns")
-    elif not given:
+    straight, turned = matches(known), matches(known[::-1])
+    if turned > 2 * straight:
+        advice = "Exchange its sides"
+        if isinstance(given, str) and on_command_line.get():
+            advice = f"Name its source first, as in {flag(given, 'columns', ['en', 'fr'])}, or 2,1"
+        warn(f"the dictionary seems to run from the target to the source. {advice}")
+    elif not straight:
         warn("none of the dictionary's entries has both of its words in the corpus")
+
+
+def warn_if_reversed(corpus: Corpus, vocabularies: Sequence[Container[str]]) -> None:
+    """Of a model that knows each side's words better as those of the other side."""
+    sides = corpus.source.vocabulary.symbols, corpus.target.vocabulary.symbols
+
+    def known(own: Sequence[Container[str]]) -> int:
+        return sum(word in x for x, words in zip(own, sides, strict=True) for word in words[1:])
+
+    if known(vocabularies[::-1]) > 2 * known(vocabularies) + 4:
+        warn("the model seems to run from this text's target to its source: exchange the sides")
 
 
 def of_links(links: KnownLinks, corpus: Corpus) -> Counts:
@@ -134,7 +165,7 @@ def of_links(links: KnownLinks, corpus: Corpus) -> Counts:
     if isinstance(links, str | os.PathLike):
         name, table = display_name(links), LinkTable.read(links, possible=False)
     else:
-        lists: Any = ([y[:2] for y in x] for x in links)
+        lists: Any = ([y[:2] for y in of_pair(x, possible=False)] for x in links)
         name, table = "links", LinkTable.of(lists)
     if table.size > corpus.whole.pairs:
         found = f"{table.size:,} lines, but the corpus has only {corpus.whole.pairs:,} pairs"

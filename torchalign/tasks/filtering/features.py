@@ -62,7 +62,7 @@ class Observer:
         self._like = corpus
         aligner = WordAligner(schedule=SCHEDULE, threshold=0.1).to(device)
         self._aligner = aligner.fit(as_corpus(sides, corpus))
-        *words, counts = (x.cpu().numpy() for x in aligner._link_counts())
+        _, words, counts, _ = aligner._method().counted()
         self._words = [_words(*x, counts) for x in zip(sides, shapes, words, strict=True)]
         letters = [x.letters[y.ids].sum() for x, y in zip(shapes, sides, strict=True)]
         self._ratios = len(sides[0].ids) / len(sides[1].ids), letters[0] / letters[1]

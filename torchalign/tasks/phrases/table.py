@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from torchalign.data.corpus.encoded import Corpus, Pairs, encode
 from torchalign.data.corpus.link_table import LinkTable
+from torchalign.data.formats.links import of_pair
 from torchalign.errors import InputError, whole_number
 from torchalign.kernels import load
 from torchalign.progress import progress
@@ -94,7 +95,7 @@ def extract_phrases(
     corpus = pairs if isinstance(pairs, Corpus) else encode(pairs, "word", "word")
     if corpus.shard.ranks > 1:
         raise InputError("phrases are counted over the whole corpus: read it without shard=True")
-    table = LinkTable.of([x[:2] for x in own] for own in links)
+    table = LinkTable.of([x[:2] for x in of_pair(own)] for own in links)
     words = corpus.source.vocabulary.symbols, corpus.target.vocabulary.symbols
     found: list[PhrasePair] = []
     for part in scored(corpus, pieces(corpus, [table], None), Extractor(words, longest)):

@@ -9,6 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torchalign.data.corpus.encoded import Corpus
+from torchalign.data.formats.tables import GLOSSARY
+from torchalign.data.segmentation import join_words
 from torchalign.errors import warn
 from torchalign.tasks.phrases.linked import Piece
 from torchalign.tasks.phrases.sorting import sorted_rows
@@ -25,13 +27,15 @@ def glossary(corpus: Corpus, parts: Iterable[Piece], longest: int, least: int) -
     """A header, then the terms from the best down. No source or target comes twice."""
     languages = [*map(Language, (corpus.source, corpus.target), corpus.whole.counts)]
     phrases, counts = _candidates(corpus, parts, languages, longest, least)
-    yield "source\ttarget\tcount\tscore"
+    yield GLOSSARY
     if not len(counts):
         warn(f"no terms occur {least:,} times or more")
         return
     usages = [*map(Language.usage, languages, phrases)]
     scores = _scores(languages, phrases, usages, counts)
     sources, targets = (x.spellings for x in usages)
+    if "raw" in corpus.units:
+        sources, targets = ([*map(join_words, x)] for x in (sources, targets))
     for score, k in _varied(scores, sources, targets, languages[0], phrases[0]):
         yield f"{sources[k]}\t{targets[k]}\t{counts[k]}\t{score:.4g}"
 

@@ -96,7 +96,7 @@ class Lexicon:
             used = np.concatenate([side.ids[a:b] for a, b in own.tolist()])
             seen.append(np.bincount(used, minlength=len(side.vocabulary)))
         model = WordAligner().to(device).fit(zip(*texts, strict=True))
-        sources, targets, counts = (x.cpu().numpy() for x in model._link_counts())
+        _, (sources, targets), counts, _ = model._method().counted()
         ids = [
             side.vocabulary.lookup(symbols).long().numpy()
             for side, symbols in zip(

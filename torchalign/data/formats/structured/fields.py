@@ -15,6 +15,7 @@ _SOURCE = re.compile(r"(source|src)([ _-]?(text|sentence|segment|string))?", re.
 _TARGET = re.compile(
     r"(target|tgt|trg|translation)([ _-]?(text|sentence|segment|string))?", re.IGNORECASE
 )
+_WEIGHT = re.compile("weight|prob(ability)?", re.IGNORECASE)
 _LABEL = re.compile(
     r"(.*[ _.-])?(u?u?id|idx|index|key|ur[il]|lang|language|locale|doc|document|file|path|domain|"
     r"split|corpus|dataset|origin|source|title|date|label|score|note|comment)s?|meta(data)?\..*",
@@ -33,7 +34,10 @@ def value(record: Any, field: Field) -> Any:
 
 
 def chosen(path: PathLike, place: str, sample: Sequence[dict], count: int) -> list[Field]:
-    """``place`` is that of the first record of the sample, for messages."""
+    """``place`` is that of the first record of the sample, for messages.
+
+    A ``count`` of 3 asks for a pair, and for its weight if it has one.
+    """
     records = [dict(_leaves(x, (), place)) for x in sample]
     fullest = sorted(records, key=len, reverse=True)  # so that a missing key moves no other
     every = [*{field: None for record in fullest for field in record}]
@@ -41,6 +45,9 @@ def chosen(path: PathLike, place: str, sample: Sequence[dict], count: int) -> li
     every = [x for x in every if x not in inner]
     if (columns := layout_of(path).columns) is not None:
         return [_named(x, every, place) for x in columns]
+    if count == 3:
+        weights = [x for x in every if _WEIGHT.fullmatch(x[-1])]
+        return [*chosen(path, place, sample, 2), *weights[:1]]
     textual = {field for record in records for field, x in record.items() if _is_text(x)}
     texts = [x for x in every if x in textual]
     if count == 2 and (pair := _source_and_target(every)):
@@ -56,6 +63,13 @@ def chosen(path: PathLike, place: str, sample: Sequence[dict], count: int) -> li
         advice = advice if len(example) == count else f"A pair needs {count}"
         raise InputError(f"{place}: the fields are {_listed(every)}. {advice}")
     return found if count == 1 else _directed(path, place, found, records)
+
+
+def is_mapping(record: dict) -> bool:
+    """Whether its keys are words, each with its translations, and not the names of fields."""
+    named = _source_and_target([(x,) for x in record]) or all(map(guessing.is_name, record))
+    languages = guessing.are_languages([re.split("[-_]", x)[0] for x in record])
+    return all(map(_is_text, record.values())) and not (named or languages)
 
 
 def _directed(path: PathLike, place: str, pair: list[Field], records: list[dict]) -> list[Field]:

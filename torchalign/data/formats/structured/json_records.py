@@ -67,6 +67,10 @@ def _chosen(path: PathLike, records: Records, count: int, limits: Limits) -> Rec
     sample, records = yield from sampled((k, _as_dict(x, name, k, limits)) for k, x in records)
     if not sample:
         return
+    whole = count == 3 and len(sample) == 1 and layout_of(path).columns is None
+    if whole and [*sample[0][1]] != ["1", "2"] and fields.is_mapping(sample[0][1]):
+        yield from ((k, [*x]) for k, own in records for x in (own or {}).items())
+        return
     wanted = fields.chosen(path, f"{name}, line {sample[0][0]}", [x for _, x in sample], count)
     for number, record in records:
         yield number, None if record is None else [fields.value(record, x) for x in wanted]

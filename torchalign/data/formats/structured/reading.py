@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Iterator
+from itertools import product
 from typing import Any
 
 from torchalign.data.formats.layout import PathLike, layout_of
@@ -20,6 +21,7 @@ _READERS = {
     "json": json_records.read_array,
     "parquet": parquet.read,
 }
+_MARKUP = "tmx", "xliff"
 _BREAKS = re.compile("[\t\n\r][ \t\n\r]*")
 _NOT_TEXT = re.compile("[\0\ud800-\udfff]")
 
@@ -49,7 +51,8 @@ def read(
     count = min(most, 2)
     if columns is not None and not count <= len(columns) <= most:
         raise InputError(f"{name}: {option('columns')} must name {count}, but names {len(columns)}")
-    records = _READERS[kind](path, chunks, count, limits)
+    records = _READERS[kind](path, chunks, count if kind in _MARKUP else most, limits)
+    records = _alternatives(records) if most > 2 else records
     numbers, lines, size = list[int](), list[str | None](), 0
     for number, cells in _cells(records, name, limits):
         if len(lines) >= BLOCK_ROWS or size >= BLOCK_CHARACTERS:
@@ -61,8 +64,15 @@ def read(
         lines.append(line)
         size += len(line or "")
     if not lines:
-        raise InputError(f"{name} has no {'units' if kind in ('tmx', 'xliff') else 'records'}")
+        raise InputError(f"{name} has no {'units' if kind in _MARKUP else 'records'}")
     yield numbers, lines
+
+
+def _alternatives(records: Records) -> Records:
+    """In a dictionary, a list has a word's several translations."""
+    for number, values in records:
+        lists = [x if isinstance(x, list) and x else [x] for x in values or ()]
+        yield from ((number, [*x] or None) for x in product(*lists))
 
 
 def _cells(records: Records, name: str, limits: Limits) -> Iterator[tuple[int, list[str] | None]]:
@@ -108,6 +118,9 @@ def _spelled(value: Any) -> str:
     if isinstance(value, str | int | float) and not isinstance(value, bool):
         return str(value)
     if isinstance(value, list) and all(isinstance(x, str) for x in value):
-        return " ".join(value)
+        if not any(" " in x.strip() for x in value) or len(value) == 1:
+            return " ".join(value)
+        message = f"expected text or a list of tokens, but found {len(value):,} texts in a list"
+        raise _Unusable("with a list of texts", f"{message}. Give each pair a record of its own")
     found = "a list of other things" if isinstance(value, list) else f"a {type(value).__name__}"
     raise _Unusable("without text", f"expected text or a list of tokens, but found {found}")
