@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from itertools import chain, zip_longest
 from typing import Any
 
+import numpy as np
 import torch
 import torch.distributed as dist
 from torch import Tensor
@@ -85,7 +86,11 @@ def _check_own_gpu(device: torch.device) -> None:
 
 
 def merged(ours: Tensor, theirs: Tensor) -> Tensor:
-    """The union of two sorted sets, without sorting it."""
+    """The union of two sorted sets, without sorting it anew."""
+    if ours.is_cpu:
+        both = np.concatenate([ours.numpy(), theirs.numpy()])
+        both.sort(kind="stable")  # which finds the two runs, and merges them
+        return torch.from_numpy(both[np.append(True, both[1:] != both[:-1])[: len(both)]])
     places = torch.searchsorted(ours, theirs)
     new = torch.cat([ours, ours.new_full((1,), -1)])[places] != theirs
     places = places[new] + torch.arange(int(new.sum()), device=ours.device)

@@ -20,6 +20,8 @@ SCRIPT = """if True:
     from torchalign.cli import main
     from torchalign.data.corpus import encoded as corpus
     from torchalign.data.io import text
+    from torchalign.data.corpus import sharing
+    sharing.BLOCKS = 2
     from torchalign.models.translation import cooccurrence
     cooccurrence.FEWEST_ENTRIES = cooccurrence.ENTRIES_PER_WORD = 1
     corpus.BLOCK_PAIRS, text.BLOCK_BYTES = 20, 1000

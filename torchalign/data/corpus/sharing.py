@@ -1,10 +1,10 @@
-"""Ranks share the reading of a file: in each turn, each splits and encodes one block of lines.
+"""Ranks share the reading of a file: in each turn, each splits and encodes a few blocks of lines.
 
 They exchange the ids, and every rank ends with just what it would have found alone.
 """
 
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from itertools import islice
 from typing import Any
 
@@ -16,43 +16,47 @@ from torchalign.data.formats.pairs import Pending
 from torchalign.errors import InputError
 from torchalign.process_group import ProcessGroup
 
+BLOCKS = 4
+"""For each rank in a turn. More of them even out the time that the ranks take."""
+
 
 def turns(
     builder: Builder, blocks: Iterator[Pending], sides: Callable[[Any], tuple[list, list]]
 ) -> Iterator[None]:
     """Add the ``sides`` of each block to a builder, and pause after each turn."""
-    process_group = ProcessGroup(*builder.shard)
-    if process_group.ranks == 1:
+    rank, ranks = process_group = ProcessGroup(*builder.shard)
+    if ranks == 1:
         for block in blocks:
             builder.add(*sides(block.split()))
             yield
         return
     encoders, sent = [Encoder(x) for x in builder.units], [1, 1]
-    translations = [[np.zeros(1, np.int32)] * 2 for _ in range(process_group.ranks)]
+    ids = [[np.zeros(1, np.int32)] * 2 for _ in range(ranks)]  # the common ones, by each rank's own
 
-    def own_part() -> tuple[list[int], Encoded | None, list[list[str]]]:
-        turn = [*islice(blocks, process_group.ranks)]
-        checksums = [_checksum(x.lines) for x in turn]
-        if len(turn) <= process_group.rank:
-            return checksums, None, []
-        encoded = builder.encoded(encoders, *sides(turn[process_group.rank].split()))
+    def prepared(block: Pending) -> tuple[Encoded, list[list[str]]]:
+        """In this rank's own ids, with the symbols that are new among them."""
+        encoded = builder.encoded(encoders, *sides(block.split()))
         new = [x.symbols(first) for x, first in zip(encoders, sent, strict=True)]
         sent[:] = [first + len(x) for first, x in zip(sent, new, strict=True)]
-        return checksums, encoded, new
+        return encoded, new
 
     while True:
+        checksums, own, fault = list[int](), [], None
         try:
-            own: Any = own_part()
+            for k, block in enumerate(islice(blocks, BLOCKS * ranks)):
+                checksums.append(_checksum(block.texts))
+                own += [prepared(block)] if k % ranks == rank else []
         except InputError as error:
-            own = error
-        parts = process_group.collect(own)
-        for fault in (x for x in parts if isinstance(x, InputError)):
-            raise fault
-        if any(x[0] != own[0] for x in parts):
+            fault = error
+        lists, shares, faults = zip(*process_group.collect((checksums, own, fault)), strict=True)
+        if found := [(len(x), k) for k, x in enumerate(lists) if faults[k]]:
+            raise faults[min(found)[1]]
+        if any(x != checksums for x in lists):
             raise InputError("the ranks have read different text: each needs the same whole corpus")
-        if not own[0]:
+        if not checksums:
             return
-        for (_, encoded, new), known in zip(parts[: len(own[0])], translations, strict=False):
+        for number in range(len(checksums)):
+            (encoded, new), known = shares[number % ranks][number // ranks], ids[number % ranks]
             for k, encoder in enumerate(builder.encoders):
                 if new[k]:
                     known[k] = np.concatenate([known[k], encoder.lookup(new[k])])
@@ -61,5 +65,5 @@ def turns(
         yield
 
 
-def _checksum(lines: list[str]) -> int:
-    return zlib.crc32("\n".join(lines).encode("utf-8", "surrogatepass"))
+def _checksum(texts: Iterable[str | None]) -> int:
+    return zlib.crc32("\n".join(x or "" for x in texts).encode("utf-8", "surrogatepass"))

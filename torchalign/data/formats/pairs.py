@@ -9,7 +9,7 @@ from typing import NamedTuple
 from torchalign.data.formats.layout import PathLike, flag, format_of, layout_of
 from torchalign.data.formats.limits import Limits
 from torchalign.data.formats.tables import PAIRS, SIDE, advice, read_table
-from torchalign.data.io.text import display_name, one_standard_input
+from torchalign.data.io.text import Lines, display_name, one_standard_input
 from torchalign.errors import InputError, warn
 
 BARS, TAB = "|||", "\t"
@@ -29,7 +29,8 @@ class Block(NamedTuple):
 
 
 class Pending(NamedTuple):
-    lines: list[str]
+    texts: Sequence[str | None]
+    """All that it holds, for ranks to compare."""
     split: Callable[[], Block]
 
 
@@ -69,23 +70,30 @@ def _one_file(path: PathLike, prefer: str, limits: Limits) -> Iterator[Pending]:
     unquoting = layout_of(path).delimiter is None
     checked = not unquoting
     for numbers, block, rewritten in read_table(path, PAIRS, limits):
-        lines = [line or "" for line in block]
-        separator = TAB if rewritten else separator or _separator(path, numbers, lines, prefer)
+        separator = (
+            TAB if rewritten else separator or _separator(path, numbers, _filled(block), prefer)
+        )
         if separator == BARS and not checked:
             checked = True
-            _check_for_columns(path, numbers, lines)
+            _check_for_columns(path, numbers, _filled(block))
         quoted = separator == TAB and unquoting and not rewritten
-        yield Pending(lines, partial(_split, lines, numbers, separator, quoted, path, limits))
+        texts = [block.text] if isinstance(block, Lines) else block
+        yield Pending(texts, partial(_split, block, numbers, separator, quoted, path, limits))
+
+
+def _filled(lines: Sequence[str | None]) -> list[str]:
+    return [line or "" for line in lines]
 
 
 def _split(
-    lines: list[str],
+    block: Sequence[str | None],
     numbers: Sequence[int],
     separator: str | None,
     quoted: bool,
     path: PathLike,
     limits: Limits,
 ) -> Block:
+    lines = _filled(block)
     rows = [line.split(separator or "\n") for line in lines]
     if {*map(len, rows)} != {2}:
         for k, row in enumerate(rows):

@@ -55,14 +55,17 @@ SIDE = TEXT._replace(formats=FORMATS)
 
 class Rows(NamedTuple):
     numbers: Sequence[int]
-    lines: list[str | None]
+    lines: Sequence[str | None]
     """None for a line that is skipped."""
     rewritten: bool
     """Whether tabs are known to part the cells."""
 
 
 def read_rows(
-    path: PathLike, width: Width, blocks: Iterator[list[Any]] | None = None, trusted: bool = False
+    path: PathLike,
+    width: Width,
+    blocks: Iterator[Sequence[Any]] | None = None,
+    trusted: bool = False,
 ) -> Iterator[tuple[int, str]]:
     """Each line's number, and the line. The last two arguments are those of `read_table`."""
     for numbers, lines, _ in read_table(path, width, Limits(ANY_LINE), blocks, trusted):
@@ -78,7 +81,7 @@ def read_table(
     path: PathLike,
     width: Width,
     limits: Limits,
-    blocks: Iterator[list[Any]] | None = None,
+    blocks: Iterator[Sequence[Any]] | None = None,
     trusted: bool = False,
 ) -> Iterator[Rows]:
     """``blocks`` are its lines, if the file is open already. A ``trusted`` file is surely text."""

@@ -9,8 +9,9 @@ import re
 import sys
 import unicodedata
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
+from functools import cache, partial
 from itertools import chain
 from typing import Any
 
@@ -37,6 +38,23 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+
+
+class Lines(Sequence[str | None]):
+    """A block of text, which is split and checked only once a line of it is wanted."""
+
+    def __init__(self, text: str, ending: str, limits: Limits, name: str, done: int) -> None:
+        self.text, self._count = text, text.count(ending) + 1
+        self._lines = cache(partial(_screened, text, ending, limits, name, done))
+
+    def __len__(self) -> int:
+        return self._count
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._lines()[index]
+
+    def __iter__(self) -> Iterator[str | None]:
+        return iter(self._lines())
 
 
 def display_name(path: PathLike) -> str:
@@ -67,7 +85,7 @@ def read_lines(path: PathLike, empty: bool = False) -> Iterator[str]:
 
 def read_blocks(
     path: PathLike, limits: Limits, empty: bool = False, chunks: Iterator[bytes] | None = None
-) -> Iterator[list[str | None]]:
+) -> Iterator[Sequence[str | None]]:
     """Those lines, many at a time, with None for any that is skipped.
 
     ``chunks`` are its bytes, if the file is open already.
@@ -79,7 +97,7 @@ def read_blocks(
             ending = ending or ("\n" if "\n" in text else "\r" if "\r" in text[:-1] else "")
             text, found, rest = text.rpartition(ending or "\n")
             if found:
-                lines = _screened("".join([*pieces, text]), ending, limits, name, count)
+                lines = Lines("".join([*pieces, text]), ending, limits, name, count)
                 count, pieces, size = count + len(lines), [], 0
                 yield lines
             if size <= limit:  # past that, enough is kept to tell that it is too long

@@ -73,8 +73,17 @@ def expected_entries(corpus: Corpus) -> NDArray:
     return np.interp(own, draws, distinct, left=0)
 
 
-def cooccurrences(corpus: Corpus, null: bool, device: torch.device, most: int) -> Cooccurrences:
-    """The sorted keys of at most so many pairs of words that meet on any rank."""
+def cooccurrences(
+    corpus: Corpus,
+    null: bool,
+    device: torch.device,
+    most: int,
+    whole: Iterable[Batch] | None = None,
+) -> Cooccurrences:
+    """The sorted keys of at most so many pairs of words that meet on any rank.
+
+    ``whole`` has the corpus's batches, if they are made already.
+    """
     model1, process_group = kernel("model1", device), ProcessGroup(*corpus.shard)
 
     def met(data: Iterable[Batch]) -> Tensor:
@@ -82,7 +91,7 @@ def cooccurrences(corpus: Corpus, null: bool, device: torch.device, most: int) -
 
     expected = expected_entries(corpus).cumsum()
     if expected[-1] <= most:
-        keys = met(batches(corpus, model1.BATCH_CELLS, device))
+        keys = met(whole or batches(corpus, model1.BATCH_CELLS, device))
         if len(keys) <= most:
             return Cooccurrences(keys, False)
     corpus = corpus.reserving(corpus.store.memory or 0)

@@ -15,7 +15,11 @@ from torchalign.kernels.halving import halving
 from torchalign.kernels.specs.batch import Batch
 from torchalign.kernels.specs.word_align import UNSEEN
 from torchalign.models.pair_model import PairModel
-from torchalign.models.translation.cooccurrence import cooccurrences, training_limit
+from torchalign.models.translation.cooccurrence import (
+    cooccurrences,
+    expected_entries,
+    training_limit,
+)
 from torchalign.models.translation.table import TranslationTable
 from torchalign.training import em
 
@@ -75,9 +79,9 @@ class IBMModel1(PairModel):
         corpus = self._training_corpus(pairs, iterations, tolerance)
         events = self._explicable_words(corpus)
         most = training_limit(corpus, ENTRY_BYTES, checkpoint if resume else None)
-        keys, _ = cooccurrences(corpus, self.null, self.device, most)
-        corpus = corpus.reserving(len(keys) * ENTRY_BYTES)
-        data = self._cached_batches(corpus, self._kernels.BATCH_CELLS)
+        room = ENTRY_BYTES * min(most, int(expected_entries(corpus).sum()))
+        data = self._cached_batches(corpus.reserving(room), self._kernels.BATCH_CELLS)
+        keys, _ = cooccurrences(corpus, self.null, self.device, most, data)
         probs = torch.full_like(keys, 1 / (len(corpus.target.vocabulary) - 1), dtype=self._dtype)
         self._start(corpus, {"keys": keys, "probs": probs})
         self._events = events
