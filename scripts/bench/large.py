@@ -15,7 +15,7 @@ import measuring
 import words
 
 COPIES, GOLD_LINES = 12, 484
-BUDGETS = {"Hansards": ["80M", "40M"], "grown": ["500M", "250M", "100M"]}
+BUDGETS = {"Hansards": ["80M", "40M"], "grown": ["400M", "100M"]}
 
 
 def write_corpora(hansards: str, links: str) -> None:
@@ -97,7 +97,7 @@ def ranks() -> None:
     measuring.table("train", "corpus", "two processes at once", "two ranks", "through torchrun")
     for kind, corpus, rounds in (
         ("ibm1", "repeated", 3),
-        ("ibm1", "grown", 3),
+        ("ibm1", "grown", 1),
         ("words", "grown", 1),
     ):
         one, other = train(kind, corpus), train(kind, corpus, "other")
