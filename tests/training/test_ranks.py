@@ -84,7 +84,7 @@ def succeed(processes):
     return outputs
 
 
-@pytest.mark.parametrize("ranks", [2, 3])
+@pytest.mark.parametrize("ranks", [2, pytest.param(3, marks=pytest.mark.slow)])
 def test_ranks_give_what_one_process_gives(run, text, start, ranks, monkeypatch):
     """The file `one` has one pair, and so leaves the other ranks with none."""
     monkeypatch.setattr(cooccurrence, "FEWEST_ENTRIES", 1)

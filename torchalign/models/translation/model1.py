@@ -23,8 +23,6 @@ from torchalign.models.translation.cooccurrence import (
 from torchalign.models.translation.table import TranslationTable
 from torchalign.training import em
 
-ENTRY_BYTES = 24
-
 
 class IBMModel1(PairModel):
     """Learns t(target word | source word) from sentence pairs, without regard to word order.
@@ -78,8 +76,9 @@ class IBMModel1(PairModel):
         """
         corpus = self._training_corpus(pairs, iterations, tolerance)
         events = self._explicable_words(corpus)
-        most = training_limit(corpus, ENTRY_BYTES, checkpoint if resume else None)
-        room = ENTRY_BYTES * min(most, int(expected_entries(corpus).sum()))
+        entry_bytes = 24 if self.device.type == "cpu" else 32
+        most = training_limit(corpus, entry_bytes, checkpoint if resume else None)
+        room = entry_bytes * min(most, int(expected_entries(corpus).sum()))
         data = self._cached_batches(corpus.reserving(room), self._kernels.BATCH_CELLS)
         keys, _ = cooccurrences(corpus, self.null, self.device, most, data)
         probs = torch.full_like(keys, 1 / (len(corpus.target.vocabulary) - 1), dtype=self._dtype)
