@@ -9,6 +9,8 @@ import torch
 from torch.testing import assert_close
 
 import torchalign as ta
+from tests.models.decoding.test_neural import FEW, same
+from torchalign.models.decoding import network_training
 from torchalign.models.translation import cooccurrence
 from torchalign.process_group import merged
 
@@ -116,6 +118,33 @@ def test_ranks_give_what_one_process_gives(run, text, start, ranks, monkeypatch)
             assert_close(ours._parameters, theirs._parameters, rtol=1e-9, atol=1e-12)
             assert ours.history == pytest.approx(theirs.history, rel=1e-9)
         assert Path(folders[-1], path.name).read_bytes() == found.read_bytes()
+
+
+def test_ranks_train_the_network_that_one_process_trains(run, start, monkeypatch):
+    """Without dropout, which each rank draws for itself. One word has a length of its own."""
+    monkeypatch.setattr(network_training, "DROPOUT", (0, 0, 0))
+    Path("words").write_text("".join(f"{x}\t{y}\n" for x, y in [*FEW, ("ta", "T I")]))
+    neural = "train g2p words -o {}/neural --neural --width 4 --order 2 --epochs 2"
+    commands = [neural, "train g2p words -o {}/tables"]
+    script = """if True:
+    from torchalign.models.decoding import network_training
+    network_training.DROPOUT = 0, 0, 0
+    import torchalign as ta
+"""
+    script += (
+        SCRIPT.removeprefix("if True:")
+        + """
+    corpus = ta.read_corpus("words", source_units="char", shard=True)
+    model = ta.Transducer(order=2, neural=True, width=4).fit(corpus, epochs=2)
+    model.save(f"many/{dist.get_rank()}")
+"""
+    )
+    succeed(launch(start, 2, "-c", script, *(x.format("many") for x in commands)))
+    for command in commands:
+        run(command.format("alone"))
+    assert Path("many/tables").read_bytes() == Path("alone/tables").read_bytes()
+    assert len({Path("many", x).read_bytes() for x in ("0", "1", "neural")}) == 1
+    same(ta.load("many/neural"), ta.load("alone/neural"), atol=1e-5)
 
 
 def test_torchrun(run, text, start):

@@ -1,5 +1,6 @@
 """Training the models of strings."""
 
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import click
@@ -13,6 +14,7 @@ from torchalign.data.formats.lexicons import read_pronunciations, read_typos
 from torchalign.data.formats.pairs import TAB, read_pairs
 from torchalign.data.formats.tables import read_texts
 from torchalign.errors import InputError
+from torchalign.ranks import launch
 
 
 @trains(iterations=20)
@@ -37,39 +39,73 @@ def chunks(shapes: str, **given: Any) -> None:
     )
 
 
-def _in_one_process(order: int) -> Any:
+def _with_ngrams(order: int) -> Any:
     return options.together(
         train.command(cls=TableCommand),
         click.argument("data"),
         model_option,
         click.option("--order", type=click.IntRange(1), default=order, help="Of the n-grams."),
-        options.computes,
     )
 
 
-_aligning = options.together(
+_transducer_options = options.together(
+    _with_ngrams(order=9),
     click.option("--iterations", type=click.IntRange(0), default=10, help="The most for aligning."),
     training.tolerance_option(1e-4),
     training.verbose_option,
+    click.option("--neural", is_flag=True, help="Add a network: more accurate, and slow to train."),
+    click.option("--width", type=click.IntRange(2, 4096), default=128, help="Of its layers."),
+    click.option(
+        "--epochs",
+        type=click.IntRange(1),
+        help="Its most passes over the data.  [default: from 60 for little data to 12]",
+    ),
+    training.checkpoint_options("epoch"),
+    options.shared,
 )
 
 
-@_in_one_process(order=9)
-@_aligning
-def g2p(data: str, output: str, order: int, verbose: bool, device: str, **loop: Any) -> None:
+@_transducer_options
+def g2p(data: str, **given: Any) -> None:
     """Pronunciation, from lines of a word, a tab or spaces, and its phones."""
-    with training.reporting(data, verbose):
-        ta.Transducer(order=order).fit(read_pronunciations(data), **loop).save(output)
+    _fit_transducer(data, lambda: read_pronunciations(data), "word", **given)
 
 
-@_in_one_process(order=9)
-@_aligning
-def translit(data: str, output: str, order: int, verbose: bool, device: str, **loop: Any) -> None:
+@_transducer_options
+def translit(data: str, **given: Any) -> None:
     """Transliteration, from lines of input<TAB>output."""
-    model = ta.Transducer(order=order, target_units="char")
-    with training.reporting(data, verbose):
-        pairs = read_pairs(data, prefer=TAB)
-        model.fit(((x, z) for x, y in pairs for z in _alternatives(y)), **loop).save(output)
+
+    def read() -> Iterator[tuple[str, str]]:
+        return ((x, z) for x, y in read_pairs(data, prefer=TAB) for z in _alternatives(y))
+
+    _fit_transducer(data, read, "char", **given)
+
+
+def _fit_transducer(
+    data: str,
+    read: Callable[[], Iterable[Any]],
+    units: str,
+    output: str,
+    device: str,
+    verbose: bool,
+    **given: Any,
+) -> None:
+    from torchalign.process_group import ProcessGroup
+
+    settings = {name: given.pop(name) for name in ("order", "neural", "width")}
+    model, group = ta.Transducer(target_units=units, **settings), ProcessGroup(*launch())
+    # The tables take seconds: they keep no checkpoint, and only rank 0 makes them.
+    if not model.neural:
+        del given["no_checkpoint"]
+        if not group.rank:
+            with training.reporting(data, verbose):
+                model.fit(read(), **given).save(output)
+        return
+    saving = training.checkpointing(given, output)
+    with training.running(data, verbose, saving["checkpoint"]):
+        model.to(device)._fit(read(), group, **saving, **given)
+        if not group.rank:
+            model.save(output)
 
 
 def _alternatives(output: str) -> list[str]:
@@ -78,7 +114,8 @@ def _alternatives(output: str) -> list[str]:
     return [f"{output[0]}{x}{output[-1]}" for x in found] if len(found) > 1 else [output]
 
 
-@_in_one_process(order=3)
+@_with_ngrams(order=3)
+@options.computes
 @click.option("--units", type=options.UNITS, default="word", help="What a line is made of.")
 @click.option("--from-arpa", is_flag=True, help="DATA is a model in the ARPA format.")
 @click.option(

@@ -31,6 +31,19 @@ memory_options = options.together(
 )
 
 
+def checkpoint_options(step: str) -> Callable[[Any], Any]:
+    return options.together(
+        click.option("--resume", is_flag=True, help="Go on from the last checkpoint."),
+        click.option(
+            "--checkpoint",
+            metavar="FOLDER",
+            help=f"Where each {step}'s state is kept until the end.  "
+            "[default: the model's name, or else the output's, and .checkpoint]",
+        ),
+        click.option("--no-checkpoint", is_flag=True, help="Keep none."),
+    )
+
+
 def tolerance_option(default: float) -> Callable[[Any], Any]:
     help = "Stop once the log-likelihood changes by less than this fraction."
     return click.option("--tolerance", type=click.FloatRange(0), default=default, help=help)
@@ -43,14 +56,7 @@ def loop_options(iterations: int | None, limits: Any = options.limits) -> Callab
         ),
         tolerance_option(1e-6),
         verbose_option,
-        click.option("--resume", is_flag=True, help="Go on from the last checkpoint."),
-        click.option(
-            "--checkpoint",
-            metavar="FOLDER",
-            help="Where each iteration's state is kept until the end.  "
-            "[default: the model's name, or else the output's, and .checkpoint]",
-        ),
-        click.option("--no-checkpoint", is_flag=True, help="Keep none."),
+        checkpoint_options("iteration"),
         memory_options,
         limits,
     )

@@ -115,11 +115,9 @@ class Model(ABC):
         **options: Any,
     ) -> list[Iteration]:
         """Run EM. ``options`` are the rest of what `fit` was given, with ``tolerance``."""
-        if resume and checkpoint is None:
-            raise InputError("resume needs the folder of a checkpoint")
         counts = [int(x.iterations) for x in stages]
         settings = {"kind": self.kind, **self.settings, "iterations": counts[-1], **options}
-        keeper = None if checkpoint is None else Checkpoint(checkpoint, resume, settings, corpus)
+        keeper = Checkpoint.asked_for(checkpoint, resume, settings, corpus)
         sizes, process_group = (len(corpus), self._events), ProcessGroup(*corpus.shard)
         if not isinstance(data, BatchCache):
             data = BatchCache(corpus.store, self.device, data)

@@ -11,7 +11,7 @@ import json
 import os
 import re
 import time
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -57,6 +57,14 @@ class Checkpoint:
             )
         )
         check_writable(self.folder / STATE)
+
+    @classmethod
+    def asked_for(
+        cls, folder: PathLike | None, resume: bool, settings: dict[str, Any], corpus: Corpus
+    ) -> "Checkpoint | None":
+        if resume and folder is None:
+            raise InputError("resume needs the folder of a checkpoint")
+        return None if folder is None else cls(folder, resume, settings, corpus)
 
     def save(
         self, record: list[Iteration], state: dict[str, Tensor], cells: Iterable[Any] | None
@@ -165,6 +173,25 @@ class Checkpoint:
         except (OSError, ValueError, IndexError) as error:
             cause = getattr(error, "strerror", None) or f"it is damaged ({error})"
             raise InputError(f"cannot resume from {path}: {cause}") from None
+
+
+def restore(
+    present: dict[str, Tensor],
+    saved: dict[str, Tensor],
+    replace: Callable[[dict[str, Tensor]], None] | None = None,
+) -> None:
+    """Copy a saved state into the present one, or, if sizes may differ, call ``replace``."""
+    fits = present.keys() == saved.keys() and all(
+        x.dim() == saved[name].dim() and (replace or x.shape == saved[name].shape)
+        for name, x in present.items()
+    )
+    if not fits:
+        raise InputError("the checkpoint is damaged: its tensors do not fit this model")
+    if replace:
+        replace({name: saved[name].to(x) for name, x in present.items()})
+    else:
+        for name, x in present.items():
+            x.copy_(saved[name])
 
 
 def begun_with(folder: PathLike, name: str, absent: Any) -> Any:

@@ -14,7 +14,7 @@ from torchalign.data.corpus.cache import BatchCache
 from torchalign.errors import InputError, whole_number
 from torchalign.process_group import ProcessGroup
 from torchalign.progress import progress
-from torchalign.training.checkpoints import Checkpoint, Iteration
+from torchalign.training.checkpoints import Checkpoint, Iteration, restore
 
 logger = logging.getLogger("torchalign")
 
@@ -74,7 +74,7 @@ def train(run: Run) -> list[Iteration]:
         if number < resumed:
             continue
         if number == resumed:
-            _restore(steps, saved)
+            restore(steps.state(), saved, steps.restore)
             saved.clear()
             logger.info("resumed after %s", _label(stage, len(history)))
         left = (stage.iterations - len(history)) * run.pairs
@@ -125,21 +125,6 @@ def _expect(steps: Steps, run: Run, bar: Any) -> list[Tensor]:
             bar.update(-sum(done))
             return []
     return [total, *counts]
-
-
-def _restore(steps: Steps, saved: dict[str, Tensor]) -> None:
-    present = steps.state()
-    fits = present.keys() == saved.keys() and all(
-        x.dim() == saved[name].dim() and (steps.restore or x.shape == saved[name].shape)
-        for name, x in present.items()
-    )
-    if not fits:
-        raise InputError("the checkpoint is damaged: its tensors do not fit this model")
-    if steps.restore:
-        steps.restore({name: saved[name].to(x) for name, x in present.items()})
-    else:
-        for name, x in present.items():
-            x.copy_(saved[name])
 
 
 def _converged(history: list[float], tolerance: float) -> bool:

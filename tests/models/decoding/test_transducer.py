@@ -10,7 +10,7 @@ import torchalign as ta
 from tests.models.test_edit import random_pairs
 from torchalign.kernels.cpu.decoding import beam_search, letter_classifier
 from torchalign.kernels.specs.automata import Automaton, Beam
-from torchalign.models.decoding import transducer
+from torchalign.models.decoding import joint_ngrams
 from torchalign.models.ngram.counts import START, estimate
 
 WORDS = {
@@ -33,14 +33,14 @@ def test_an_unlimited_beam_equals_brute_force(monkeypatch, listed):
         [x for x in random_pairs(40) if 0 < len(x[1]) <= 2 * len(x[0])]
     )
     for name in "BEAM", "LISTED_BEAM":
-        monkeypatch.setattr(transducer, name, Beam(4000, math.inf))
-    monkeypatch.setattr(transducer, "UNFOUND", 1e9)
-    reads, writes, vocabularies = model._array("reads"), model._array("writes"), model._vocabularies
+        monkeypatch.setattr(joint_ngrams, name, Beam(4000, math.inf))
+    monkeypatch.setattr(joint_ngrams, "UNFOUND", 1e9)
+    reads, writes, vocabularies = model._tables.reads, model._tables.writes, model._vocabularies
     lexicon = {"ab": 3, "x": 40, "yab": 1, "bxa": 7, "zz": 9} if listed else None
     for word in "ab", "cb", "c":
         letters = np.int32([vocabularies["source"].ids[x] for x in word])
         logs = letter_classifier.predict(
-            model._array("windows"), letters, np.array([0, len(word)]), np.bincount(reads)
+            model._tables.arrays["windows"], letters, np.array([0, len(word)]), np.bincount(reads)
         )
         sums = {"forward": Counter(), "reverse": Counter()}
         for path in product(
@@ -49,7 +49,9 @@ def test_an_unlimited_beam_equals_brute_force(monkeypatch, listed):
             output = "".join(vocabularies["target"].symbols[k] for k in writes[list(path)].flat)
             bias = 0.5 * logs[range(len(word)), path - reads.searchsorted(letters)].sum()
             for direction, ids in ("forward", path), ("reverse", path[::-1]):
-                sums[direction][output] += math.exp(weight(model._automata[direction], ids) + bias)
+                sums[direction][output] += math.exp(
+                    weight(model._tables.automata[direction], ids) + bias
+                )
         expected = {x: math.sqrt(p * sums["reverse"][x]) for x, p in sums["forward"].items()}
         if listed:
             expected = {x: p * lexicon[x] ** 0.25 for x, p in expected.items() if x in lexicon}

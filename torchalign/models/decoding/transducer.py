@@ -1,8 +1,9 @@
-"""Joint n-gram models over chunks (Bisani and Ney, 2008), read in both directions."""
+"""Pronunciation and transliteration: tables of chunks and, if asked for, a network beside them."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from functools import cached_property
-from itertools import islice
+from itertools import chain, islice, zip_longest
 from typing import Any, Self
 
 import numpy as np
@@ -11,39 +12,39 @@ from numpy.typing import NDArray
 
 from torchalign.data.corpus.encoded import Corpus, Pairs, encode
 from torchalign.data.corpus.sequences import UNITS, encode_sequences
+from torchalign.data.formats.layout import PathLike
 from torchalign.data.formats.limits import MAX_CELLS, check_cells, check_length
-from torchalign.errors import InputError, choose, warn, whole_number
-from torchalign.kernels import load
-from torchalign.kernels.specs.automata import Automaton, Beam
+from torchalign.errors import InputError, choose, option, warn, whole_number
+from torchalign.kernels.specs.automata import Automaton
 from torchalign.models.base import Model
 from torchalign.models.chunks import ChunkModel
 from torchalign.models.decoding.alphabet import spell
 from torchalign.models.decoding.context import best_choices
+from torchalign.models.decoding.joint_ngrams import Aligned, JointNGrams
 from torchalign.models.decoding.lexicon import Lexicon, counted, trie
+from torchalign.models.decoding.network import Network
+from torchalign.models.decoding.network_training import Examples, train_network
+from torchalign.models.decoding.rescoring import Weights, fit_weights, rescored
 from torchalign.models.decoding.rewrite_rules import check_request
-from torchalign.models.ngram.counts import START, Grams, estimate
+from torchalign.process_group import ProcessGroup
 from torchalign.progress import progress
+from torchalign.training.checkpoints import Checkpoint
+from torchalign.training.em import logger
 
-DIRECTIONS = ("forward", "reverse")
 COVERED = 0.995
 """Chunks are long enough for this share of the pairs, within `LONGEST`."""
 LONGEST = 6
 USUAL, UNUSUAL = 0.9, 1e-4
 """A chunk may be one longer than the first share of the pairs needs. Each further symbol multiplies
 its first probability by the second: from an even start, EM would give long chunks to every word."""
-DISCOUNTS = 1.1
-"""Chunks are predicted a little better with larger discounts than their counts suggest."""
-BEAM, LISTED_BEAM = Beam(24, 10.0), Beam(100, 20.0)
-"""A word list ends most paths, so the search through one must be wider."""
 CANDIDATES = 8
-UNFOUND = 15.0
-"""How far below its best the reverse model puts a candidate that its beam lost."""
-WINDOW_WEIGHT = 0.5
-"""Of the model of windows, against 1 for the two n-gram models together."""
 COUNT_WEIGHT = 0.25
 BLOCK_WORDS = 2048
 LONGEST_INPUT = 500_000
 """The search takes about 2 kB for each letter."""
+WIDTH = 128
+NETWORK = "network."
+"""What the names of its tensors begin with."""
 
 Ranked = list[tuple[tuple[int, ...], float]]
 
@@ -54,11 +55,17 @@ class Transducer(Model):
     Each input letter is aligned with a few output symbols or none. An n-gram model of these chunks
     proposes outputs from left to right, and one from right to left has an equal say in ranking
     them. A model of each chunk given the letters around it has half the say of those two
-    together. It runs on the CPU.
+    together. These tables run on the CPU.
+
+    With ``neural=True``, a small network also steers the search and ranks its outputs. It is more
+    accurate, and takes minutes to train where the tables take seconds. It runs on the model's
+    device.
 
     Args:
         order: of the n-gram models.
         target_units: ``"word"`` for phones with spaces between them, or ``"char"`` for a spelling.
+        neural: train a network beside the tables.
+        width: of the network's layers.
 
     >>> import torchalign as ta
     >>> pairs = [("cat", "K AE T"), ("bat", "B AE T"), ("tab", "T AE B"), ("at", "AE T")]
@@ -70,30 +77,111 @@ class Transducer(Model):
     _flags = "nbest", "lexicon"
     _portable = False
 
-    def __init__(self, *, order: int = 9, target_units: str = "word") -> None:
+    def __init__(
+        self,
+        *,
+        order: int = 9,
+        target_units: str = "word",
+        neural: bool = False,
+        width: int = WIDTH,
+    ) -> None:
         super().__init__()
-        self.order, self.target_units = (
-            whole_number("order", order, 1),
-            choose("target_units", target_units, UNITS),
-        )
+        self.order = whole_number("order", order, 1)
+        self.target_units = choose("target_units", target_units, UNITS)
+        self.neural, self.width = bool(neural), whole_number("width", width, 2, 4096)
+        self._need_network(width=width != WIDTH)
 
     @property
     def settings(self) -> dict[str, Any]:
-        return {"order": self.order, "target_units": self.target_units}
+        network = {"neural": True, "width": self.width} if self.neural else {}
+        return {"order": self.order, "target_units": self.target_units, **network}
 
-    def fit(self, pairs: Pairs, iterations: int = 10, *, tolerance: float = 1e-4) -> Self:
+    def to(self, device: torch.device | str) -> Self:
+        """Move the network, in place. The tables stay on the CPU."""
+        if self.neural:
+            self.device = torch.empty(0, device=device).device
+            self.__dict__.pop("_network", None)
+        return super().to(device)
+
+    def fit(
+        self,
+        pairs: Pairs,
+        iterations: int = 10,
+        *,
+        tolerance: float = 1e-4,
+        epochs: int | None = None,
+        checkpoint: PathLike | None = None,
+        resume: bool = False,
+    ) -> Self:
         """Train on (word, output) pairs. Those that cannot be aligned are listed in a warning.
+
+        The ranks of ``torch.distributed`` share a network's training if each gives its shard of a
+        corpus.
 
         Args:
             iterations: the most iterations of EM for the alignment.
             tolerance: stop once its log-likelihood changes by less than this fraction of itself.
+            epochs: the most passes of the network over the pairs. By default it makes from 60 over
+                a few hundred down to 12 over 100,000.
+            checkpoint: a folder that keeps the network's state after each epoch.
+            resume: go on from that folder.
         """
+        process_group = ProcessGroup()
         if isinstance(pairs, Corpus):
-            if pairs.shard.ranks > 1:
+            process_group = ProcessGroup(*pairs.shard)
+            if process_group.ranks > 1 and not self.neural:
                 raise InputError("a transducer trains in one process: read the corpus whole")
             glue = [" " * (units == "word") for units in pairs.units]
-            pairs = [(glue[0].join(x), glue[1].join(y)) for x, y in pairs]
+            shards = process_group.collect([(glue[0].join(x), glue[1].join(y)) for x, y in pairs])
+            pairs = filter(None, chain.from_iterable(zip_longest(*shards)))
+        loop = {"iterations": iterations, "tolerance": tolerance, "epochs": epochs}
+        return self._fit(pairs, process_group, checkpoint, resume, **loop)
+
+    def _fit(
+        self,
+        pairs: Pairs,
+        process_group: ProcessGroup,
+        checkpoint: PathLike | None,
+        resume: bool,
+        **loop: Any,
+    ) -> Self:
+        """Every rank has all the pairs, and makes the same tables from them."""
+        epochs = None if loop["epochs"] is None else whole_number("epochs", loop["epochs"], 1)
+        self._need_network(epochs=epochs, checkpoint=checkpoint, resume=resume)
         corpus = encode(pairs, "decomposed", self.target_units)
+        settings = {"kind": self.kind, **self.settings, **loop}
+        keeper = Checkpoint.asked_for(
+            checkpoint, resume, settings, replace(corpus, shard=process_group)
+        )
+        chunks, aligned = self._align(corpus, loop["iterations"], loop["tolerance"])
+        symbols, parameters = len(corpus.target.vocabulary), {}
+        if self.neural:
+            with torch.inference_mode(False):
+                network, examples = self._new_network(*aligned[:2], symbols), Examples(aligned)
+                network.initialise()
+                train_network(network, examples, epochs, process_group, keeper)
+            rest = JointNGrams.estimate(aligned.only(examples.kept), symbols, self.order)
+            weights = process_group.from_first(fit_weights(rest, network, examples.held_out()))
+            logger.info("weights: tables %.2f, network %.2f", *weights[:2])
+            parameters = {NETWORK + name: x.cpu() for name, x in network.state_dict().items()}
+            parameters["weights"] = torch.from_numpy(np.array(weights))
+        arrays = JointNGrams.estimate(aligned, symbols, self.order).arrays
+        self._parameters = parameters | {name: torch.from_numpy(x) for name, x in arrays.items()}
+        self._vocabularies, self._events = chunks._vocabularies, chunks._events
+        self.history = chunks.history
+        for name in "_tables", "_network":
+            self.__dict__.pop(name, None)
+        return self
+
+    def _need_network(self, **given: Any) -> None:
+        for name in (name for name, x in given.items() if x and not self.neural):
+            raise InputError(
+                f"{option(name)} is for the network, so it needs {option('neural', True)}"
+            )
+
+    def _align(
+        self, corpus: Corpus, iterations: int, tolerance: float
+    ) -> tuple[ChunkModel, Aligned]:
         n, m = (side.lengths(0, len(corpus)) for side in (corpus.source, corpus.target))
         for k in np.flatnonzero(n * m > MAX_CELLS)[:1]:
             check_cells(f"pair {k + 1:,}", n[k], m[k], MAX_CELLS, "Split it into words")
@@ -117,20 +205,7 @@ class Transducer(Model):
         # The entries are sorted by source, so the chunks that read one letter have adjacent ids.
         (used, ids), offsets = np.unique(entries, return_inverse=True), np.unique(offsets)
         reads, writes = (np.pad(x, ((1, 0), (0, 0))) for x in chunks._unpacked(used))
-        arrays = {"reads": reads[:, 0].copy(), "writes": writes}
-        letters = arrays["reads"][ids + 1]
-        answers = ids + 1 - arrays["reads"].searchsorted(letters)
-        counts = np.bincount(arrays["reads"])
-        arrays["windows"] = load("letter_classifier", "cpu").fit(letters, offsets, answers, counts)
-        sequences = (ids, offsets), (ids[::-1], offsets[-1] - offsets[::-1])
-        for direction, (tokens, ends) in zip(DIRECTIONS, sequences, strict=True):
-            grams = estimate(tokens + 1, ends, len(reads), self.order, DISCOUNTS)
-            arrays |= {f"{direction}_{name}": x for name, x in grams._asdict().items()}
-        self._parameters = {name: torch.from_numpy(x) for name, x in arrays.items()}
-        self._vocabularies, self._events = chunks._vocabularies, chunks._events
-        self.history = chunks.history
-        self.__dict__.pop("_automata", None)
-        return self
+        return chunks, Aligned(reads[:, 0].copy(), writes, ids + 1, offsets)
 
     def decode(
         self,
@@ -152,7 +227,7 @@ class Transducer(Model):
         self._require_fit()
         check_request(words, nbest)
         known = {
-            self._vocabularies["source"].symbols[k]: k for k in self._array("reads")[1:].tolist()
+            self._vocabularies["source"].symbols[k]: k for k in self._tables.reads[1:].tolist()
         }
         words = [*words]
         spelt, count = spell(words, known), max(CANDIDATES, nbest + nbest // 2)
@@ -193,68 +268,21 @@ class Transducer(Model):
         return found
 
     def _rank(self, parts: list[list[int]], count: int, listed: Automaton | None) -> list[Ranked]:
-        free = Automaton.free(len(self._vocabularies["target"]))
-        beam = BEAM if listed is None else LISTED_BEAM
-        beam, roots = (
-            beam._replace(width=max(beam.width, 2 * count)),
-            np.full(len(parts), int(listed is not None)),
-        )
-        letters, offsets = np.concatenate(parts), np.append(0, np.cumsum([*map(len, parts)]))
-        windows = self._array("windows"), letters, offsets, np.bincount(self._array("reads"))
-        text = letters, offsets, load("letter_classifier", "cpu").predict(*windows)
-        ahead = self._search(
-            "forward", text, free if listed is None else listed, roots, beam, count
-        )
-        owners, ranks = np.nonzero(ahead.scores > -np.inf)
-        outputs, scores = ahead.symbols[owners, ranks], ahead.scores[owners, ranks]
-        lengths = np.count_nonzero(outputs, axis=1)
-        outputs = outputs[:, : lengths.max(initial=0)]
-
-        mirror, ends = Automaton.trie(_mirrored(outputs), np.zeros(len(owners)), owners, len(parts))
-        wider = beam._replace(margin=beam.margin + 5)
-        back = self._search("reverse", text, mirror, np.arange(len(parts)) + 1, wider, count)
-        by_end = np.full(len(mirror.logs), -np.inf)
-        by_end[back.ends] = back.scores
-        floors = np.nan_to_num(back.scores[:, 0] - UNFOUND, neginf=0)
-        scores += np.maximum(by_end[ends], floors[owners])
-        if listed is not None:  # the forward score has it once, and the mean is to have it whole
-            flat, offsets = outputs[outputs > 0], np.append(0, lengths.cumsum())
-            scores += load("beam_search", "cpu").score(listed, 1, flat, offsets)
-
-        table = np.full(ahead.scores.shape, -np.inf)
-        table[owners, ranks] = scores / 2
-        scores = scores / 2 - np.logaddexp.reduce(table, 1)[owners]
+        if self.neural:
+            weights = Weights(*self._parameters["weights"].tolist())
+            owners, outputs, scores, _ = rescored(
+                self._tables, self._network, weights, parts, count, listed
+            )
+        else:
+            owners, outputs, scores, _ = self._tables.candidates(parts, count, listed)
+        firsts = np.flatnonzero(np.diff(owners, prepend=-1))
+        scores -= np.logaddexp.reduceat(scores, firsts).repeat(np.diff(firsts, append=len(owners)))
         found: list[Ranked] = [[] for _ in parts]
-        order = np.argsort(-scores, kind="stable")
+        order, lengths = np.argsort(-scores, kind="stable"), np.count_nonzero(outputs, axis=1)
         columns = (x[order].tolist() for x in (owners, outputs, lengths, scores))
         for owner, ids, length, score in zip(*columns, strict=True):
             found[owner].append((tuple(ids[:length]), score))
         return found
-
-    def _search(
-        self,
-        direction: str,
-        text: tuple[NDArray, NDArray, NDArray],
-        outputs: Automaton,
-        roots: NDArray,
-        beam: Beam,
-        count: int,
-    ) -> Any:
-        kernels, reads, writes = (
-            load("beam_search", "cpu"),
-            self._array("reads"),
-            self._array("writes"),
-        )
-        letters, offsets, biases = text
-        if direction == "reverse":
-            order = (offsets[:-1] + offsets[1:] - 1).repeat(np.diff(offsets)) - np.arange(
-                len(letters)
-            )
-            letters, biases, writes = letters[order], biases[order], _mirrored(writes)
-        ranges = np.stack([reads.searchsorted(letters), reads.searchsorted(letters, "right")], 1)
-        options = ranges[:, None].astype(np.int32), WINDOW_WEIGHT * biases
-        query = self._automata[direction], START, writes, outputs, roots, offsets, *options
-        return kernels.search(kernels.Query(*query, np.full(len(roots), -np.inf)), beam, count)
 
     def _word_list(self, lexicon: Lexicon) -> Automaton:
         counts = counted(lexicon)
@@ -262,32 +290,27 @@ class Transducer(Model):
         logs = COUNT_WEIGHT * np.log([*counts.values()])
         return trie(words.in_vocabulary(self._vocabularies["target"]), logs - logs.max())[0]
 
-    def _array(self, name: str) -> NDArray:
-        return self._parameters[name].numpy()
-
-    def _grams(self, direction: str) -> Grams:
-        return Grams(*(self._array(f"{direction}_{name}") for name in Grams._fields))
+    @cached_property
+    def _tables(self) -> JointNGrams:
+        arrays = {name: x.numpy() for name, x in self._parameters.items()}
+        return JointNGrams(arrays, len(self._vocabularies["target"]))
 
     @cached_property
-    def _automata(self) -> dict[str, Automaton]:
-        return {direction: self._grams(direction).automaton() for direction in DIRECTIONS}
+    def _network(self) -> Network:
+        network = self._new_network(self._tables.reads, self._tables.writes, self._tables.symbols)
+        own = {name: x for name, x in self._parameters.items() if name.startswith(NETWORK)}
+        network.load_state_dict({name.removeprefix(NETWORK): x for name, x in own.items()})
+        return network
+
+    def _new_network(self, reads: NDArray, writes: NDArray, symbols: int) -> Network:
+        return Network(
+            torch.from_numpy(reads), torch.from_numpy(writes), symbols, self.width, self.device
+        )
 
     def _check(self) -> None:
-        reads, writes = self._array("reads"), self._array("writes")
-        sizes = (len(self._vocabularies[side]) for side in ("source", "target"))
-        for ids, axes, size in zip((reads, writes), (1, 2), sizes, strict=True):
-            fits = ids.dtype == np.int32 and ids.ndim == axes and len(ids) == len(reads)
-            if not fits or not 0 <= ids.min() <= ids.max() < size or (np.diff(reads) < 0).any():
-                raise ValueError("its chunks are out of order or outside its vocabularies")
-        windows = self._array("windows")
-        fits = windows.dtype == np.float32 and windows.ndim == 1 and len(reads) > 1
-        if not fits or len(windows) < np.bincount(reads).max() or not np.isfinite(windows).all():
-            raise ValueError("its model of windows does not fit its chunks")
-        for direction in DIRECTIONS:
-            self._grams(direction).check(len(reads))
-
-
-def _mirrored(strings: NDArray) -> NDArray:
-    """Rows padded with 0, each read backward."""
-    places = np.count_nonzero(strings, axis=1)[:, None] - 1 - np.arange(strings.shape[1])
-    return np.ascontiguousarray(np.take_along_axis(strings, places, 1))
+        self._tables.check(len(self._vocabularies["source"]))
+        if self.neural:
+            weights = self._parameters["weights"]
+            finite = all(x.isfinite().all() for x in (weights, *self._network.parameters()))
+            if not finite or weights.shape != (len(Weights()),) or weights.min() < 0:
+                raise ValueError("its network, or the weight that it has, is not valid")

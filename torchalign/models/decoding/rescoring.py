@@ -1,0 +1,127 @@
+"""Decoding with the transducer's tables and its network together.
+
+The network's chunk probabilities steer the tables' beam search. Each output that the search finds
+is then scored by the network, over all of its alignments. A weighted sum of the two ranks it.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from torchalign.kernels.specs.automata import Automaton
+from torchalign.models.decoding.joint_ngrams import Candidates, JointNGrams
+from torchalign.models.decoding.network import Network
+
+CANDIDATES = 16
+WIDER = 6.0
+"""The network may prefer what the tables put far behind, so the beam keeps more."""
+LONGEST_WORD = 100
+"""A lattice's size grows with the square of this. Longer words are left to the tables."""
+CELLS = 1 << 15
+"""Of the lattices in a batch."""
+PRIOR_WEIGHT = 1.0
+STEERING = 0.5
+"""The weight of the network's chunks in the search, if the network counts as much as the tables."""
+SHRINKAGE = 4.0
+"""How hard the weights are drawn towards the tables alone. It matters if few words are held out."""
+
+
+class Weights(NamedTuple):
+    tables: float = 0.5
+    network: float = 0.0
+    chunks: float = 0.0
+    """Of the network's chunks, within the tables' score."""
+
+
+def rescored(
+    tables: JointNGrams,
+    network: Network,
+    weights: Weights,
+    words: list[list[int]],
+    count: int,
+    listed: Automaton | None,
+) -> Candidates:
+    with network.computing(gradients=False):
+        found, logs = scored(tables, network, weights.chunks, words, count, listed)
+    own = weights.tables * (found.scores - found.priors) + weights.network * logs
+    return found._replace(scores=own + PRIOR_WEIGHT * found.priors)
+
+
+def scored(
+    tables: JointNGrams,
+    network: Network,
+    steering: float,
+    words: list[list[int]],
+    count: int,
+    listed: Automaton | None,
+) -> tuple[Candidates, NDArray]:
+    """The tables' candidates, and the network's log-probability of each."""
+    device, lengths = network.choices.device, np.array([*map(len, words)])
+    starts, groups = lengths.cumsum() - lengths, []
+    biases = np.zeros((lengths.sum(), network.choices.shape[1]), np.float32)
+    for length in np.unique(lengths[lengths <= LONGEST_WORD]):
+        group = np.flatnonzero(lengths == length)
+        letters = torch.tensor([words[k] for k in group], device=device)
+        groups.append((group, states := network.read(letters)))
+        chunks = network.chunk_logs(states, letters).cpu().numpy()
+        biases[starts[group, None] + np.arange(length)] = steering * chunks
+    found = tables.candidates(words, max(count, CANDIDATES), listed, biases, WIDER)
+    logs = np.zeros(len(found.owners))
+    for group, states in groups:
+        own = np.flatnonzero(np.isin(found.owners, group))
+        for batch in within_cells(own, states.shape[1], found.outputs[own]):
+            rows, owners = np.unique(group.searchsorted(found.owners[batch]), return_inverse=True)
+            ids = (as_ids(x, device) for x in (rows, trimmed(found.outputs[batch]), owners))
+            logs[batch] = network.output_logs(states[next(ids)], *ids).cpu().numpy()
+    return found, logs
+
+
+def fit_weights(tables: JointNGrams, network: Network, right: dict[tuple, set[tuple]]) -> Weights:
+    """Those that make the right outputs likeliest, for words that neither model was trained on."""
+    weights, words = Weights(), [[*word] for word in right]
+    answers = [*right.values()]
+    # First the network must show, against the tables alone, that it is fit to steer the search.
+    for last in (False, True) if words else ():
+        with network.computing(gradients=False):
+            found, logs = scored(tables, network, weights.chunks, words, CANDIDATES, None)
+        outputs = (tuple(row[row > 0].tolist()) for row in found.outputs)
+        hits = np.array([x in answers[k] for k, x in zip(found.owners, outputs, strict=True)])
+        own = _likeliest(np.stack([found.scores, logs], 1), found.owners, hits)
+        weights = Weights(*own, weights.chunks if last else STEERING * min(own[1] / own[0], 2))
+    return weights
+
+
+def _likeliest(features: NDArray, owners: NDArray, hits: NDArray) -> tuple[float, float]:
+    """The two weights of a log-linear model of which candidates are right, from a grid."""
+    kept = np.isin(owners, owners[hits])
+    features, owners, hits = features[kept], owners[kept], hits[kept]
+    firsts = np.flatnonzero(np.diff(owners, prepend=-1))
+
+    def loss(weights: tuple[float, float]) -> float:
+        scores = features @ weights
+        every, right = (
+            np.logaddexp.reduceat(x, firsts) for x in (scores, np.where(hits, scores, -np.inf))
+        )
+        return (every - right).sum() + SHRINKAGE * np.square(
+            np.subtract(weights, Weights()[:2])
+        ).sum()
+
+    return min(((a / 20, b / 20) for a in range(1, 21) for b in range(21)), key=loss)
+
+
+def within_cells(numbers: NDArray, rows: int, outputs: NDArray) -> Iterator[NDArray]:
+    """``numbers`` in parts whose lattices have at most `CELLS`, or in ones."""
+    size = max(1, CELLS // (rows * (np.count_nonzero(outputs, axis=1).max(initial=0) + 1)))
+    return (numbers[k : k + size] for k in range(0, len(numbers), size))
+
+
+def trimmed(outputs: NDArray) -> NDArray:
+    return outputs[:, : np.count_nonzero(outputs, axis=1).max()]
+
+
+def as_ids(array: NDArray, device: torch.device) -> Tensor:
+    return torch.as_tensor(array, dtype=torch.int64, device=device)
