@@ -54,7 +54,12 @@ def test_an_unlimited_beam_equals_brute_force(monkeypatch, listed):
                 )
         expected = {x: math.sqrt(p * sums["reverse"][x]) for x, p in sums["forward"].items()}
         if listed:
-            expected = {x: p * lexicon[x] ** 0.25 for x, p in expected.items() if x in lexicon}
+            ids, outputs = vocabularies["target"].ids, model._tables.automata["output"]
+            expected = {
+                x: p * lexicon[x] ** 0.85 / math.exp(1.4 * weight(outputs, [ids[y] for y in x]))
+                for x, p in expected.items()
+                if x in lexicon
+            }
         (found,) = model.decode([word], 1000, lexicon=lexicon)
         total = sum(expected.values())
         assert dict(found) == pytest.approx(

@@ -2,6 +2,9 @@
 
 A chunk is one letter with the few symbols that it writes. There is an n-gram model of chunks for
 each direction, and a log-linear model of a letter's chunk given the window of letters around it.
+
+A word list brings its own prior over outputs, which should replace the one that training implied.
+So a third n-gram model, of the outputs alone, is divided out (the density ratio method).
 """
 
 from functools import cached_property
@@ -12,9 +15,9 @@ from numpy.typing import NDArray
 
 from torchalign.kernels import load
 from torchalign.kernels.specs.automata import Automaton, Beam
+from torchalign.models.decoding.lexicon import ROOT
 from torchalign.models.ngram.counts import START, Grams, estimate
 
-DIRECTIONS = ("forward", "reverse")
 DISCOUNTS = 1.1
 """Chunks are predicted a little better with larger discounts than their counts suggest."""
 BEAM, LISTED_BEAM = Beam(24, 10.0), Beam(100, 20.0)
@@ -23,6 +26,11 @@ UNFOUND = 15.0
 """How far below its best the reverse model puts a candidate that its beam lost."""
 WINDOW_WEIGHT = 0.5
 """Of the model of windows, against 1 for the two n-gram models together."""
+OUTPUT_ORDER = 3
+COUNT_WEIGHT, OUTPUT_WEIGHT = 0.85, 1.4
+"""Of a listed word's count, and of the model of outputs that is divided out."""
+SEARCH_COUNT_WEIGHT = 0.25
+"""The search has the count alone, which would favour short words if it weighed more."""
 
 
 class Aligned(NamedTuple):
@@ -40,6 +48,13 @@ class Aligned(NamedTuple):
         """Each of `chunks`, counted among those of its letter."""
         return self.chunks - self.reads.searchsorted(self.reads[self.chunks])
 
+    def outputs(self) -> tuple[NDArray, NDArray]:
+        """The symbols that all pairs write, end to end, and where each pair's begin."""
+        written = self.writes[self.chunks]
+        return written[written > 0], np.append(0, np.count_nonzero(written, axis=1).cumsum())[
+            self.offsets
+        ]
+
     def only(self, kept: NDArray) -> Self:
         """The pairs for which ``kept`` is true."""
         lengths = np.diff(self.offsets)
@@ -56,10 +71,7 @@ class Candidates(NamedTuple):
     """[candidates, longest], padded with 0."""
     scores: NDArray
     priors: NDArray
-    """The part of each score that the word list gave."""
-
-    def only(self, kept: NDArray) -> Self:
-        return type(self)(*(x[kept] for x in self))
+    """What a word list adds to each score."""
 
 
 class JointNGrams:
@@ -74,10 +86,14 @@ class JointNGrams:
         examples = reads[chunks], offsets, aligned.answers(), np.bincount(reads)
         windows = load("letter_classifier", "cpu").fit(*examples)
         arrays = {"reads": reads, "writes": writes, "windows": windows}
-        sequences = (chunks, offsets), (chunks[::-1], offsets[-1] - offsets[::-1])
-        for direction, (tokens, ends) in zip(DIRECTIONS, sequences, strict=True):
-            grams = estimate(tokens, ends, len(reads), order, DISCOUNTS)
-            arrays |= {f"{direction}_{name}": x for name, x in grams._asdict().items()}
+        mirrored = chunks[::-1], offsets[-1] - offsets[::-1]
+        models = {
+            "forward": estimate(chunks, offsets, len(reads), order, DISCOUNTS),
+            "reverse": estimate(*mirrored, len(reads), order, DISCOUNTS),
+            "output": estimate(*aligned.outputs(), symbols, OUTPUT_ORDER),
+        }
+        for model, grams in models.items():
+            arrays |= {f"{model}_{name}": x for name, x in grams._asdict().items()}
         return cls(arrays, symbols)
 
     def candidates(
@@ -114,11 +130,16 @@ class JointNGrams:
         by_end[back.ends] = back.scores
         floors = np.nan_to_num(back.scores[:, 0] - UNFOUND, neginf=0)
         scores += np.maximum(by_end[ends], floors[owners])
-        priors = np.zeros(len(owners))
-        if listed is not None:  # the forward score has it once, and the mean is to have it whole
-            flat, offsets = outputs[outputs > 0], np.append(0, lengths.cumsum())
-            priors = load("beam_search", "cpu").score(listed, 1, flat, offsets)
-        return Candidates(owners, outputs, (scores + priors) / 2, priors)
+        if listed is None:
+            return Candidates(owners, outputs, scores / 2, np.zeros(len(owners)))
+        score = load("beam_search", "cpu").score
+        flat = outputs[outputs > 0], np.append(0, lengths.cumsum())
+        priors = score(listed, ROOT, *flat)
+        scores -= priors  # which the forward search added
+        if "output" in self.automata:
+            priors *= COUNT_WEIGHT / SEARCH_COUNT_WEIGHT
+            priors -= OUTPUT_WEIGHT * score(self.automata["output"], START, *flat)
+        return Candidates(owners, outputs, scores / 2, priors)
 
     def _search(
         self,
@@ -140,12 +161,15 @@ class JointNGrams:
         query = self.automata[direction], START, writes, outputs, roots, offsets, *options
         return kernels.search(kernels.Query(*query, np.full(len(roots), -np.inf)), beam, count)
 
-    def _grams(self, direction: str) -> Grams:
-        return Grams(*(self.arrays[f"{direction}_{name}"] for name in Grams._fields))
+    @property
+    def _grams(self) -> dict[str, Grams]:
+        """Older files have no model of outputs."""
+        models = ["forward", "reverse"] + ["output"] * ("output_keys" in self.arrays)
+        return {x: Grams(*(self.arrays[f"{x}_{name}"] for name in Grams._fields)) for x in models}
 
     @cached_property
     def automata(self) -> dict[str, Automaton]:
-        return {direction: self._grams(direction).automaton() for direction in DIRECTIONS}
+        return {model: grams.automaton() for model, grams in self._grams.items()}
 
     def check(self, letters: int) -> None:
         """Raise a ValueError if the arrays do not fit together, or go beyond so many letters."""
@@ -157,8 +181,8 @@ class JointNGrams:
         fits = windows.dtype == np.float32 and windows.ndim == 1 and len(reads) > 1
         if not fits or len(windows) < np.bincount(reads).max() or not np.isfinite(windows).all():
             raise ValueError("its model of windows does not fit its chunks")
-        for direction in DIRECTIONS:
-            self._grams(direction).check(len(reads))
+        for model, grams in self._grams.items():
+            grams.check(self.symbols if model == "output" else len(reads))
 
 
 def _mirrored(strings: NDArray) -> NDArray:

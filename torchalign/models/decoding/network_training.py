@@ -20,9 +20,9 @@ CHUNK_WEIGHT = 0.5
 """Of the chunks' loss, against 1 for the two edit transducers together."""
 SIZES = 800, 8_000, 100_000
 """Numbers of pairs. The settings below are for these, and are interpolated between them."""
-EPOCHS = 60, 24, 12
+EPOCHS = 60, 18, 12
 BATCH = 24, 64, 192
-DROPOUT = 0.4, 0.3, 0.15
+DROPOUT = 0.4, 0.3, 0.12
 HELD_OUT = 0.1, 0.04, 0.01
 """The share of the words."""
 
@@ -38,9 +38,8 @@ class Examples:
         aligned, self.lengths = aligned.only(self.usable), lengths[self.usable]
         self.letters = _rows(aligned.reads[aligned.chunks], self.lengths)
         self.answers = _rows(aligned.answers(), self.lengths)
-        written = aligned.writes[aligned.chunks]
-        ends = np.append(0, np.count_nonzero(written, axis=1).cumsum())[aligned.offsets]
-        self.outputs = _rows(written[written > 0], np.diff(ends))
+        symbols, offsets = aligned.outputs()
+        self.outputs = _rows(symbols, np.diff(offsets))
         words, owners = np.unique(self.letters, axis=0, return_inverse=True)
         order = np.random.default_rng(0).permutation(len(words))
         self.held = order[owners.ravel()] < int(len(words) * self.setting(HELD_OUT))

@@ -23,7 +23,8 @@ LONGEST_WORD = 100
 """A lattice's size grows with the square of this. Longer words are left to the tables."""
 CELLS = 1 << 15
 """Of the lattices in a batch."""
-PRIOR_WEIGHT = 1.0
+PRIOR_WEIGHT = 0.45
+"""Of a word list. The two models' weights also shrink their scores, to about as much."""
 STEERING = 0.5
 """The weight of the network's chunks in the search, if the network counts as much as the tables."""
 SHRINKAGE = 4.0
@@ -47,8 +48,8 @@ def rescored(
 ) -> Candidates:
     with network.computing(gradients=False):
         found, logs = scored(tables, network, weights.chunks, words, count, listed)
-    own = weights.tables * (found.scores - found.priors) + weights.network * logs
-    return found._replace(scores=own + PRIOR_WEIGHT * found.priors)
+    scores = weights.tables * found.scores + weights.network * logs
+    return found._replace(scores=scores, priors=PRIOR_WEIGHT * found.priors)
 
 
 def scored(

@@ -20,7 +20,7 @@ from torchalign.models.base import Model
 from torchalign.models.chunks import ChunkModel
 from torchalign.models.decoding.alphabet import spell
 from torchalign.models.decoding.context import best_choices
-from torchalign.models.decoding.joint_ngrams import Aligned, JointNGrams
+from torchalign.models.decoding.joint_ngrams import SEARCH_COUNT_WEIGHT, Aligned, JointNGrams
 from torchalign.models.decoding.lexicon import Lexicon, counted, trie
 from torchalign.models.decoding.network import Network
 from torchalign.models.decoding.network_training import Examples, train_network
@@ -37,8 +37,7 @@ LONGEST = 6
 USUAL, UNUSUAL = 0.9, 1e-4
 """A chunk may be one longer than the first share of the pairs needs. Each further symbol multiplies
 its first probability by the second: from an even start, EM would give long chunks to every word."""
-CANDIDATES = 8
-COUNT_WEIGHT = 0.25
+CANDIDATES, LISTED_CANDIDATES = 8, 16
 BLOCK_WORDS = 2048
 LONGEST_INPUT = 500_000
 """The search takes about 2 kB for each letter."""
@@ -230,7 +229,8 @@ class Transducer(Model):
             self._vocabularies["source"].symbols[k]: k for k in self._tables.reads[1:].tolist()
         }
         words = [*words]
-        spelt, count = spell(words, known), max(CANDIDATES, nbest + nbest // 2)
+        fewest = CANDIDATES if lexicon is None else LISTED_CANDIDATES
+        spelt, count = spell(words, known), max(fewest, nbest + nbest // 2)
         parts = [part for word in spelt for part in word]
         check_length("a word", max(map(len, parts), default=0), LONGEST_INPUT, "Split it")
         found = self._ranked(parts, count, None if lexicon is None else self._word_list(lexicon))
@@ -270,11 +270,10 @@ class Transducer(Model):
     def _rank(self, parts: list[list[int]], count: int, listed: Automaton | None) -> list[Ranked]:
         if self.neural:
             weights = Weights(*self._parameters["weights"].tolist())
-            owners, outputs, scores, _ = rescored(
-                self._tables, self._network, weights, parts, count, listed
-            )
+            candidates = rescored(self._tables, self._network, weights, parts, count, listed)
         else:
-            owners, outputs, scores, _ = self._tables.candidates(parts, count, listed)
+            candidates = self._tables.candidates(parts, count, listed)
+        owners, outputs, scores = *candidates[:2], candidates.scores + candidates.priors
         firsts = np.flatnonzero(np.diff(owners, prepend=-1))
         scores -= np.logaddexp.reduceat(scores, firsts).repeat(np.diff(firsts, append=len(owners)))
         found: list[Ranked] = [[] for _ in parts]
@@ -287,7 +286,7 @@ class Transducer(Model):
     def _word_list(self, lexicon: Lexicon) -> Automaton:
         counts = counted(lexicon)
         words = encode_sequences(counts, self.target_units)
-        logs = COUNT_WEIGHT * np.log([*counts.values()])
+        logs = SEARCH_COUNT_WEIGHT * np.log([*counts.values()])
         return trie(words.in_vocabulary(self._vocabularies["target"]), logs - logs.max())[0]
 
     @cached_property
