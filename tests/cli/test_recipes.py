@@ -1,6 +1,8 @@
+import os
 import shutil
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -49,8 +51,14 @@ def test_every_recipe_runs(run, request, recipe):
         request.getfixturevalue("data")
     elif "prepare_data" in recipe.read_text():
         subprocess.run([sys.executable, ROOT / "scripts/prepare_data.py"], check=True)
-    run(f"train --config configs/{recipe.name} --iterations 2")
+    smaller = ""
+    if neural := "neural" in recipe.stem:
+        data = Path(os.path.expandvars(tomllib.loads(recipe.read_text())["data"]))
+        Path("sample").write_bytes(b"".join(data.read_bytes().splitlines(True)[::500]))
+        smaller = "sample --epochs 1 --width 4"
+    run(f"train --config configs/{recipe.name} --iterations 2 {smaller}")
     model = ta.load(f"checkpoints/{recipe.stem}.safetensors")
+    assert model.settings.get("neural", False) == neural
     if model.kind == "speller":
         assert model.correct("a fotograph") == "a photograph"
     else:

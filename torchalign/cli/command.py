@@ -33,7 +33,8 @@ class Command(click.Command):
     """Refuses to write over its own input. Unless it is `shared`, only rank 0 runs it."""
 
     def invoke(self, ctx: click.Context) -> Any:
-        if launch().rank and not hasattr(self.callback, "shared"):
+        shared = getattr(self.callback, "shared", None)
+        if launch().rank and not (shared and shared(ctx.params)):
             return None
         read = [x for parameter in self._inputs() for x in _paths(ctx, parameter)]
         outputs = [parameter for parameter in self.params if parameter.callback is writable]

@@ -56,17 +56,20 @@ def computes(command: Callable[..., None]) -> Callable[..., None]:
     return run
 
 
-def shared(command: Callable[..., None]) -> Callable[..., None]:
-    """`computes`, for a command whose work the ranks of torchrun share."""
+def shared(command: Callable[..., None], flag: str | None = None) -> Callable[..., None]:
+    """`computes`, for a command whose work the ranks of torchrun share, or do so with a flag."""
+
+    def is_shared(options: dict[str, Any]) -> bool:
+        return launch().ranks > 1 and (flag is None or options[flag])
 
     @wraps(command)
     def run(device: str, **options: Any) -> None:
         from torchalign.process_group import joined
 
-        with joined(device) if launch().ranks > 1 else nullcontext():
+        with joined(device) if is_shared(options) else nullcontext():
             command(device=device, **options)
 
-    setattr(run, "shared", True)  # noqa: B010
+    setattr(run, "shared", is_shared)  # noqa: B010
     return computes(run)
 
 

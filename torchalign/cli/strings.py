@@ -1,6 +1,7 @@
 """Training the models of strings."""
 
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from typing import Any
 
 import click
@@ -61,7 +62,7 @@ _transducer_options = options.together(
         help="Its most passes over the data.  [default: from 60 for little data to 12]",
     ),
     training.checkpoint_options("epoch"),
-    options.shared,
+    partial(options.shared, flag="neural"),
 )
 
 
@@ -93,18 +94,16 @@ def _fit_transducer(
     from torchalign.process_group import ProcessGroup
 
     settings = {name: given.pop(name) for name in ("order", "neural", "width")}
-    model, group = ta.Transducer(target_units=units, **settings), ProcessGroup(*launch())
-    # The tables take seconds: they keep no checkpoint, and only rank 0 makes them.
-    if not model.neural:
+    model = ta.Transducer(target_units=units, **settings)
+    if not model.neural:  # the tables take seconds, and keep no checkpoint
         del given["no_checkpoint"]
-        if not group.rank:
-            with training.reporting(data, verbose):
-                model.fit(read(), **given).save(output)
+        with training.reporting(data, verbose):
+            model.fit(read(), **given).save(output)
         return
     saving = training.checkpointing(given, output)
     with training.running(data, verbose, saving["checkpoint"]):
-        model.to(device)._fit(read(), group, **saving, **given)
-        if not group.rank:
+        model.to(device)._fit(read(), ProcessGroup(*launch()), **saving, **given)
+        if not launch().rank:
             model.save(output)
 
 

@@ -1,1 +1,1 @@
-"""The EM loop, and model files."""
+"""The EM loop, the loop of gradient descent, checkpoints and model files."""

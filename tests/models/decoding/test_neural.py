@@ -184,7 +184,8 @@ def test_a_resumed_run_ends_as_an_unbroken_one(run, monkeypatch):
 def test_the_saved_model_and_checkpoint_open(tmp_path):
     """The checkpoint was written one epoch before the end of the model's training."""
     saved = ta.load(SAVED / "transducer-neural-2.safetensors")
-    assert saved.decode(["ukaxat"])[0][0][0] == "U K U K S U T"
+    when_saved = "U K U K S I T", pytest.approx(-0.89844, abs=1e-4)
+    assert saved.decode(["ukaxat"]) == [[when_saved]]
     shutil.copytree(SAVED.parents[1] / "training/saved/neural-2", tmp_path / "saved")
     pairs = ta.read_corpus(SAVED.parents[1] / "training/saved/harmony.txt", source_units="char")
     same(tiny(pairs, checkpoint=tmp_path / "saved", resume=True), saved, atol=1e-2)

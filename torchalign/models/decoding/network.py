@@ -55,13 +55,13 @@ class Network(nn.Module):
         for module in self.modules():
             for x in module.parameters(recurse=False):
                 drawn = torch.empty(x.shape, dtype=x.dtype, device="cpu")
-                if isinstance(module, nn.Embedding):
-                    x.copy_(drawn.normal_(generator=generator))
-                else:
+                if isinstance(module, nn.Linear | nn.LSTM):
                     inputs = (
-                        module.hidden_size if isinstance(module, nn.LSTM) else len(module.weight.T)
+                        module.hidden_size if isinstance(module, nn.LSTM) else module.in_features
                     )
                     x.copy_(drawn.uniform_(-1, 1, generator=generator) / inputs**0.5)
+                else:
+                    x.copy_(drawn.normal_(generator=generator))
 
     @contextmanager
     def computing(self, gradients: bool) -> Iterator[None]:

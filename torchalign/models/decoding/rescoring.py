@@ -76,8 +76,11 @@ def scored(
         own = np.flatnonzero(np.isin(found.owners, group))
         for batch in within_cells(own, states.shape[1], found.outputs[own]):
             rows, owners = np.unique(group.searchsorted(found.owners[batch]), return_inverse=True)
-            ids = (as_ids(x, device) for x in (rows, trimmed(found.outputs[batch]), owners))
-            logs[batch] = network.output_logs(states[next(ids)], *ids).cpu().numpy()
+            outputs = as_ids(trimmed(found.outputs[batch]), device)
+            values = network.output_logs(
+                states[as_ids(rows, device)], outputs, as_ids(owners, device)
+            )
+            logs[batch] = values.cpu().numpy()
     return found, logs
 
 

@@ -144,19 +144,25 @@ class Transducer(Model):
         resume: bool,
         **loop: Any,
     ) -> Self:
-        """Every rank has all the pairs, and makes the same tables from them."""
+        """Every rank is given all the pairs."""
         epochs = None if loop["epochs"] is None else whole_number("epochs", loop["epochs"], 1)
         self._need_network(epochs=epochs, checkpoint=checkpoint, resume=resume)
         corpus = encode(pairs, "decomposed", self.target_units)
+        if len({*process_group.collect(corpus.whole.digest)}) > 1:
+            raise InputError("the ranks have read different pairs: give each the same file")
         settings = {"kind": self.kind, **self.settings, **loop}
         keeper = Checkpoint.asked_for(
             checkpoint, resume, settings, replace(corpus, shard=process_group)
         )
         chunks, aligned = self._align(corpus, loop["iterations"], loop["tolerance"])
+        aligned = process_group.from_first(aligned)  # rounding might break a tie differently
         symbols, parameters = len(corpus.target.vocabulary), {}
         if self.neural:
             with torch.inference_mode(False):
-                network, examples = self._new_network(*aligned[:2], symbols), Examples(aligned)
+                network, examples = (
+                    self._new_network(aligned.reads, aligned.writes, symbols),
+                    Examples(aligned),
+                )
                 network.initialise()
                 train_network(network, examples, epochs, process_group, keeper)
             rest = JointNGrams.estimate(aligned.only(examples.kept), symbols, self.order)
