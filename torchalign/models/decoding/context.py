@@ -1,9 +1,10 @@
 """Chooses among the candidates for each word of a phrase, perhaps by their context."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from functools import cache
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,7 +15,59 @@ from torchalign.models.ngram.model import NGramModel
 
 Candidates = list[tuple[str, float]]
 """Texts with their log-probabilities, best first."""
+Reading = list[Candidates]
+"""The candidates for each word, and for each space or mark, of some text."""
 STATES = 16
+DECISIVE = 1.5
+"""By how many nats a model must prefer another reading to the first. Less is mostly its noise."""
+
+
+class Stretch(NamedTuple):
+    """A part of a line, with the readings that may take its place, best first."""
+
+    start: int
+    stop: int
+    readings: list[Reading]
+
+
+class Line(NamedTuple):
+    pieces: Reading
+    stretches: list[Stretch]
+    """In order, and apart."""
+
+
+def best_texts(lines: Iterable[Line], model: NGramModel | None) -> Iterator[str]:
+    """The best text for each line. A model judges each stretch between the words around it."""
+    if model is None:
+        return ("".join(row[0][0] for row in _spliced(*line)[0]) for line in lines)
+    lines, reach = list(lines), 2 * model.order
+    windows, doubted = [], []
+    for line in lines:
+        rows, starts = _spliced(*line)
+        for k, (start, (_, _, readings)) in enumerate(zip(starts, line.stretches, strict=True)):
+            if len(readings) > 1:
+                stop = start + len(readings[0])
+                before, after = rows[max(start - reach, 0) : start], rows[stop : stop + reach]
+                windows += [before + x + after for x in readings]
+                doubted.append((line.stretches, k))
+    scores = (found[0][1] for found in best_choices(windows, 1, model))
+    for stretches, k in doubted:
+        readings = stretches[k].readings
+        best = np.argmax([next(scores) + DECISIVE * (x is readings[0]) for x in readings])
+        stretches[k] = stretches[k]._replace(readings=[readings[best]])
+    phrases = (_spliced(*line)[0] for line in lines)
+    return ("".join(found[0][0]) for found in best_choices(phrases, 1, model))
+
+
+def _spliced(pieces: Reading, stretches: list[Stretch]) -> tuple[Reading, list[int]]:
+    """With the first reading of each stretch, and where those begin."""
+    rows, starts, at = [], [], 0
+    for start, stop, readings in stretches:
+        rows += pieces[at:start]
+        starts.append(len(rows))
+        rows += readings[0]
+        at = stop
+    return rows + pieces[at:], starts
 
 
 def best_choices(

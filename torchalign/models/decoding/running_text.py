@@ -12,8 +12,15 @@ _ADDRESS = r"(?<!\S)\S*?(?:://|[\w.][@/\\]\w|\w\.\w)\S*|&\w+;"
 _APOSTROPHE = "\u2019"
 _CLITIC = re.compile(rf"(?<=\w)(['{_APOSTROPHE}][sS])$")
 _DOTTED = str.maketrans("I\u0130", "\u0131i")
+_UNSPACED = re.compile(
+    "[\u0e00-\u109f\u1780-\u17ff\u3005-\u30ff\u3400-\u9fff\U00020000-\U0003ffff]"
+)
+"""Thai, Lao, Tibetan, Burmese, Khmer, Japanese and Chinese have no spaces between words."""
+_IN_CODE = "-#@%&/\\{}`$<=>^|~+"
 PLAIN, NAME = 0.0, 6.0
 """The log-odds that an unlisted word is right, without and with a capital inside a sentence."""
+Piece = tuple[str, float | None]
+"""Some text, with the log-odds that it is right if it is unlisted, or None if it stays."""
 
 
 def folded(word: str, dotless: bool = False) -> str:
@@ -48,10 +55,8 @@ def parts(word: str, listed: Callable[[str], bool], letters: Container[str]) -> 
     return [*re.split(f"([{marks}-])", stem), *clitic]
 
 
-def proofread(
-    lines: list[str], listed: Callable[[str], bool]
-) -> Iterator[list[tuple[str, float | None]]]:
-    """Each line's pieces, with the log-odds that an unlisted one is right, or None if it stays."""
+def proofread(lines: list[str], listed: Callable[[str], bool]) -> Iterator[list[Piece]]:
+    """Each line's pieces."""
     opening, broken = True, False
     for line in lines:
         pieces: list[str] = []
@@ -59,14 +64,15 @@ def proofread(
             wordy = all(map(is_word, piece.split("-")))
             pieces += filter(None, parts(piece, listed, "")) if wordy else [piece]
         broken_end = re.search(r"(?<=\w)-\s*$", line)
-        found: list[tuple[str, float | None]] = []
+        found: list[Piece] = []
         at = 0
         for piece in pieces:
             before, at = line[at - 1 : at], at + len(piece)
             fragment = broken or (broken_end is not None and at == broken_end.start())
             odds = None
             if is_word(piece) and not (fragment or _abbreviated(before, piece, line[at : at + 1])):
-                odds = NAME if piece[0].isupper() and not (opening or piece.isupper()) else PLAIN
+                shouted = piece.isupper() and len(piece) > 1
+                odds = NAME if piece[0].isupper() and not (opening or shouted) else PLAIN
             found.append((piece, odds))
             if piece[0].isalnum():
                 opening = broken = False
@@ -81,7 +87,24 @@ def _abbreviated(before: str, word: str, after: str) -> bool:
     if len(word) > 2:
         return word[:2].isupper() and word[-1] == "s"
     apostrophe = {before, word[0], after} & {"'", _APOSTROPHE}
-    return len(word) == 1 or word.isupper() or bool(apostrophe) or (word.istitle() and after == ".")
+    if len(word) == 1:
+        return bool(apostrophe) or after == "."
+    return word.isupper() or bool(apostrophe) or (word.istitle() and after == ".")
+
+
+def is_free(line: list[Piece], k: int) -> bool:
+    """Whether a word may be split or joined: not beside a hyphen, or a sign that code has."""
+    before = line[k - 1][0][-1] if k else " "
+    after = line[k + 1][0][0] if k + 1 < len(line) else " "
+    return not (
+        before in _IN_CODE + "." or after in _IN_CODE + "([" or _UNSPACED.search(line[k][0])
+    )
+
+
+def may_be_word(letters: str) -> bool:
+    """Whether a split or a join may give this, by its capitals and apostrophes."""
+    cased = letters[1:] == letters[1:].lower() or letters.isupper()
+    return cased and letters == letters.strip("'" + _APOSTROPHE)
 
 
 def trimmed(item: str, letters: Container[str]) -> tuple[str, str, str]:

@@ -22,9 +22,10 @@ from torchalign.models.base import Model
 from torchalign.models.decoding import error_model, running_text, unsupervised
 from torchalign.models.decoding.alphabet import spell
 from torchalign.models.decoding.candidates import AS_TYPED, WordList
-from torchalign.models.decoding.context import Candidates, best_choices
+from torchalign.models.decoding.context import Candidates, Line, best_choices, best_texts
 from torchalign.models.decoding.lexicon import LONGEST_WORD, Lexicon, counted
 from torchalign.models.decoding.rewrite_rules import Channel, Rules, check_request
+from torchalign.models.decoding.spacing import Spacing
 from torchalign.models.display import OVERVIEW_SYMBOLS
 from torchalign.models.ngram.model import NGramModel
 from torchalign.training import em
@@ -53,7 +54,7 @@ class Speller(Model):
     """
 
     kind = "speller"
-    _flags = "nbest", "lexicon", "language_model", "text"
+    _flags = "nbest", "lexicon", "language_model", "text", "keep_spaces"
     _portable = False
 
     def __init__(self, lexicon: Lexicon | None = None) -> None:
@@ -157,16 +158,24 @@ class Speller(Model):
         *,
         lexicon: Lexicon | None = None,
         language_model: NGramModel | None = None,
+        keep_spaces: bool = False,
     ) -> str:
         """Running text with its typos corrected, and everything else as it was.
 
-        A word that the list lacks stays if it is likelier to be a new word than a typo. Numbers,
-        addresses, initials, names such as ``camelCase`` and words with unknown letters stay too.
+        A missing or a stray space is a typo too. A word that the list lacks stays if it is likelier
+        to be a new word or a compound. Numbers, addresses, initials, names such as ``camelCase``
+        and words with unknown letters stay too.
 
         Args:
             lexicon: words to use in place of its own.
             language_model: over words. Each line is then corrected as a whole, and a word of the
                 list may be changed where its context calls for another.
+            keep_spaces: never split or join words.
+
+        >>> import torchalign as ta
+        >>> speller = ta.Speller({"the": 900, "in": 400, "past": 30, "spelling": 5})
+        >>> speller.correct("Spel ling in thepast")
+        'Spelling in the past'
         """
         if not isinstance(text, str):
             raise TypeError(f"correct takes one string, not a {type(text).__name__}")
@@ -175,22 +184,22 @@ class Speller(Model):
         listed, letters = speller._listed, speller._letters.keys()
         lines = [*running_text.proofread(text.splitlines(keepends=True), listed.has)]
         checked = {piece: None for line in lines for piece in line if piece[1] is not None}
-        read = {x: listed.fold(x) for x, _ in checked}
+        read = {x: listed.fold(x) for x, _ in checked if len(x) > 1}
         if foreign := [x for x, y in read.items() if not letters >= set(y)]:
             message = "words with letters that the word list lacks are left as they are"
             warn(f"{message} {examples(foreign)}")
         read = {x: y for x, y in read.items() if letters >= set(y)}
         if language_model is None:
             read = {x: y for x, y in read.items() if y not in listed.places}
-        found: dict[tuple[str, float | None], Candidates] = {}
+        found: dict[running_text.Piece, Candidates] = {}
         for odds in running_text.PLAIN, running_text.NAME:
             own = {x: y for x, y in read.items() if (x, odds) in checked}
-            options = speller._options(own, 1 if language_model is None else IN_CONTEXT, odds)
+            count = 1 if language_model is None else IN_CONTEXT
+            options = speller._options(own, count, odds, shares=False)
             found |= {(x, odds): ranked for x, ranked in options.items()}
-        choices = ([found.get(x, [(x[0], 0.0)]) for x in line] for line in lines)
-        if language_model is None:
-            return "".join(ranked[0][0] for line in choices for ranked in line)
-        return "".join("".join(x[0][0]) for x in best_choices(choices, 1, language_model))
+        pieces = ([found.get(x) or [(x[0], 0.0)] for x in line] for line in lines)
+        stretches = ([] for _ in lines) if keep_spaces else speller._spacing.stretches(lines, found)
+        return "".join(best_texts(map(Line, pieces, stretches), language_model))
 
     def top(self, given: str, k: int = 10) -> Candidates:
         """The k likeliest mistakes for up to four letters, with the weights of those rules.
@@ -227,6 +236,7 @@ class Speller(Model):
 
     def _decoded_lines(self, path: str, text: bool = False, **given: Any) -> Iterator[str]:
         if not text:
+            given.pop("keep_spaces", None)  # `decode` always does
             return super()._decoded_lines(path, **given)
         return (self.correct("\n".join(block), **given) for block in in_blocks(read_texts(path)))
 
@@ -271,7 +281,7 @@ class Speller(Model):
         self._parameters = {name: torch.from_numpy(x) for name, x in arrays.items()}
         self._vocabularies = {"words": Vocabulary(["", *listed.words]), "letters": listed.letters}
         self.history, self._events, self._listed = [], 0, listed
-        for cached in "_channel", "_letters":
+        for cached in "_channel", "_letters", "_spacing":
             self.__dict__.pop(cached, None)
 
     def _with(self, lexicon: Lexicon | None) -> "Speller":
@@ -298,12 +308,15 @@ class Speller(Model):
             pieces.append((after, False))
         return [x for x in pieces if x[0]]
 
-    def _options(self, read: dict[str, str], count: int, new_word: float) -> dict[str, Candidates]:
-        """The candidates for typed words, given how each is read, with their shares."""
+    def _options(
+        self, read: dict[str, str], count: int, new_word: float, shares: bool = True
+    ) -> dict[str, Candidates]:
+        """The candidates for typed words, given how each is read, with their shares or scores."""
         listed = self._listed
         strings = {x: None for x in read.values() if 0 < len(x) <= LONGEST_WORD}
         words, logs = listed.suggest(self._channel, [*strings], count, new_word)
-        logs -= np.logaddexp.reduce(logs, 1, keepdims=True)
+        if shares:
+            logs -= np.logaddexp.reduce(logs, 1, keepdims=True)
         rows = dict(zip(strings, zip(words.tolist(), logs.tolist(), strict=True), strict=True))
         found = {}
         for typed, string in read.items():
@@ -333,6 +346,10 @@ class Speller(Model):
     @cached_property
     def _channel(self) -> Channel:
         return self._listed.channel(self._rules)
+
+    @cached_property
+    def _spacing(self) -> Spacing:
+        return Spacing(self._listed)
 
     def _check(self) -> None:
         self._given, letters = counted(self.lexicon), self._vocabularies["letters"]
