@@ -129,8 +129,11 @@ def compare(title: str, lines: list[str], contenders: dict[str, Corrector], **mo
     measuring.table(f"{title}, {size:,} words", *cases, "false changes", "words a CPU second")
     for name, correct in contenders.items():
         shares = [mended(correct, x) for x in cases.values()]
-        start, corrected = time.process_time(), correct(lines)
-        speed = size / (time.process_time() - start)
+        times: list[float] = []
+        while sum(times) < 5:
+            start, corrected = time.process_time(), correct(lines)
+            times.append(time.process_time() - start)
+        speed = size / min(times)
         peer = peer or speed
         lost = sum(
             (x - Counter(words_of(y))).total() for x, y in zip(clean, corrected, strict=True)

@@ -56,6 +56,7 @@ def test_spelling(run):
         assert [x.split("\t")[:2] for x in rows] == [["Teh", "The"], ["", ""], ["caot", "coat"]]
     text = run("decode model - --text", stdin="Teh\tcat,\n\n TEH caot \n").stdout
     assert text == "The\tcat,\n\n THE coat \n"
+    assert run("decode model - --text", stdin="Thecat, co at\n").stdout == "The cat, coat\n"
     assert "words: 3" in run("inspect model").stdout
     assert "needs DATA" in run("train speller -o model", fails=True).stderr
     assert "line 2: expected a typo" in run("train speller - -o m", True, "a\tb\nc\n").stderr

@@ -31,11 +31,11 @@ def enumerated(counts, words, scores):
         for a, b in pairwise(cuts):
             if b not in ends:
                 score += spacing.MISSING if a in ends else spacing.RUN_ON
-        for pair, end in zip(pairwise(words), ends[1:], strict=False):
-            if end not in cuts and set(pair) <= counts.keys():
+        for k, pair in enumerate(pairwise(words)):
+            if (ends[k], ends[k + 2]) in pairwise(cuts) and set(pair) <= counts.keys():
                 rare, common = sorted(logs[x] for x in pair)
                 score += 0.25 * common + 0.75 * rare - math.log(spacing.JOINED)
-            elif end not in cuts:
+            elif ends[k + 1] not in cuts:
                 score += spacing.STRAY
         found.append((score, " ".join(text[a:b] for a, b in pairwise(cuts))))
     return sorted(found, reverse=True)
@@ -152,5 +152,6 @@ def test_english(data):
     typed = "Alot was lost in thepast with out t he will to acheive it, atleastforaday."
     meant = "A lot was lost in the past without the will to achieve it, at least for a day."
     right = "Any one may be a part of a round table, or come in to see the y axis every day."
+    right += " I I I saw a swarm on github."
     for speller in ta.Speller(words), ta.Speller(words).fit(pairs):
         assert speller.correct(f"{typed} {right}") == f"{meant} {right}"

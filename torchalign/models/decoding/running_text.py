@@ -4,7 +4,8 @@ import re
 import unicodedata
 from collections.abc import Callable, Container, Iterator
 from difflib import SequenceMatcher
-from itertools import pairwise
+from functools import cache
+from itertools import chain, pairwise
 
 from torchalign.models.decoding.alphabet import decomposed
 
@@ -57,20 +58,22 @@ def parts(word: str, listed: Callable[[str], bool], letters: Container[str]) -> 
 
 def proofread(lines: list[str], listed: Callable[[str], bool]) -> Iterator[list[Piece]]:
     """Each line's pieces."""
+
+    @cache
+    def parted(piece: str) -> list[tuple[str, bool]]:
+        wordy = all(map(is_word, piece.split("-")))
+        return [(x, is_word(x)) for x in (parts(piece, listed, "") if wordy else [piece]) if x]
+
     opening, broken = True, False
     for line in lines:
-        pieces: list[str] = []
-        for piece in split(line):
-            wordy = all(map(is_word, piece.split("-")))
-            pieces += filter(None, parts(piece, listed, "")) if wordy else [piece]
         broken_end = re.search(r"(?<=\w)-\s*$", line)
         found: list[Piece] = []
         at = 0
-        for piece in pieces:
+        for piece, wordy in chain.from_iterable(map(parted, split(line))):
             before, at = line[at - 1 : at], at + len(piece)
             fragment = broken or (broken_end is not None and at == broken_end.start())
             odds = None
-            if is_word(piece) and not (fragment or _abbreviated(before, piece, line[at : at + 1])):
+            if wordy and not (fragment or _abbreviated(before, piece, line[at : at + 1])):
                 shouted = piece.isupper() and len(piece) > 1
                 odds = NAME if piece[0].isupper() and not (opening or shouted) else PLAIN
             found.append((piece, odds))

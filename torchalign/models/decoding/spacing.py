@@ -32,12 +32,14 @@ COMPOUNDS = 5.0
 """The weight of new compounds, as a multiple of the share of text that the list lacks."""
 INNER_PART = 0.15
 """The weight of each part of a compound beyond two."""
-PART_PRIOR = 0.5
+PART_PRIOR = 0.8
 """Added to the number of compounds that a word is part of."""
 SMALL_LIST = 2000
-"""A list of fewer words says little about the words that it lacks."""
+"""A list of fewer words overrates the strings that look like its own, so those count less."""
+COINED = 0.003
+"""The share of text that even the longest list lacks."""
 UNCOUNTED = 0.0005
-"""The share of text that a list without counts is taken to lack."""
+"""In its place for a list without counts, whose guessed ones make every split look rare."""
 READINGS, MARGIN = 4, 6.0
 """How many readings are kept, and how far below the best, in nats."""
 
@@ -53,7 +55,7 @@ class Spacing:
         counts, size = listed.counts, len(listed.counts)
         self._counted = bool(counts.min() < counts.max())
         if self._counted:  # by Zipf's law, about this share of text is rarer than the rarest word
-            lacking = size * counts.min() / counts.sum()
+            lacking = size * counts.min() / counts.sum() + COINED
         else:  # the lengths of words in text follow a gamma distribution
             lengths = np.array([*map(len, listed.places)])
             counts = lengths**2 * 0.55**lengths / np.bincount(lengths)[lengths]
@@ -61,7 +63,7 @@ class Spacing:
         logs = np.log(counts) - np.log(counts.sum())
         self._logs: dict[str, float] = dict(zip(listed.places, logs.tolist(), strict=True))
         trust = size / (size + SMALL_LIST)
-        self._unlisted = math.log(trust) + max(REAL_WORD, math.log(lacking))
+        self._unlisted = math.log(trust * max(math.exp(REAL_WORD), lacking))
         self._compounds = float(trust * lacking * COMPOUNDS)
 
     def stretches(
@@ -78,7 +80,8 @@ class Spacing:
         """The best ways to read words with one space between them, given their candidates."""
         text, ends = "".join(words), [*accumulate(map(len, words))]
         typed = {b - len(x): (b, row) for x, b, row in zip(words, ends, options, strict=True)}
-        strays = {b: self._stray(x, y) for x, y, b in zip(words, words[1:], ends, strict=False)}
+        pairs = zip(words, words[1:], ends, strict=False)
+        joins = {(end - len(x), end + len(y)): self._joined(x, y) for x, y, end in pairs}
         paths: dict[int, _Paths] = {0: [(0.0, None)]}
         for start in range(len(text)):
             if start not in paths:
@@ -87,7 +90,8 @@ class Spacing:
             steps = [(end, own)] if own else []
             for stop, word in self._words(text, start):
                 if stop != end and may_be_word(text[start:stop]):
-                    log = self._logs[word] + sum(strays.get(k, 0) for k in range(start + 1, stop))
+                    strays = sum(k in typed for k in range(start + 1, stop))
+                    log = self._logs[word] + joins.get((start, stop), strays * STRAY)
                     if stop < len(text) and stop not in typed:
                         log += MISSING if own else RUN_ON
                     steps.append((stop, [(text[start:stop], log)]))
@@ -128,8 +132,8 @@ class Spacing:
             return max(options, [(word, self._compound(word) + odds)], key=lambda x: x[0][1])
         return options
 
-    def _stray(self, first: str, second: str) -> float:
-        """The score of taking away the space between two typed words."""
+    def _joined(self, first: str, second: str) -> float:
+        """The score of the stray space, if two typed words are one."""
         a, b = (self._logs.get(self._fold(x)) for x in (first, second))
         if a is None or b is None:
             return STRAY
