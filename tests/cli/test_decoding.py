@@ -57,6 +57,7 @@ def test_spelling(run):
     text = run("decode model - --text", stdin="Teh\tcat,\n\n TEH caot \n").stdout
     assert text == "The\tcat,\n\n THE coat \n"
     assert run("decode model - --text", stdin="Thecat, co at\n").stdout == "The cat, coat\n"
+    assert run("decode model - --text --keep-spaces", stdin="cta t he\n").stdout == "cat t the\n"
     assert "words: 3" in run("inspect model").stdout
     assert "needs DATA" in run("train speller -o model", fails=True).stderr
     assert "line 2: expected a typo" in run("train speller - -o m", True, "a\tb\nc\n").stderr

@@ -21,6 +21,7 @@ from torchalign.errors import InputError
     "for an edit or chunk model.",
 )
 @click.option("--text", is_flag=True, help="INPUT is running text, to correct or to tag.")
+@click.option("--keep-spaces", is_flag=True, help="A speller never splits or joins words.")
 @click.option("--labelled", is_flag=True, help="An HMM reads and writes as a tagger does.")
 @options.output
 @options.computes
@@ -31,6 +32,7 @@ def decode(
     lexicon: str | None,
     language_model: str | None,
     text: bool,
+    keep_spaces: bool,
     labelled: bool,
     output: str | None,
     device: str,
@@ -43,9 +45,8 @@ def decode(
     """
     loaded = options.load(model, device, "decode")
     priors = {"lexicon": lexicon, "language_model": language_model}
-    given = options.suited(
-        loaded, model, text=text, labelled=labelled, nbest=nbest > 1 and nbest, **priors
-    )
+    flags = {"text": text, "keep_spaces": keep_spaces, "labelled": labelled}
+    given = options.suited(loaded, model, nbest=nbest > 1 and nbest, **flags, **priors)
     if text and nbest > 1:
         raise InputError("--text writes one correction, so it does not go with --nbest")
     if lexicon is not None:
