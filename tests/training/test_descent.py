@@ -41,3 +41,7 @@ def test_the_cool_down_begins_early_once_held_out_pairs_stop_gaining(values, exp
     record = [Iteration(0, x, 0) for x in values]
     assert descent.schedule(record, 40) == expected
     assert descent.schedule([*record, Iteration(1, 99, 0)], 40) == expected
+
+
+def test_a_short_run_stops_early_too():
+    assert descent.schedule([Iteration(0, x, 0) for x in (3, 2, 2)], 12) == (3, 6)

@@ -24,8 +24,8 @@ RATE = 1e-2
 WARM_UP = 50
 """Steps."""
 STEADY = 0.4
-PATIENCE = 4
-"""Epochs without a new best."""
+PATIENCE = 2, 4
+"""The fewest and the most epochs to wait for a new best. Between these it is a fifth of the run."""
 LONGEST_GRADIENT = 3.0
 
 
@@ -54,7 +54,7 @@ def train(run: Run) -> list[Iteration]:
         restore(state, saved)
         logger.info("resumed after epoch %d", len(record))
     pairs = sum(map(len, run.batches(np.random.default_rng(0))))
-    with progress("training the network", (run.epochs - len(record)) * pairs, "pairs") as bar:
+    with progress("training", (run.epochs - len(record)) * pairs, "pairs") as bar:
         while len(record) < (stages := schedule(record, run.epochs))[1]:
             stage = int(len(record) >= stages[0])
             bar.total = bar.n + (stages[1] - len(record)) * pairs
@@ -63,9 +63,8 @@ def train(run: Run) -> list[Iteration]:
             record.append(Iteration(stage, run.process_group.from_first(run.held_out()), 0))
             if run.checkpoint:
                 run.checkpoint.save(record, state, None)
-            label, value = f"epoch {len(record)} of {stages[1]}", record[-1].log_likelihood
-            bar.set_postfix_str(f"{label}, held-out loss {-value:.3f}", refresh=False)
-            logger.info("%s: held-out loss %.4f", label, -value + 0.0)
+            loss = -record[-1].log_likelihood + 0.0
+            logger.info("epoch %d of %d: held-out loss %.4f", len(record), stages[1], loss)
     run.network.zero_grad()
     return record
 
@@ -73,7 +72,8 @@ def train(run: Run) -> list[Iteration]:
 def schedule(record: list[Iteration], epochs: int) -> tuple[int, int]:
     """After how many epochs the cool-down begins, and after how many it ends."""
     steady = [x.log_likelihood for x in record if x.stage == 0]
-    if len(steady) > PATIENCE and max(steady[-PATIENCE:]) < max(steady):
+    patience = int(np.clip(epochs // 5, *PATIENCE))
+    if len(steady) > patience and max(steady[-patience:]) < max(steady):
         return len(steady), min(epochs, 2 * len(steady))
     return math.floor(STEADY * epochs), epochs
 

@@ -6,6 +6,7 @@ import shutil
 from pathlib import Path
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
 import torch
 from torch.testing import assert_close
@@ -17,6 +18,7 @@ from torchalign.models.decoding import network_training, rescoring
 from torchalign.models.decoding.network import Network
 from torchalign.training import descent
 
+pytestmark = pytest.mark.filterwarnings("ignore:the network did not help")
 SAVED = Path(__file__).parents[1] / "saved"
 
 
@@ -65,6 +67,22 @@ def test_a_network_that_learned_nothing_has_little_say(monkeypatch):
     weights = rescoring.Weights(*model._parameters["weights"])
     assert weights.network < weights.tables / 4
     assert errors(model, pairs[600:]) <= errors(tables, pairs[600:]) + 2
+
+
+def test_a_network_of_no_use_is_reported_and_left_out(run):
+    pairs = [(x, x.upper()) for x in ("ab", "ba", "aab", "bb")]
+    with pytest.warns(ta.TorchalignWarning, match="only the tables will decode"):
+        model = tiny(pairs)
+    assert model.decode(["aba"], 3) == ta.Transducer(order=2).fit(pairs).decode(["aba"], 3)
+    model.save("model")
+    assert "network 0.00" in run("inspect model").stdout
+
+
+def test_many_output_symbols_make_the_batches_smaller():
+    network = Network(torch.tensor([0, 1]), torch.tensor([[0], [1]]), 10_000, 2, "cpu")
+    found = [*rescoring.parts(network, np.arange(50), 10, np.ones((50, 9)))]
+    assert np.concatenate(found).tolist() == [*range(50)]
+    assert max(map(len, found)) * 10 * 10 * 20_001 <= rescoring.LOGITS
 
 
 def by_listing_scripts(writer, states, output):
@@ -188,7 +206,8 @@ def test_the_saved_model_and_checkpoint_open(tmp_path):
     assert saved.decode(["ukaxat"]) == [[when_saved]]
     shutil.copytree(SAVED.parents[1] / "training/saved/neural-2", tmp_path / "saved")
     pairs = ta.read_corpus(SAVED.parents[1] / "training/saved/harmony.txt", source_units="char")
-    same(tiny(pairs, checkpoint=tmp_path / "saved", resume=True), saved, atol=1e-2)
+    resumed = tiny(pairs, checkpoint=tmp_path / "saved", resume=True)
+    assert_close(resumed._network.state_dict(), saved._network.state_dict(), rtol=0, atol=1e-3)
 
 
 def test_a_word_is_held_out_with_all_of_its_outputs(monkeypatch):

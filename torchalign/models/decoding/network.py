@@ -31,6 +31,7 @@ class Network(nn.Module):
         """
         super().__init__()
         self.dropout, counts = 0.0, reads.bincount()
+        self.operations = 2 * symbols + 1
         # Chunks that write the same share a class, whatever they read.
         outputs, classes = writes.unique(dim=0, return_inverse=True)
         with torch.device("meta"):  # where nothing is drawn from torch's own generator

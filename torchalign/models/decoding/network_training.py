@@ -11,7 +11,7 @@ from torch import Generator, Tensor
 from torchalign.errors import warn
 from torchalign.models.decoding.joint_ngrams import Aligned
 from torchalign.models.decoding.network import Network
-from torchalign.models.decoding.rescoring import LONGEST_WORD, as_ids, trimmed, within_cells
+from torchalign.models.decoding.rescoring import LONGEST_WORD, as_ids, parts, trimmed
 from torchalign.process_group import ProcessGroup
 from torchalign.training import descent
 from torchalign.training.checkpoints import Checkpoint
@@ -42,7 +42,8 @@ class Examples:
         self.outputs = _rows(symbols, np.diff(offsets))
         words, owners = np.unique(self.letters, axis=0, return_inverse=True)
         order = np.random.default_rng(0).permutation(len(words))
-        self.held = order[owners.ravel()] < int(len(words) * self.setting(HELD_OUT))
+        count = max(int(len(words) * self.setting(HELD_OUT)), len(words) > 1)
+        self.held = order[owners.ravel()] < count
 
     def setting(self, values: tuple[float, ...]) -> float:
         return float(np.interp(np.log(len(self.lengths) or 1), np.log(SIZES), values))
@@ -84,7 +85,7 @@ def train_network(
     def logs(batch: NDArray, generator: Generator | None) -> Iterator[tuple[Tensor, Tensor]]:
         """The log-likelihoods of the outputs and of the chunks, a part of the batch at a time."""
         length = examples.lengths[batch[0]]
-        for part in within_cells(batch, length + 1, examples.outputs[batch]):
+        for part in parts(network, batch, length + 1, examples.outputs[batch]):
             rows = examples.letters[part, :length], examples.answers[part, :length, None]
             letters, answers = (as_ids(x, device) for x in rows)
             states = network.read(letters, generator)

@@ -21,14 +21,16 @@ WIDER = 6.0
 """The network may prefer what the tables put far behind, so the beam keeps more."""
 LONGEST_WORD = 100
 """A lattice's size grows with the square of this. Longer words are left to the tables."""
-CELLS = 1 << 15
-"""Of the lattices in a batch."""
+CELLS, LOGITS = 1 << 15, 1 << 23
+"""The most in a batch's lattices."""
 PRIOR_WEIGHT = 0.45
 """Of a word list. The two models' weights also shrink their scores, to about as much."""
 STEERING = 0.5
 """The weight of the network's chunks in the search, if the network counts as much as the tables."""
 SHRINKAGE = 4.0
 """How hard the weights are drawn towards the tables alone. It matters if few words are held out."""
+LEAST_GAIN = 1.0
+"""In nats over all held-out words. Less may be chance, by Akaike's criterion."""
 
 
 class Weights(NamedTuple):
@@ -74,7 +76,7 @@ def scored(
     logs = np.zeros(len(found.owners))
     for group, states in groups:
         own = np.flatnonzero(np.isin(found.owners, group))
-        for batch in within_cells(own, states.shape[1], found.outputs[own]):
+        for batch in parts(network, own, states.shape[1], found.outputs[own]):
             rows, owners = np.unique(group.searchsorted(found.owners[batch]), return_inverse=True)
             outputs = as_ids(trimmed(found.outputs[batch]), device)
             values = network.output_logs(
@@ -110,16 +112,16 @@ def _likeliest(features: NDArray, owners: NDArray, hits: NDArray) -> tuple[float
         every, right = (
             np.logaddexp.reduceat(x, firsts) for x in (scores, np.where(hits, scores, -np.inf))
         )
-        return (every - right).sum() + SHRINKAGE * np.square(
-            np.subtract(weights, Weights()[:2])
-        ).sum()
+        penalty = SHRINKAGE * np.square(np.subtract(weights, Weights()[:2])).sum()
+        return (every - right).sum() + penalty + LEAST_GAIN * (weights[1] > 0)
 
     return min(((a / 20, b / 20) for a in range(1, 21) for b in range(21)), key=loss)
 
 
-def within_cells(numbers: NDArray, rows: int, outputs: NDArray) -> Iterator[NDArray]:
-    """``numbers`` in parts whose lattices have at most `CELLS`, or in ones."""
-    size = max(1, CELLS // (rows * (np.count_nonzero(outputs, axis=1).max(initial=0) + 1)))
+def parts(network: Network, numbers: NDArray, rows: int, outputs: NDArray) -> Iterator[NDArray]:
+    """``numbers`` in parts whose lattices are within `CELLS` and `LOGITS`, or in ones."""
+    cells = rows * (np.count_nonzero(outputs, axis=1).max(initial=0) + 1)
+    size = max(1, min(CELLS, LOGITS // network.operations) // cells)
     return (numbers[k : k + size] for k in range(0, len(numbers), size))
 
 

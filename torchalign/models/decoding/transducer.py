@@ -1,6 +1,6 @@
 """Pronunciation and transliteration: tables of chunks and, if asked for, a network beside them."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import cached_property
 from itertools import chain, islice, zip_longest
@@ -168,6 +168,10 @@ class Transducer(Model):
             rest = JointNGrams.estimate(aligned.only(examples.kept), symbols, self.order)
             weights = process_group.from_first(fit_weights(rest, network, examples.held_out()))
             logger.info("weights: tables %.2f, network %.2f", *weights[:2])
+            if not weights.network:
+                warn(
+                    "the network did not help on held-out words, so only the tables will decode", 3
+                )
             parameters = {NETWORK + name: x.cpu() for name, x in network.state_dict().items()}
             parameters["weights"] = torch.from_numpy(np.array(weights))
         arrays = JointNGrams.estimate(aligned, symbols, self.order).arrays
@@ -274,8 +278,7 @@ class Transducer(Model):
         return found
 
     def _rank(self, parts: list[list[int]], count: int, listed: Automaton | None) -> list[Ranked]:
-        if self.neural:
-            weights = Weights(*self._parameters["weights"].tolist())
+        if (weights := self._weights).network:
             candidates = rescored(self._tables, self._network, weights, parts, count, listed)
         else:
             candidates = self._tables.candidates(parts, count, listed)
@@ -294,6 +297,15 @@ class Transducer(Model):
         words = encode_sequences(counts, self.target_units)
         logs = SEARCH_COUNT_WEIGHT * np.log([*counts.values()])
         return trie(words.in_vocabulary(self._vocabularies["target"]), logs - logs.max())[0]
+
+    def _overview(self) -> Iterator[str]:
+        yield from super()._overview()
+        if self.neural:
+            yield "weights: tables {:.2f}, network {:.2f}".format(*self._weights)
+
+    @property
+    def _weights(self) -> Weights:
+        return Weights(*self._parameters["weights"].tolist()) if self.neural else Weights()
 
     @cached_property
     def _tables(self) -> JointNGrams:
