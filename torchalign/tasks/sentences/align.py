@@ -1,4 +1,4 @@
-"""Sentence alignment: align, learn from the confident beads, and align again."""
+"""Sentence alignment: align, learn from the likely beads, and align again."""
 
 from collections.abc import Iterable, Mapping
 from itertools import islice
@@ -22,6 +22,8 @@ from torchalign.tasks.sentences.search import Path, search, unpaired
 METHODS = "words", "gale-church", "length"
 LONGEST = 12
 CONFIDENT = 0.5
+ROUNDS, SETTLED = 4, 0.03
+"""Learning ends after so many rounds, or when a round changes less than this share of the beads."""
 
 
 def align_sentences(
@@ -135,16 +137,21 @@ def _method(
 def _bootstrapped(method: Method, pieces: NDArray) -> list[Path]:
     tried = {}
     for ratio in _ratios(*(x.lengths for x in method.texts)):
-        method.ratio = ratio
+        method.assume(ratio)
         tried[ratio] = search(method, coarse_paths(method, method.texts, pieces))
-    method.ratio, paths = max(tried.items(), key=lambda x: len(_confident(x[1])))
-    for afresh in (
-        isinstance(method, LogOdds),
-        False,
-    ):  # words that were learned make a better coarse path
-        method.learn(_confident(paths))
-        own = coarse_paths(method, method.texts, pieces) if afresh else [x.nodes for x in paths]
-        paths = search(method, own)
+    ratio, paths = max(tried.items(), key=lambda x: sum(map(_paired, x[1])))
+    method.assume(ratio)
+    for done in range(ROUNDS):
+        beads = np.vstack([x.candidates for x in paths]), np.hstack([x.posteriors for x in paths])
+        method.learn(*beads)
+        guides = [x.nodes for x in paths]
+        if isinstance(method, LogOdds):
+            method.lexicon.learn(*beads)
+            if not done:  # words that were learned make a better coarse path
+                guides = coarse_paths(method, method.texts, pieces)
+        before, paths = _nodes(paths), search(method, guides)
+        if len(_nodes(paths) - before) < SETTLED * len(before):
+            break
     return paths
 
 
@@ -156,5 +163,10 @@ def _ratios(source: NDArray, target: NDArray) -> list[float]:
     return [whole, by_line, *[1.0] * (min(len(source), len(target)) < 50)]
 
 
-def _confident(paths: list[Path]) -> NDArray:
-    return np.vstack([x.boxes[(x.confidences > CONFIDENT) & x.steps.all(1)] for x in paths])
+def _paired(path: Path) -> float:
+    """The lines that are in right beads with two sides, in expectation."""
+    return path.confidences @ (path.steps.sum(1) * path.steps.all(1))
+
+
+def _nodes(paths: list[Path]) -> set[tuple[int, int]]:
+    return {(i, j) for x in paths for i, j in x.nodes.tolist()}

@@ -14,15 +14,17 @@ from torchalign.data.corpus.vocabulary import Vocabulary
 
 STEM = 5
 """Words count as the same if so many of their first letters are."""
-ENDS = ".!?", ":", ";", ",-"
-PARAGRAPH = 2 * (len(ENDS) + 1)
-"""A kind of joint. Lower ones tell how a line ends, and whether the next is in lower case."""
+ENDS = ".", "?", "!", ("..", "-"), ":", ";"
+PARAGRAPH = 4 * (len(ENDS) + 1)
+"""A kind of joint. Lower ones tell how a line ends, whether a quotation mark stands there, and
+whether the next line is in lower case."""
 WALL = PARAGRAPH + 1
 """A joint that no bead may span."""
 
 UNSPACED = "\u0e00-\u0eff\u1000-\u109f\u1780-\u17ff\u3040-\u30ff\u3400-\u9fff\U00020000-\U0003ffff"
 _NUMBERED = re.compile(r"\s*[(\[]?(\d{1,9})\b[.:)\]]?\s*")
 _NO_LETTER = re.compile(r"[\s\d!-@\[-`{-~]+")
+_QUOTE = re.compile(r"(?<!\w)'")
 _ALIKE = str.maketrans("«»„“”‹›「」『』‘’。、–—", '"""""""""""\'\'.,--')  # noqa: RUF001
 
 
@@ -60,6 +62,8 @@ def stems(lines: Sequence[str]) -> Sequences:
 def _split(chunk: str, marks: str) -> list[str]:
     if not chunk.isascii():
         chunk = unicodedata.normalize("NFKC", chunk).translate(_ALIKE)
+    if "'" in chunk:
+        chunk = _QUOTE.sub('"', chunk)
     return [x if x.isdecimal() else x[:STEM] for x in _pattern(marks).findall(chunk.casefold())]
 
 
@@ -75,6 +79,8 @@ class Text(NamedTuple):
     words: Sequences
     joints: NDArray
     """[N + 1]: the kind of the place before each sentence."""
+    edges: NDArray
+    """[N, 3]: whether a quotation or a dash opens a line, its end, and whether one closes it."""
     wordless: NDArray
     """bool [N]: whether letters are the lesser part of a line, as in a page number."""
     vectors: NDArray | None = None
@@ -83,19 +89,26 @@ class Text(NamedTuple):
     def of(cls, lines: list[str], paragraphs: NDArray, walls: NDArray) -> Self:
         """The two arrays are places between lines."""
         lengths = np.array([max(len("".join(x.split())), 1) for x in lines], np.float64)
-        joints = np.array([WALL, *map(_joint, lines, lines[1:]), WALL])[: len(lines) + 1]
+        edges = np.array([*map(_edges, lines)], np.int64).reshape(-1, 3)
+        lower = np.array([x.lstrip()[:1].islower() for x in lines[1:]], np.int64)
+        joints = np.full(len(lines) + 1, WALL)
+        joints[1:-1] = 4 * edges[:-1, 1] + 2 * (edges[:-1, 2] | edges[1:, 0]) + lower
         joints[paragraphs], joints[walls] = PARAGRAPH, WALL
         letters = np.array([len(_NO_LETTER.sub("", x)) for x in lines])
-        return cls(lengths, stems(lines), joints, 2 * letters < lengths + 4)
+        return cls(lengths, stems(lines), joints, edges, 2 * letters < lengths + 4)
 
     def merged(self, cuts: NDArray) -> "Text":
-        """With the sentences between two cuts as one."""
+        """With the lengths and words between two cuts as those of one sentence."""
         lengths = np.diff(np.append(0, self.lengths.cumsum())[cuts])
         words = self.words._replace(offsets=self.words.offsets[cuts])
-        return Text(lengths, words, self.joints[cuts], np.zeros(len(lengths), bool))
+        return self._replace(lengths=lengths, words=words)
 
 
-def _joint(before: str, after: str) -> int:
-    last = unicodedata.normalize("NFKC", before[-8:]).translate(_ALIKE).rstrip(" \t\"')]")[-1:]
-    kind = next((k for k, ends in enumerate(ENDS) if last in ends), len(ENDS))
-    return 2 * kind + after.lstrip()[:1].islower()
+def _edges(line: str) -> tuple[bool, int, bool]:
+    first, last = (
+        unicodedata.normalize("NFKC", x).translate(_ALIKE)
+        for x in (line.lstrip()[:1], "".join(line[-12:].split()))
+    )
+    bare = last.rstrip("\"')]")
+    kinds = [k for k, x in enumerate(ENDS) if bare.endswith(x)] or [len(ENDS)]
+    return first in ('"', "'", "-"), kinds[-1], bool(last[len(bare) :].strip(")]"))

@@ -5,7 +5,6 @@ from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
@@ -18,21 +17,22 @@ from torchalign.models.translation.aligner import WordAligner
 from torchalign.models.translation.model1 import IBMModel1
 from torchalign.models.translation.prior import Entry, entries_of, word_pairs
 from torchalign.models.translation.spelling import latin
+from torchalign.tasks.sentences.cross_fitting import SMOOTHING, cross_fitted, lines_of
 from torchalign.tasks.sentences.features import Text, stems
-from torchalign.tasks.sentences.window_batch import WindowBatch, runs
+from torchalign.tasks.sentences.window_batch import WindowBatch, bead_gains
 
-TRUST = 0.7
-"""The share of a word that goes to the translations which it is known to have."""
+TRUST = 0.85
+"""The most of a word that goes to the translations which spelling and dictionaries give it."""
 PRIOR = 2.0
-"""Spelling and dictionaries weigh as much as so many occurrences."""
-DISCOUNT = 1.0
-"""Taken from every count, so that no bead is confirmed by what was learned from it alone."""
+"""They weigh as much as so many occurrences."""
 COGNATE = 0.3
 """The weight of two words that only begin alike."""
 LEAST = 0.02
 """A word model's lower probabilities are not used."""
-MOST_WORDS = 200
-"""Longer beads are not learned from."""
+LEAST_LEARNED = 0.003
+TURNED = [1, 0, 3, 2]
+FOLDS, FEW_FOLDS, MANY_LINES = 8, 3, 3000
+"""A long text can spare a larger part of itself, and fewer folds take less time."""
 
 
 def known_entries(dictionary: Any, model: Any) -> list[Entry]:
@@ -77,79 +77,74 @@ class Lexicon:
     """Translation tables in both directions, over the words of two texts."""
 
     def __init__(self, source: Sequences, target: Sequences, dictionary: list[Entry]) -> None:
-        self._sides = source, target
-        self._occurs = [np.bincount(x.ids, minlength=len(x.vocabulary)) for x in self._sides]
-        self._prior = (_alike(source, target) + _listed(source, target, dictionary)).summed()
-        self._update(Weights.of([]), [0 * x for x in self._occurs])
-
-    def learn(self, boxes: NDArray, device: torch.device) -> None:
-        """From beads (i, j, stop, end), in place of what was learned before."""
-        spans = [x.offsets[boxes[:, k::2]] for k, x in enumerate(self._sides)]
-        sizes = np.hstack([np.diff(x) for x in spans])
-        spans = [x[(sizes.min(1) > 0) & (sizes.max(1) <= MOST_WORDS)] for x in spans]
-        if len(spans[0]) < 2:
-            return
-        texts, seen = [], []
-        for side, own in zip(self._sides, spans, strict=True):
-            words = np.array(side.vocabulary.symbols, object)[side.ids].tolist()
-            texts.append([" ".join(words[a:b]) for a, b in own.tolist()])
-            used = np.concatenate([side.ids[a:b] for a, b in own.tolist()])
-            seen.append(np.bincount(used, minlength=len(side.vocabulary)))
-        model = WordAligner().to(device).fit(zip(*texts, strict=True))
-        _, (sources, targets), counts, _ = model._method().counted()
-        ids = [
-            side.vocabulary.lookup(symbols).long().numpy()
-            for side, symbols in zip(
-                self._sides, (model.source_symbols, model.target_symbols), strict=True
-            )
-        ]
-        kept = counts > DISCOUNT
-        self._update(
-            Weights(ids[0][sources[kept]], ids[1][targets[kept]], counts[kept] - DISCOUNT), seen
+        prior = _alike(source, target) + _listed(source, target, dictionary)
+        self._directions = (
+            _Direction(source, target, prior.summed()),
+            _Direction(target, source, prior.turned().summed()),
         )
+
+    def learn(self, boxes: NDArray, posteriors: NDArray) -> None:
+        """From beads (i, j, stop, end), in place of what was learned before."""
+        self._directions[0].learn(boxes, posteriors)
+        self._directions[1].learn(boxes[:, TURNED], posteriors)
 
     def gains(
         self, texts: tuple[Text, Text], frame: WindowBatch, shapes: list[Step]
     ) -> dict[Step, Tensor]:
         """How much likelier each side of a bead makes the other's words, in nats."""
-        kernels, longest, (height, width) = (
-            load("bead_scores", "cpu"),
-            max(map(max, shapes)),
-            frame.size,
-        )
-        source, target = (kernels.Bags(*x.words[1:]) for x in texts)
-        turned = np.ascontiguousarray(frame.windows[:, [1, 0, 3, 2]])
-        forward = frame.tensor(
-            kernels.gains(self._tables[0], source, target, frame.windows, longest)
-        )
-        reverse = frame.tensor(kernels.gains(self._tables[1], target, source, turned, longest)).mT
-        return {
-            (a, b): runs(forward[:, a - 1, : max(height + 1 - a, 0)], b, 2)
-            + runs(reverse[:, b - 1, :, : max(width + 1 - b, 0)], a, 1)
-            for a, b in shapes
-        }
-
-    def _update(self, counts: Weights, seen: list[NDArray]) -> None:
-        self._tables = (
-            _ratios(self._prior, counts, seen[0], *self._occurs),
-            _ratios(self._prior.turned(), counts.turned(), seen[1], *self._occurs[::-1]),
-        )
+        (source, target), longest = (x.words for x in texts), max(map(max, shapes))
+        forward = self._directions[0].gains(source, target, frame.windows, longest)
+        reverse = self._directions[1].gains(target, source, frame.windows[:, TURNED], longest)
+        return bead_gains(frame.tensor(forward), frame.tensor(reverse), shapes)
 
 
-def _ratios(
-    prior: Weights, counts: Weights, seen: NDArray, inputs: NDArray, outputs: NDArray
-) -> Any:
-    e, f, weights = prior
-    weights = weights / np.bincount(e, weights, len(inputs)).clip(1)[e]
-    # A frequent word is seldom translated by a rare one.
-    weights = weights * np.minimum(outputs[f] / inputs[e], 1)
-    e, f, weights = (Weights(e, f, PRIOR * weights) + counts).summed()
-    probs = weights / ((seen - DISCOUNT).clip(0) + PRIOR)[e]
-    totals = np.bincount(e, probs, len(inputs))
-    probs = TRUST * probs / totals.clip(1)[e]
-    firsts = e.searchsorted(np.arange(len(inputs) + 1))
-    ratios = probs * outputs.sum() / outputs[f]
-    return load("bead_scores", "cpu").Ratios(firsts, f, ratios, 1 - TRUST * totals.clip(0, 1))
+class _Direction:
+    """How input words explain output words: a table for each fold of the output lines."""
+
+    def __init__(self, inputs: Sequences, outputs: Sequences, prior: Weights) -> None:
+        self._sides, (e, f, weights) = (inputs, outputs), prior
+        n, m = (np.bincount(x.ids, minlength=len(x.vocabulary)) for x in self._sides)
+        weights = weights / np.bincount(e, weights, len(n)).clip(1)[e]
+        # A frequent word is seldom translated by a rare one.
+        self._prior = Weights(e, f, weights * np.minimum(m[f] / n[e], 1))
+        self._frequencies = m / max(m.sum(), 1)
+        self._tables = [self._table(Weights.of([]), np.full(len(n), SMOOTHING))]
+
+    def learn(self, boxes: NDArray, posteriors: NDArray) -> None:
+        folds = FOLDS if len(self._sides[1].offsets) < MANY_LINES else FEW_FOLDS
+        prior = self._prior._replace(weights=PRIOR * self._prior.weights)
+        if found := cross_fitted(self._sides, boxes, posteriors, prior, folds):
+            e, f, probs, seen = found
+            self._tables = [
+                self._table(Weights(e[kept], f[kept], x[kept]), y)
+                for x, y, kept in zip(probs.T, seen.T, probs.T > LEAST_LEARNED, strict=True)
+            ]
+
+    def gains(
+        self, inputs: Sequences, outputs: Sequences, windows: NDArray, longest: int
+    ) -> NDArray:
+        """[B, longest, H, W], for a group of input lines by its size and start, and an output."""
+        kernels, (height, width) = load("bead_scores", "cpu"), (windows[:, 2:] - windows[:, :2]).max(0)
+        # Blocks of lines belong to no fold.
+        tables = self._tables if outputs is self._sides[1] else self._tables[:1]
+        folds, own = len(tables), np.array(windows, order="C")
+        found = np.zeros((len(windows), longest, height, width + folds), np.float32)
+        for fold, table in enumerate(tables):
+            own[:, 1::2] = -((fold - windows[:, 1::2]) // folds)
+            bags = (kernels.Bags(*x[1:]) for x in (inputs, lines_of(outputs, fold, folds)))
+            parts = kernels.gains(table, *bags, own, longest)
+            for out, part, first in zip(found, parts, (fold - windows[:, 1]) % folds, strict=True):
+                out[..., first::folds][..., : part.shape[2]] = part
+        return found[..., :width]
+
+    def _table(self, learned: Weights, seen: NDArray) -> Any:
+        e, f, weights = self._prior
+        known = Weights(e, f, TRUST * weights * np.minimum(PRIOR / seen[e], 1))
+        e, f, probs = (known + learned).summed()
+        totals = np.bincount(e, probs, len(seen))
+        ratios = probs / (totals / TRUST).clip(1)[e] / self._frequencies[f]
+        firsts = e.searchsorted(np.arange(len(seen) + 1))
+        return load("bead_scores", "cpu").Ratios(firsts, f, ratios, 1.0 - totals.clip(0, TRUST))
 
 
 def _alike(source: Sequences, target: Sequences) -> Weights:

@@ -12,19 +12,18 @@ from torchalign.kernels.specs.recurrence import Step
 from torchalign.tasks.sentences.features import PARAGRAPH, WALL, Text
 from torchalign.tasks.sentences.lexical import Lexicon
 from torchalign.tasks.sentences.methods import ACROSS_PARAGRAPHS, MEAN, Method
+from torchalign.tasks.sentences.punctuation import Punctuation
 from torchalign.tasks.sentences.window_batch import WindowBatch, runs
 
-LENGTHS, WORDS, VECTORS = 1.2, 0.5, 15.0
-"""The weight of each kind of evidence."""
-TEMPERATURE = 2.0
-"""They are not independent, so their sum is too sure of itself."""
+LENGTHS, WORDS, JOINTS, EDGES, VECTORS = 1.0, 0.35, 0.8, 0.7, 10.0
+"""The weight of each kind of evidence. Words count in both directions, and are not independent."""
 UNRELATED = 0.3
 """The cosine that speaks neither for nor against a bead."""
 FREEDOM = 5.0
 """Differences in length follow Student's t."""
-ALONE, WORDLESS = {1: -4.5, 4: -6.0, 16: -8.0}, 3.0
+ALONE, WORDLESS = {1: -4.5, 4: -7.0, 16: -10.0}, 3.0
 """The scores of so many unpaired lines in a row, and what a line of few letters adds."""
-USUAL_SHAPES, USUAL_JOINTS = 200, 5
+USUAL_SHAPES, USUAL_JOINTS = 50, 5
 """The beads that the usual priors count for, beside those of the documents."""
 
 
@@ -35,40 +34,54 @@ class LogOdds(Method):
         self, texts: tuple[Text, Text], longest: int, device: torch.device, lexicon: Lexicon
     ) -> None:
         super().__init__(texts, longest, device)
-        merges = [0.06 if a == b else 0.1 / (a + b - 2) ** 2.5 for a, b in self.shapes[1:]]
-        self.lexicon, self._usual = lexicon, np.array([1 - sum(merges), *merges])
-        self._priors = self._usual
+        self.shapes += [(2, 3), (3, 2)] * (longest > 2)
+        self.lexicon, self._punctuation = lexicon, Punctuation(texts)
+        self.assume(self.ratio)
+
+    def assume(self, ratio: float) -> None:
+        """The usual priors of shapes are tilted until they give the lines that this implies."""
+        super().assume(ratio)
+        a, b = np.array(self.shapes).T
+        usual = np.where(np.minimum(a, b) > 1, 0.03 / (a + b - 3).clip(1) ** 2.5, 0.1 / (a + b - 2).clip(1) ** 2.5)
+        usual[0] = 1 - usual[1:].sum()
+        tilted = usual * np.exp(np.linspace(-1.5, 1.5, 61)[:, None] * (b - a))
+        lines = ratio * self._means[0] / self._means[1]
+        best = tilted[np.abs(np.log(tilted @ b / (tilted @ a) / lines)).argmin()]
+        self._priors = self._usual = best / best.sum()
 
     def scores(self, windows: NDArray) -> dict[Step, Tensor]:
         frame, moves = WindowBatch(windows, self.device), super().scores(windows)
-        for shape, gain in self.lexicon.gains(self.texts, frame, self.shapes).items():
-            moves[shape].add_(gain, alpha=WORDS)
+        first, last = (EDGES * x for x in self._punctuation.gains(frame))
+        for (a, b), gain in self.lexicon.gains(self.texts, frame, self.shapes).items():
+            score = moves[a, b].add_(gain, alpha=WORDS).add_(last[:, a - 1 :, b - 1 :])
+            score.add_(first[:, : score.shape[1], : score.shape[2]])
         for shape, cosine in self._cosines(frame).items():
             moves[shape].add_(cosine - UNRELATED, alpha=VECTORS * math.sqrt(sum(shape) / 2))
         for axis, gap in enumerate([(1, 0), (0, 1)]):
             moves[gap].add_(frame.lines(axis, self.texts[axis].wordless), alpha=WORDLESS)
-        return {step: x.div_(TEMPERATURE) for step, x in moves.items()}
+        return moves
 
-    def learn(self, beads: NDArray) -> None:
-        super().learn(beads)
-        steps = beads[:, 2:] - beads[:, :2]
-        counts = [(steps == x).all(1).sum() for x in self.shapes] + USUAL_SHAPES * self._usual
+    def learn(self, boxes: NDArray, posteriors: NDArray) -> None:
+        super().learn(boxes, posteriors)
+        self._punctuation.learn(boxes, posteriors)
+        steps = boxes[:, 2:] - boxes[:, :2]
+        counts = [posteriors @ (steps == x).all(1) for x in self.shapes] + USUAL_SHAPES * self._usual
         self._priors = counts / counts.sum()
         usual = np.exp(ACROSS_PARAGRAPHS * (np.arange(WALL) == PARAGRAPH))
         for axis, text in enumerate(self.texts):
-            starts, stops = beads[:, axis::2].T
-            before = np.eye(WALL + 1)[text.joints].cumsum(0)
-            inner = (before[stops - 1] - before[starts]).sum(0)[:WALL]
-            outer = np.bincount(text.joints[starts], minlength=WALL + 1)[:WALL]
+            starts, stops = boxes[:, axis::2].T
+            begun, ended = (np.bincount(x, posteriors, len(text.joints)) for x in (starts, stops))
+            spanned = ((begun - ended).cumsum() - begun).clip(0)
+            inner, outer = (np.bincount(text.joints, x, WALL + 1)[:WALL] for x in (spanned, begun))
             expected = outer * (inner.sum() + 1) / (outer.sum() + 5)
             odds = (inner + USUAL_JOINTS * usual) / (expected + USUAL_JOINTS)
-            self._joints[axis, :WALL] = np.log(odds)
-        self.lexicon.learn(beads, self.device)
+            self._joints[axis, :WALL] = JOINTS * np.log(odds)
 
-    def _variance(self, squares: NDArray) -> float:
+    def _variance(self, squares: NDArray, weights: NDArray) -> float:
         variance = self.variance
         for _ in range(10):  # EM, in which an outlier gets little weight
-            variance = super()._variance(squares * (FREEDOM + 1) / (FREEDOM + squares / variance))
+            damped = squares * (FREEDOM + 1) / (FREEDOM + squares / variance)
+            variance = super()._variance(damped, weights)
         return variance
 
     def _paired(self, a: int, b: int, n: Tensor, m: Tensor) -> Tensor:

@@ -39,6 +39,9 @@ class Method(ABC):
         self._means = [float(x.lengths.mean()) for x in texts]
         self._paragraphs = [float(np.mean(x.joints == PARAGRAPH)) for x in texts]
 
+    def assume(self, ratio: float) -> None:
+        self.ratio = ratio
+
     def scores(self, windows: NDArray) -> dict[Step, Tensor]:
         """As `Lattice.from_moves` takes them."""
         frame, moves = WindowBatch(windows, self.device), {}
@@ -55,21 +58,22 @@ class Method(ABC):
             moves[a, b] = self._unpaired(runs(lengths[b > 0], a + b), a + b)
         return moves
 
-    def learn(self, beads: NDArray) -> None:
-        """From confident beads (i, j, stop, end) that have two sides."""
+    def learn(self, boxes: NDArray, posteriors: NDArray) -> None:
+        """From beads (i, j, stop, end) that have two sides. Each counts as much as it is likely."""
         n, m = (
-            np.diff(np.append(0, x.lengths.cumsum())[beads[:, k::2]])[:, 0] * self._scale(k)
+            np.diff(np.append(0, x.lengths.cumsum())[boxes[:, k::2]])[:, 0] * self._scale(k)
             for k, x in enumerate(self.texts)
         )
-        change = (m.sum() + MEAN) / (n.sum() + MEAN)
+        change = (posteriors @ m + MEAN) / (posteriors @ n + MEAN)
         self.ratio, m = self.ratio * change, m / change
-        self.variance = self._variance(2 * (n - m) ** 2 / (n + m))
+        self.variance = self._variance(2 * (n - m) ** 2 / (n + m), posteriors)
 
     def _scale(self, axis: int) -> float:
         return MEAN / self._means[0] / self.ratio**axis
 
-    def _variance(self, squares: NDArray) -> float:
-        return (squares.sum() + USUAL_BEADS * type(self).variance) / (len(squares) + USUAL_BEADS)
+    def _variance(self, squares: NDArray, weights: NDArray) -> float:
+        usual = USUAL_BEADS * type(self).variance
+        return (weights @ squares + usual) / (weights.sum() + USUAL_BEADS)
 
     def _anchors(self, source: Tensor, target: Tensor) -> Tensor:
         """What a bead gains if both its sides begin a paragraph, or loses if only one does."""

@@ -1,9 +1,8 @@
 """The search: a batch of overlapping windows along a coarse path, each a lattice of the engine.
 
 A window's corners are pinned to the coarse path, which may be wrong, so only its middle is used.
-Two
-neighbours are joined at a node that both their paths pass. Where there is none, or where little is
-aligned with confidence, the pins are too close: the two become one window, which is swept again.
+Two neighbours are joined at a node that both their paths pass. Where there is none, or where little
+is paired, the pins are too close: the two become one window, which is swept again.
 """
 
 from collections.abc import Iterator
@@ -33,6 +32,7 @@ SHAPES = 8
 """A cell has scores and posteriors for every shape of bead, and takes so many times the memory."""
 WEAK = 0.5
 """The share of a window's shorter side below which too little of it is paired."""
+LIKELY = 0.02
 
 
 class Scorer(Protocol):
@@ -47,6 +47,10 @@ class Path(NamedTuple):
     """[K + 1, 2]."""
     confidences: NDArray
     """[K]."""
+    candidates: NDArray = np.zeros((0, 4), np.int64)
+    """[C, 4]: all likely beads (i, j, stop, end) with two sides, on the path or not."""
+    posteriors: NDArray = np.zeros(0, np.float32)
+    """[C]."""
 
     @property
     def boxes(self) -> NDArray:
@@ -115,6 +119,7 @@ def _meeting(first: Path, second: Path) -> tuple[int, int] | None:
 def _joined(paths: list[Path]) -> Path:
     """Where two paths do not meet, the lines between them stay unpaired."""
     nodes, confidences, start = [paths[0].nodes[:1]], [], 0
+    candidates, posteriors = [paths[0].candidates[:0]], [paths[0].posteriors[:0]]
     for path, following in zip(paths, [*paths[1:], None], strict=True):
         stop, resumed = len(path.nodes) - 1, 0
         if following is not None:
@@ -125,9 +130,13 @@ def _joined(paths: list[Path]) -> Path:
             bridge = unpaired(nodes[-1][-1], path.nodes[start])
             nodes.append(np.vstack([bridge, path.nodes[start + 1 : stop + 1]]))
             confidences += [np.zeros(len(bridge) - 1), path.confidences[start:stop]]
+            along = path.candidates[:, :2].sum(1)
+            own = (path.nodes[start].sum() <= along) & (along < path.nodes[stop].sum())
+            candidates.append(path.candidates[own])
+            posteriors.append(path.posteriors[own])
         start = resumed
     whole = np.vstack([nodes[0], *(x[1:] for x in nodes[1:])])
-    return Path(whole, np.concatenate(confidences))
+    return Path(whole, *map(np.concatenate, (confidences, candidates, posteriors)))
 
 
 def unpaired(start: NDArray, stop: NDArray) -> NDArray:
@@ -143,7 +152,8 @@ def _solved(scorer: Scorer, windows: NDArray) -> Iterator[tuple[tuple[int, ...],
         for chosen in by_length(sizes[:, 0], sizes[:, 1], cells, tight=gpu):
             paths = _decoded(scorer.scores(windows[chosen]), sizes[chosen])
             for window, path in zip(windows[chosen].tolist(), paths, strict=True):
-                yield tuple(window), path._replace(nodes=path.nodes + window[:2])
+                nodes, candidates = path.nodes + window[:2], path.candidates + window[:2] * 2
+                yield tuple(window), path._replace(nodes=nodes, candidates=candidates)
             bar.update(len(chosen))
 
 
@@ -171,6 +181,20 @@ def _decoded(scores: dict[Step, Tensor], sizes: NDArray) -> Iterator[Path]:
             places = columns.add(rows, alpha=x.shape[2]) if a and b else rows if a else columns
             sure = x.flatten(1).gather(1, places.clamp(max=x[0].numel() - 1))
             confidences = sure.where(codes == (a << 8 | b), confidences)
-    for own, sure in zip(nodes.cpu().numpy(), confidences.clamp_(0, 1).cpu().numpy(), strict=True):
+    owners, candidates, chances = _candidates(posteriors)
+    paths = zip(nodes.cpu().numpy(), confidences.clamp_(0, 1).cpu().numpy(), strict=True)
+    for k, (own, sure) in enumerate(paths):
         length = np.count_nonzero(np.diff(own, axis=0).any(1))
-        yield Path(own[: length + 1], sure[:length])
+        yield Path(own[: length + 1], sure[:length], candidates[owners == k], chances[owners == k])
+
+
+def _candidates(posteriors: dict[Step, Tensor]) -> tuple[NDArray, NDArray, NDArray]:
+    """The window, the box and the posterior of each likely bead."""
+    found = []
+    for (a, b), x in posteriors.items():
+        if a and b:
+            own = x.cpu().numpy()
+            k, i, j = np.unravel_index(np.flatnonzero(own > LIKELY), own.shape)
+            found.append((k, np.stack([i, j, i + a, j + b], 1), own[k, i, j]))
+    owners, boxes, chances = map(np.concatenate, zip(*found, strict=True))
+    return owners, boxes, chances

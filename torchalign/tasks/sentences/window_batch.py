@@ -6,6 +6,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchalign.kernels.allocation import uploaded
+from torchalign.kernels.specs.recurrence import Step
 
 
 class WindowBatch:
@@ -33,3 +34,13 @@ def runs(values: Tensor, count: int, axis: int = 1, skip: int = 0) -> Tensor:
     for k in range(skip, count if size else 0):
         total += values.narrow(axis, k, size)
     return total
+
+
+def bead_gains(forward: Tensor, reverse: Tensor, shapes: list[Step]) -> dict[Step, Tensor]:
+    """From what groups gain for single lines, [B, size, H, W] and [B, size, W, H]."""
+    height, width = forward.shape[2:]
+    return {
+        (a, b): runs(forward[:, a - 1, : max(height + 1 - a, 0)], b, 2)
+        + runs(reverse.mT[:, b - 1, :, : max(width + 1 - b, 0)], a, 1)
+        for a, b in shapes
+    }
