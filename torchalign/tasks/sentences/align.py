@@ -12,9 +12,8 @@ from torchalign.data.formats.layout import PathLike
 from torchalign.errors import InputError, choose, on_command_line, warn, whole_number
 from torchalign.tasks.sentences.coarse_path import coarse_paths
 from torchalign.tasks.sentences.documents import Document, laid_out
-from torchalign.tasks.sentences.embeddings import embedder, vectors
-from torchalign.tasks.sentences.features import Text
-from torchalign.tasks.sentences.lexical import Entry, Lexicon, known_entries
+from torchalign.tasks.sentences.embeddings import embedder
+from torchalign.tasks.sentences.lexical import Lexicon, known_entries
 from torchalign.tasks.sentences.log_odds import LogOdds
 from torchalign.tasks.sentences.methods import Explained, GaleChurch, Method
 from torchalign.tasks.sentences.search import Path, search, unpaired
@@ -73,10 +72,13 @@ def align_sentences(
     _warn_of_paragraphs(documents)
     texts, pieces, starts = laid_out(documents)
     if all(len(x.lengths) for x in texts):
-        if embed is not None:
-            found = (vectors(embed, [y for x in documents for y in x.sentences(k)]) for k in (0, 1))
-            texts = texts[0]._replace(vectors=next(found)), texts[1]._replace(vectors=next(found))
-        paths = _bootstrapped(_method(method, texts, longest, device, entries), pieces)
+        if method == "words":
+            sides = [[y for x in documents for y in x.sentences(k)] for k in (0, 1)]
+            lexicon = Lexicon(texts[0].words, texts[1].words, entries)
+            scorer: Method = LogOdds(texts, longest, device, lexicon, embed(sides) if embed else None)
+        else:
+            scorer = (GaleChurch if method == "gale-church" else Explained)(texts, longest, device)
+        paths = _bootstrapped(scorer, pieces)
     else:
         paths = [Path(x, np.ones(len(x) - 1)) for x in map(unpaired, pieces[:, :2], pieces[:, 2:])]
     rest = iter(paths)
@@ -124,14 +126,6 @@ def _warn_of_paragraphs(documents: list[Document]) -> None:
         which += f", and of {len(numbers) - 1:,} more," * (len(numbers) > 1)
         advice = "--raw splits them" if on_command_line.get() else "ta.split_sentences splits them"
         warn(f"lines of {which} seem to hold several sentences, but count as one; {advice}", 3)
-
-
-def _method(
-    name: str, texts: tuple[Text, Text], longest: int, device: torch.device, entries: list[Entry]
-) -> Method:
-    if name == "words":
-        return LogOdds(texts, longest, device, Lexicon(texts[0].words, texts[1].words, entries))
-    return (GaleChurch if name == "gale-church" else Explained)(texts, longest, device)
 
 
 def _bootstrapped(method: Method, pieces: NDArray) -> list[Path]:

@@ -13,7 +13,7 @@ from torchalign.tasks.sentences import search
 from torchalign.tasks.sentences.features import Text
 from torchalign.tasks.sentences.log_odds import LogOdds
 from torchalign.tasks.sentences.methods import GAPS, Method
-from torchalign.tasks.sentences.window_batch import WindowBatch
+from torchalign.tasks.sentences.window_batch import WindowBatch, bead_gains
 
 BLOCK = 8
 GAP = -2.0
@@ -28,7 +28,7 @@ class _Blocks:
 
     def scores(self, boxes: NDArray) -> dict[Step, Tensor]:
         frame, moves = WindowBatch(boxes, self.device), {}
-        gains = self._method.lexicon.gains(self._texts, frame, [(1, 1)])[1, 1]
+        gains = bead_gains(*self._method.lexicon.gains(self._texts, frame, 1), [(1, 1)])[1, 1]
         for step in [*self._method.shapes, *GAPS]:
             shape = [max(size + 1 - x, 0) for size, x in zip(frame.size, step, strict=True) if x]
             score = gains.new_full((), GAP if sum(step) == 1 else -torch.inf)

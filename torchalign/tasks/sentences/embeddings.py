@@ -1,29 +1,99 @@
-"""Sentence vectors, from a sentence-transformers model."""
+"""A text encoder as evidence: the vectors of a model's tokens, or else those of whole sentences."""
 
+import math
 import os
 import sys
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from torch import Tensor
+from torch.nn.functional import normalize
 
 from torchalign.errors import InputError
+from torchalign.kernels.specs.recurrence import Step
+from torchalign.progress import progress
+from torchalign.tasks.sentences.window_batch import WindowBatch, bead_gains, runs
+
+SENTENCES, UNRELATED = 10.0, 0.15
+"""The weight of the cosine of a bead's sides, and the one that speaks neither for nor against it."""
+TOKENS, MARGIN, FURTHER_LINE = 0.72, 0.03, -1.2
+"""The weight of a token's best cosine, and by how much that must exceed its usual one. More lines
+offer more matches, so each beyond the first two is charged."""
+USUAL_MATCH, USUAL_LINES = 0.2, 5
+"""A token's best cosine in an unrelated line, and the lines that this counts for."""
+MOST_LINES = 50_000
+"""Beyond this, the tokens' vectors would take too much memory."""
+ENCODED, MOST_CELLS = 1024, 1 << 22
+"""The lines that are encoded at once, and the cosines that are held at once."""
 
 
-def embedder(model: Any, device: torch.device) -> Callable[[list[str]], Any]:
+class Sentences:
+    """A group's vector is the sum of its lines', so that each line is embedded only once."""
+
+    def __init__(self, embed: Callable[[list[str]], Any], sides: list[list[str]]) -> None:
+        self._vectors = [_sentence_vectors(embed, x) for x in sides]
+
+    def gains(self, frame: WindowBatch, shapes: list[Step]) -> dict[Step, Tensor]:
+        source, target = (
+            {k: normalize(runs(own, k), dim=2) for k in {x[axis] for x in shapes}}
+            for axis, own in enumerate(map(frame.lines, (0, 1), self._vectors))
+        )
+        return {
+            (a, b): (source[a] @ target[b].mT - UNRELATED) * (SENTENCES * math.sqrt((a + b) / 2))
+            for a, b in shapes
+        }
+
+
+class Tokens:
+    """Each token gains by its best match on the bead's other side, as in BERTScore.
+
+    Unlike one vector for a side, this notices a clause that has been left out.
+    """
+
+    def __init__(self, model: Any, sides: list[list[str]]) -> None:
+        self._vectors = [_token_vectors(model, x) for x in sides]
+
+    def gains(self, frame: WindowBatch, shapes: list[Step]) -> dict[Step, Tensor]:
+        size = len(frame.windows), max(map(max, shapes))
+        found = [torch.zeros(*size, *frame.size[::k], device=frame.device) for k in (1, -1)]
+        for k, (i, j, stop, end) in enumerate(frame.windows.tolist()):
+            if i < stop and j < end:
+                sides = self._vectors[0][i:stop], self._vectors[1][j:end]
+                for out, (best, lines) in zip(found, _matches(sides, frame.device), strict=True):
+                    usual = (best.sum(0) + USUAL_LINES * USUAL_MATCH) / (len(best) + USUAL_LINES)
+                    best = group = (best - usual - MARGIN) * TOKENS
+                    for n, own in enumerate(out[k]):
+                        group = group[:-1].maximum(best[n:]) if n else best
+                        own[: len(group)].index_add_(1, lines, group)
+        gains = bead_gains(found[0], found[1], shapes)
+        return {x: gain.add_(FURTHER_LINE * (sum(x) - 2)) for x, gain in gains.items()}
+
+
+Embedded = Sentences | Tokens
+
+
+def embedder(model: Any, device: torch.device) -> Callable[[list[list[str]]], Embedded]:
     """From a name, a folder, a model, or a function of a list of sentences."""
     if isinstance(model, str | os.PathLike):
-        return partial(_load(os.fspath(model), device).encode, show_progress_bar=_on_terminal())
+        model = _load(os.fspath(model), device)
     if not callable(function := getattr(model, "encode", model)):
         raise TypeError(f"embeddings must be a model, its name or a function, got {model!r:.40}")
-    return function
+    modules = model.modules() if isinstance(model, torch.nn.Module) else ()
+    has_tokens = any(hasattr(x, "auto_model") for x in modules)
+
+    def embedded(sides: list[list[str]]) -> Embedded:
+        if has_tokens and sum(map(len, sides)) <= MOST_LINES:
+            return Tokens(model, sides)
+        return Sentences(function, sides)
+
+    return embedded
 
 
-def vectors(embed: Callable[[list[str]], Any], sentences: list[str]) -> NDArray:
-    """Of length 1, and without what the sentences of this side have in common."""
+def _sentence_vectors(embed: Callable[[list[str]], Any], sentences: list[str]) -> NDArray:
+    """Without what the sentences of this side have in common. A longer one weighs more."""
     places = {x: k for k, x in enumerate(dict.fromkeys(sentences))}
     found = torch.as_tensor(embed([*places])).detach().to("cpu", torch.float32)
     if found.dim() != 2 or len(found) != len(places) or not found.isfinite().all():
@@ -31,9 +101,43 @@ def vectors(embed: Callable[[list[str]], Any], sentences: list[str]) -> NDArray:
             f"the embeddings of {len(places):,} sentences must be as many finite vectors, "
             f"but have the shape {list(found.shape)}"
         )
-    found = torch.nn.functional.normalize(found)
-    found = torch.nn.functional.normalize(found - found.sum(0) / (len(found) + 10))
-    return found.numpy()[np.array([places[x] for x in sentences])]
+    found = normalize(found)
+    found = normalize(found - found.sum(0) / (len(found) + 10))
+    weights = np.sqrt([len(x) for x in sentences], dtype=np.float32)
+    return found.numpy()[[places[x] for x in sentences]] * weights[:, None]
+
+
+def _token_vectors(model: Any, sentences: list[str]) -> list[Tensor]:
+    """Each line's, of length 1, and without what the tokens of this side have in common."""
+    lines, found = sorted(dict.fromkeys(sentences), key=len), []
+    with progress("encoding", len(lines), "lines") as bar:
+        for start in range(0, len(lines), ENCODED):
+            own = lines[start : start + ENCODED]
+            tokens = model.encode(own, output_value="token_embeddings", show_progress_bar=False)
+            # The first and the last token only mark the ends.
+            found += [normalize(x[1:-1].float()).half().cpu() for x in tokens]
+            bar.update(len(own))
+    mean = sum(x.float().sum(0) for x in found) / (sum(map(len, found)) + 10)
+    for k, x in enumerate(found):
+        found[k] = normalize(x.float() - mean).half()
+    known = dict(zip(lines, found, strict=True))
+    return [known[x] for x in sentences]
+
+
+def _matches(
+    sides: tuple[list[Tensor], list[Tensor]], device: torch.device
+) -> list[tuple[Tensor, Tensor]]:
+    """The best cosine of each target token in each source line, with its own line; and vice versa."""
+    source, target = (torch.cat(x).to(device).float() for x in sides)
+    rows, columns = (torch.repeat_interleave(torch.tensor([*map(len, x)])).to(device) for x in sides)
+    forward = source.new_zeros(len(sides[0]), len(target))
+    reverse = source.new_zeros(len(source), len(sides[1]))
+    step = MOST_CELLS // (len(target) + 1) + 1
+    for part, lines, out in zip(*(x.split(step) for x in (source, rows, reverse)), strict=True):
+        cosines = part @ target.T
+        forward.scatter_reduce_(0, lines[:, None].expand_as(cosines), cosines, "amax")
+        out.scatter_reduce_(1, columns.expand_as(cosines), cosines, "amax")
+    return [(forward, columns), (reverse.T, rows)]
 
 
 def _load(name: str, device: torch.device) -> Any:

@@ -23,7 +23,6 @@ WALL = PARAGRAPH + 1
 
 UNSPACED = "\u0e00-\u0eff\u1000-\u109f\u1780-\u17ff\u3040-\u30ff\u3400-\u9fff\U00020000-\U0003ffff"
 _NUMBERED = re.compile(r"\s*[(\[]?(\d{1,9})\b[.:)\]]?\s*")
-_NO_LETTER = re.compile(r"[\s\d!-@\[-`{-~]+")
 _QUOTE = re.compile(r"(?<!\w)'")
 _ALIKE = str.maketrans("«»„“”‹›「」『』‘’。、–—", '"""""""""""\'\'.,--')  # noqa: RUF001
 
@@ -81,9 +80,6 @@ class Text(NamedTuple):
     """[N + 1]: the kind of the place before each sentence."""
     edges: NDArray
     """[N, 3]: whether a quotation or a dash opens a line, its end, and whether one closes it."""
-    wordless: NDArray
-    """bool [N]: whether letters are the lesser part of a line, as in a page number."""
-    vectors: NDArray | None = None
 
     @classmethod
     def of(cls, lines: list[str], paragraphs: NDArray, walls: NDArray) -> Self:
@@ -94,8 +90,12 @@ class Text(NamedTuple):
         joints = np.full(len(lines) + 1, WALL)
         joints[1:-1] = 4 * edges[:-1, 1] + 2 * (edges[:-1, 2] | edges[1:, 0]) + lower
         joints[paragraphs], joints[walls] = PARAGRAPH, WALL
-        letters = np.array([len(_NO_LETTER.sub("", x)) for x in lines])
-        return cls(lengths, stems(lines), joints, edges, 2 * letters < lengths + 4)
+        return cls(lengths, stems(lines), joints, edges)
+
+    def blended(self) -> "Text":
+        """With lengths halfway to what the number of words suggests, which vary less."""
+        counts = np.diff(self.words.offsets).clip(1)
+        return self._replace(lengths=(self.lengths + counts * self.lengths.sum() / counts.sum()) / 2)
 
     def merged(self, cuts: NDArray) -> "Text":
         """With the lengths and words between two cuts as those of one sentence."""

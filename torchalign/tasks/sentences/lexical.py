@@ -12,14 +12,13 @@ from torchalign.data.corpus.sequences import Sequences
 from torchalign.errors import InputError
 from torchalign.kernels import load
 from torchalign.kernels.specs.batch import SOURCE_BITS
-from torchalign.kernels.specs.recurrence import Step
 from torchalign.models.translation.aligner import WordAligner
 from torchalign.models.translation.model1 import IBMModel1
 from torchalign.models.translation.prior import Entry, entries_of, word_pairs
 from torchalign.models.translation.spelling import latin
 from torchalign.tasks.sentences.cross_fitting import SMOOTHING, cross_fitted, lines_of
 from torchalign.tasks.sentences.features import Text, stems
-from torchalign.tasks.sentences.window_batch import WindowBatch, bead_gains
+from torchalign.tasks.sentences.window_batch import WindowBatch
 
 TRUST = 0.85
 """The most of a word that goes to the translations which spelling and dictionaries give it."""
@@ -89,13 +88,13 @@ class Lexicon:
         self._directions[1].learn(boxes[:, TURNED], posteriors)
 
     def gains(
-        self, texts: tuple[Text, Text], frame: WindowBatch, shapes: list[Step]
-    ) -> dict[Step, Tensor]:
-        """How much likelier each side of a bead makes the other's words, in nats."""
-        (source, target), longest = (x.words for x in texts), max(map(max, shapes))
+        self, texts: tuple[Text, Text], frame: WindowBatch, longest: int
+    ) -> tuple[Tensor, Tensor]:
+        """How much likelier groups of lines make a line's words, in nats, as `bead_gains` takes."""
+        source, target = (x.words for x in texts)
         forward = self._directions[0].gains(source, target, frame.windows, longest)
         reverse = self._directions[1].gains(target, source, frame.windows[:, TURNED], longest)
-        return bead_gains(frame.tensor(forward), frame.tensor(reverse), shapes)
+        return frame.tensor(forward), frame.tensor(reverse)
 
 
 class _Direction:

@@ -6,23 +6,25 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
-from torch.nn.functional import normalize
 
 from torchalign.kernels.specs.recurrence import Step
+from torchalign.tasks.sentences.embeddings import Embedded
 from torchalign.tasks.sentences.features import PARAGRAPH, WALL, Text
 from torchalign.tasks.sentences.lexical import Lexicon
 from torchalign.tasks.sentences.methods import ACROSS_PARAGRAPHS, MEAN, Method
 from torchalign.tasks.sentences.punctuation import Punctuation
-from torchalign.tasks.sentences.window_batch import WindowBatch, runs
+from torchalign.tasks.sentences.window_batch import WindowBatch, bead_gains
 
-LENGTHS, WORDS, JOINTS, EDGES, VECTORS = 1.0, 0.35, 0.8, 0.7, 10.0
+SHAPES, LENGTHS, WORDS, JOINTS, EDGES = 0.85, 0.85, 0.37, 1.4, 0.75
 """The weight of each kind of evidence. Words count in both directions, and are not independent."""
-UNRELATED = 0.3
-"""The cosine that speaks neither for nor against a bead."""
+BESIDE_EMBEDDINGS = 0.6
+"""Embeddings tell much of what shapes, lengths and words do, which then count so much less."""
+SATURATION = 4.0
+"""A line's words gain only logarithmically beyond so many nats: one phrase can bring many."""
 FREEDOM = 5.0
 """Differences in length follow Student's t."""
-ALONE, WORDLESS = {1: -4.5, 4: -7.0, 16: -10.0}, 3.0
-"""The scores of so many unpaired lines in a row, and what a line of few letters adds."""
+ALONE, LONGER = {1: -5.5, 4: -7.0, 16: -10.0}, -1.4
+"""The scores of so many unpaired lines in a row, and the weight of a single one's log-length."""
 USUAL_SHAPES, USUAL_JOINTS = 50, 5
 """The beads that the usual priors count for, beside those of the documents."""
 
@@ -31,19 +33,24 @@ class LogOdds(Method):
     variance = 4.0
 
     def __init__(
-        self, texts: tuple[Text, Text], longest: int, device: torch.device, lexicon: Lexicon
+        self,
+        texts: tuple[Text, Text],
+        longest: int,
+        device: torch.device,
+        lexicon: Lexicon,
+        embedded: Embedded | None,
     ) -> None:
-        super().__init__(texts, longest, device)
+        super().__init__((texts[0].blended(), texts[1].blended()), longest, device)
         self.shapes += [(2, 3), (3, 2)] * (longest > 2)
-        self.lexicon, self._punctuation = lexicon, Punctuation(texts)
+        self.lexicon, self._punctuation, self._embedded = lexicon, Punctuation(texts), embedded
+        self._longest, self._weight = longest, 1.0 if embedded is None else BESIDE_EMBEDDINGS
         self.assume(self.ratio)
 
     def assume(self, ratio: float) -> None:
         """The usual priors of shapes are tilted until they give the lines that this implies."""
         super().assume(ratio)
         a, b = np.array(self.shapes).T
-        usual = np.where(np.minimum(a, b) > 1, 0.03 / (a + b - 3).clip(1) ** 2.5, 0.1 / (a + b - 2).clip(1) ** 2.5)
-        usual[0] = 1 - usual[1:].sum()
+        usual = np.array([_usual_prior(*x) for x in self.shapes])
         tilted = usual * np.exp(np.linspace(-1.5, 1.5, 61)[:, None] * (b - a))
         lines = ratio * self._means[0] / self._means[1]
         best = tilted[np.abs(np.log(tilted @ b / (tilted @ a) / lines)).argmin()]
@@ -52,13 +59,14 @@ class LogOdds(Method):
     def scores(self, windows: NDArray) -> dict[Step, Tensor]:
         frame, moves = WindowBatch(windows, self.device), super().scores(windows)
         first, last = (EDGES * x for x in self._punctuation.gains(frame))
-        for (a, b), gain in self.lexicon.gains(self.texts, frame, self.shapes).items():
-            score = moves[a, b].add_(gain, alpha=WORDS).add_(last[:, a - 1 :, b - 1 :])
+        words = self.lexicon.gains(self.texts, frame, self._longest)
+        forward, reverse = (_saturated(x).mul_(WORDS * self._weight) for x in words)
+        for (a, b), gain in bead_gains(forward, reverse, self.shapes).items():
+            score = moves[a, b].add_(gain).add_(last[:, a - 1 :, b - 1 :])
             score.add_(first[:, : score.shape[1], : score.shape[2]])
-        for shape, cosine in self._cosines(frame).items():
-            moves[shape].add_(cosine - UNRELATED, alpha=VECTORS * math.sqrt(sum(shape) / 2))
-        for axis, gap in enumerate([(1, 0), (0, 1)]):
-            moves[gap].add_(frame.lines(axis, self.texts[axis].wordless), alpha=WORDLESS)
+        if self._embedded is not None:
+            for shape, gain in self._embedded.gains(frame, self.shapes).items():
+                moves[shape].add_(gain)
         return moves
 
     def learn(self, boxes: NDArray, posteriors: NDArray) -> None:
@@ -89,7 +97,8 @@ class LogOdds(Method):
         scale = math.lgamma(power) - math.lgamma(FREEDOM / 2) - math.log(math.pi) / 2
         score = (n - m).square_().div_(spread).log1p_().mul_(-power).sub_(spread.log_(), alpha=0.5)
         score.add_(scale - self._by_chance(0, a, n) / 2).sub_(self._by_chance(1, b, m) / 2)
-        return score.mul_(LENGTHS).add_(math.log(self._priors[self.shapes.index((a, b))]))
+        prior = SHAPES * math.log(self._priors[self.shapes.index((a, b))])
+        return score.mul_(LENGTHS * self._weight).add_(prior * self._weight)
 
     def _by_chance(self, axis: int, count: int, length: Tensor) -> Tensor:
         """The log-density of the length of so many lines, each from a gamma distribution."""
@@ -99,19 +108,17 @@ class LogOdds(Method):
 
     def _unpaired(self, length: Tensor, count: int) -> Tensor:
         if count > 1:
-            return torch.full_like(length, ALONE[count])
-        return ALONE[1] - (length.clamp(min=1) / MEAN).log() / 2
+            return torch.full_like(length, ALONE[count] * self._weight)
+        return (ALONE[1] + LONGER * (length.clamp(min=3) / MEAN).log()) * self._weight
 
-    def _cosines(self, frame: WindowBatch) -> dict[Step, Tensor]:
-        """A group's vector is the sum of its lines', so that each line is embedded only once."""
-        groups = []
-        for axis, text in enumerate(self.texts):
-            if text.vectors is None:
-                return {}
-            own = (
-                frame.lines(axis, text.vectors) * frame.lines(axis, text.lengths).sqrt()[..., None]
-            )
-            groups.append(
-                {k: normalize(runs(own, k), dim=2) for k in {x[axis] for x in self.shapes}}
-            )
-        return {(a, b): groups[0][a] @ groups[1][b].mT for a, b in self.shapes}
+
+def _usual_prior(a: int, b: int) -> float:
+    if min(a, b) > 1:
+        return 0.03 / (a + b - 3) ** 2.5
+    return 0.1 / (a + b - 2) ** 2.5 if a + b > 2 else 0.7
+
+
+def _saturated(gains: Tensor) -> Tensor:
+    """By asinh, whose own function is several times slower on the CPU."""
+    size = gains.abs().div_(SATURATION)
+    return size.square().add_(1).sqrt_().add_(size).log_().mul_(SATURATION).copysign_(gains)
