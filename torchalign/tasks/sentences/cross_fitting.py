@@ -23,7 +23,7 @@ LIKELY = 0.1
 """Lines that are less likely to share a bead are not learned from."""
 MOST_WORDS = 200
 """Nor are longer beads."""
-MOST_CELLS = 1 << 21
+MOST_CELLS = 1 << 22
 """Beyond so many pairs of words, an even sample of the output lines is used."""
 TRUSTS = np.linspace(0, 0.9, 10, dtype=np.float32)
 

@@ -19,14 +19,17 @@ from torchalign.tasks.sentences.window_batch import WindowBatch, bead_gains, run
 
 SENTENCES, UNRELATED = 10.0, 0.15
 """The weight of the cosine of a bead's sides, and the one that speaks neither for nor against it."""
-TOKENS, MARGIN, FURTHER_LINE = 0.72, 0.03, -1.2
-"""The weight of a token's best cosine, and by how much that must exceed its usual one. More lines
-offer more matches, so each beyond the first two is charged."""
+TOKENS, FURTHER_LINE = 4.5, -1.9
+"""The weight of a line's matches. More lines offer more, so each beyond a bead's first two pays."""
+ALONE, FEW_TOKENS, MANY_TOKENS = 1.4, 9, 40
+"""The weight of an unpaired line's log-length, which is 0 for few tokens and greatest for many."""
+DEPTH, WINDOW = 0.75, 256
+"""The share of an encoder's layers after which languages are most alike, and the tokens it reads."""
 USUAL_MATCH, USUAL_LINES = 0.2, 5
 """A token's best cosine in an unrelated line, and the lines that this counts for."""
 MOST_LINES = 50_000
 """Beyond this, the tokens' vectors would take too much memory."""
-ENCODED, MOST_CELLS = 1024, 1 << 22
+ENCODED, MOST_CELLS = 32, 1 << 22
 """The lines that are encoded at once, and the cosines that are held at once."""
 
 
@@ -53,8 +56,9 @@ class Tokens:
     Unlike one vector for a side, this notices a clause that has been left out.
     """
 
-    def __init__(self, model: Any, sides: list[list[str]]) -> None:
-        self._vectors = [_token_vectors(model, x) for x in sides]
+    def __init__(self, encoder: Any, sides: list[list[str]]) -> None:
+        self._vectors = [_centred(_token_vectors(encoder, x)) for x in sides]
+        self._counts = [np.array([*map(len, x)]) for x in self._vectors]
 
     def gains(self, frame: WindowBatch, shapes: list[Step]) -> dict[Step, Tensor]:
         size = len(frame.windows), max(map(max, shapes))
@@ -64,12 +68,19 @@ class Tokens:
                 sides = self._vectors[0][i:stop], self._vectors[1][j:end]
                 for out, (best, lines) in zip(found, _matches(sides, frame.device), strict=True):
                     usual = (best.sum(0) + USUAL_LINES * USUAL_MATCH) / (len(best) + USUAL_LINES)
-                    best = group = (best - usual - MARGIN) * TOKENS
+                    best = group = best - usual
                     for n, own in enumerate(out[k]):
                         group = group[:-1].maximum(best[n:]) if n else best
                         own[: len(group)].index_add_(1, lines, group)
-        gains = bead_gains(found[0], found[1], shapes)
-        return {x: gain.add_(FURTHER_LINE * (sum(x) - 2)) for x, gain in gains.items()}
+        # The tokens of a line are far from independent.
+        source, target = (frame.lines(k, x.clip(1)) for k, x in enumerate(self._counts))
+        forward = found[0].mul_(TOKENS * target.rsqrt()[:, None, None])
+        reverse = found[1].mul_(TOKENS * source.rsqrt()[:, None, None])
+        gains = bead_gains(forward, reverse, shapes)
+        return {x: gain.add_(FURTHER_LINE * (sum(x) - 2)) for x, gain in gains.items()} | {
+            gap: ALONE * (x.clamp(max=MANY_TOKENS) / FEW_TOKENS).log()
+            for gap, x in (((1, 0), source), ((0, 1), target))
+        }
 
 
 Embedded = Sentences | Tokens
@@ -82,11 +93,11 @@ def embedder(model: Any, device: torch.device) -> Callable[[list[list[str]]], Em
     if not callable(function := getattr(model, "encode", model)):
         raise TypeError(f"embeddings must be a model, its name or a function, got {model!r:.40}")
     modules = model.modules() if isinstance(model, torch.nn.Module) else ()
-    has_tokens = any(hasattr(x, "auto_model") for x in modules)
+    encoder = next((x for x in modules if hasattr(x, "auto_model")), None)
 
     def embedded(sides: list[list[str]]) -> Embedded:
-        if has_tokens and sum(map(len, sides)) <= MOST_LINES:
-            return Tokens(model, sides)
+        if encoder is not None and sum(map(len, sides)) <= MOST_LINES:
+            return Tokens(encoder, sides)
         return Sentences(function, sides)
 
     return embedded
@@ -107,21 +118,30 @@ def _sentence_vectors(embed: Callable[[list[str]], Any], sentences: list[str]) -
     return found.numpy()[[places[x] for x in sentences]] * weights[:, None]
 
 
-def _token_vectors(model: Any, sentences: list[str]) -> list[Tensor]:
-    """Each line's, of length 1, and without what the tokens of this side have in common."""
-    lines, found = sorted(dict.fromkeys(sentences), key=len), []
+@torch.no_grad()
+def _token_vectors(encoder: Any, sentences: list[str]) -> list[Tensor]:
+    """Each line's, of length 1, from the Transformer module of a sentence-transformers model."""
+    model, lines, found = encoder.auto_model.eval(), sorted({*sentences}, key=lambda x: (len(x), x)), {}
+    most = min(WINDOW, getattr(model.config, "max_position_embeddings", WINDOW + 2) - 2)
+    options = {"padding": True, "truncation": True, "max_length": most, "return_tensors": "pt"}
     with progress("encoding", len(lines), "lines") as bar:
         for start in range(0, len(lines), ENCODED):
             own = lines[start : start + ENCODED]
-            tokens = model.encode(own, output_value="token_embeddings", show_progress_bar=False)
-            # The first and the last token only mark the ends.
-            found += [normalize(x[1:-1].float()).half().cpu() for x in tokens]
+            batch = encoder.tokenizer(own, return_special_tokens_mask=True, **options)
+            words = batch.pop("special_tokens_mask") == 0
+            layers = model(**batch.to(model.device), output_hidden_states=True).hidden_states
+            states = normalize(layers[round(DEPTH * (len(layers) - 1))].float(), dim=2)
+            if not states.isfinite().all():
+                raise InputError("the embeddings of the tokens are not finite")
+            found |= {x: y[z] for x, y, z in zip(own, states.half().cpu(), words, strict=True)}
             bar.update(len(own))
-    mean = sum(x.float().sum(0) for x in found) / (sum(map(len, found)) + 10)
-    for k, x in enumerate(found):
-        found[k] = normalize(x.float() - mean).half()
-    known = dict(zip(lines, found, strict=True))
-    return [known[x] for x in sentences]
+    return [found[x] for x in sentences]
+
+
+def _centred(lines: list[Tensor]) -> list[Tensor]:
+    """Without what the tokens of this side have in common."""
+    mean = sum(x.float().sum(0) for x in lines) / (sum(map(len, lines)) + 10)
+    return [normalize(x.float() - mean).half() for x in lines]
 
 
 def _matches(

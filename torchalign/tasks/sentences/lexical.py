@@ -30,7 +30,7 @@ LEAST = 0.02
 """A word model's lower probabilities are not used."""
 LEAST_LEARNED = 0.003
 TURNED = [1, 0, 3, 2]
-FOLDS, FEW_FOLDS, MANY_LINES = 8, 3, 3000
+FOLDS, FEW_FOLDS, MANY_LINES = 8, 4, 3000
 """A long text can spare a larger part of itself, and fewer folds take less time."""
 
 

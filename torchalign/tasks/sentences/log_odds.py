@@ -15,17 +15,17 @@ from torchalign.tasks.sentences.methods import ACROSS_PARAGRAPHS, MEAN, Method
 from torchalign.tasks.sentences.punctuation import Punctuation
 from torchalign.tasks.sentences.window_batch import WindowBatch, bead_gains
 
-SHAPES, LENGTHS, WORDS, JOINTS, EDGES = 0.85, 0.85, 0.37, 1.4, 0.75
+SHAPES, LENGTHS, WORDS, JOINTS, EDGES = 0.85, 0.92, 0.4, 1.4, 0.6
 """The weight of each kind of evidence. Words count in both directions, and are not independent."""
-BESIDE_EMBEDDINGS = 0.6
+BESIDE_EMBEDDINGS = 0.45
 """Embeddings tell much of what shapes, lengths and words do, which then count so much less."""
 SATURATION = 4.0
 """A line's words gain only logarithmically beyond so many nats: one phrase can bring many."""
 FREEDOM = 5.0
 """Differences in length follow Student's t."""
-ALONE, LONGER = {1: -5.5, 4: -7.0, 16: -10.0}, -1.4
+ALONE, LONGER = {1: -5.1, 4: -8.0, 16: -9.0}, -1.2
 """The scores of so many unpaired lines in a row, and the weight of a single one's log-length."""
-USUAL_SHAPES, USUAL_JOINTS = 50, 5
+USUAL_SHAPES, USUAL_JOINTS = 50, 8
 """The beads that the usual priors count for, beside those of the documents."""
 
 

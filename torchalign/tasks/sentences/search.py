@@ -33,6 +33,7 @@ SHAPES = 8
 WEAK = 0.5
 """The share of a window's shorter side below which too little of it is paired."""
 LIKELY = 0.02
+"""Beads with a lower posterior are not learned from."""
 
 
 class Scorer(Protocol):
