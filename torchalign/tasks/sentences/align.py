@@ -1,6 +1,7 @@
 """Sentence alignment: align, learn from the likely beads, and align again."""
 
 from collections.abc import Iterable, Mapping
+from functools import partial
 from itertools import islice
 from typing import Any
 
@@ -8,19 +9,21 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from torchalign.data.formats.beads import Bead
 from torchalign.data.formats.layout import PathLike
 from torchalign.errors import InputError, choose, on_command_line, warn, whole_number
 from torchalign.tasks.sentences.coarse_path import coarse_paths
 from torchalign.tasks.sentences.documents import Document, laid_out
 from torchalign.tasks.sentences.embeddings import embedder
-from torchalign.tasks.sentences.lexical import Lexicon, known_entries
+from torchalign.tasks.sentences.lexical import known_entries
 from torchalign.tasks.sentences.log_odds import LogOdds
 from torchalign.tasks.sentences.methods import Explained, GaleChurch, Method
 from torchalign.tasks.sentences.search import Path, search, unpaired
 
 METHODS = "words", "gale-church", "length"
 LONGEST = 12
-CONFIDENT = 0.5
+DOUBTFUL = 0.6
+"""The share of a document's shorter side below which too little of it is likely to be right."""
 ROUNDS, SETTLED = 4, 0.03
 """Learning ends after so many rounds, or when a round changes less than this share of the beads."""
 
@@ -47,7 +50,8 @@ def align_sentences(
             documents, which share what is learned, and returns a list of beads for each.
         method: ``"words"`` weighs lengths, spelling and the translations that it learns;
             ``"gale-church"`` is their length model; ``"length"`` pairs as much text as it can.
-        longest: the most lines, up to 12, that go with one line. From 2 on, two may go with two.
+        longest: the most lines, up to 12, that go with one line. From 2 on, two may go with two,
+            and with ``"words"`` from 3 on, two with three.
         dictionary: (source, target) words or phrases, perhaps with a weight up to 1; a dict; or a
             file's path.
         word_model: a trained `WordAligner` or `IBMModel1`, in the same direction.
@@ -73,12 +77,14 @@ def align_sentences(
     texts, pieces, starts = laid_out(documents)
     if all(len(x.lengths) for x in texts):
         if method == "words":
-            sides = [[y for x in documents for y in x.sentences(k)] for k in (0, 1)]
-            lexicon = Lexicon(texts[0].words, texts[1].words, entries)
-            scorer: Method = LogOdds(texts, longest, device, lexicon, embed(sides) if embed else None)
+            scorer = partial(LogOdds, texts, longest, device, entries)
+            paths = _bootstrapped(scorer(), pieces)
+            if embed is not None:
+                sides = [[y for x in documents for y in x.sentences(k)] for k in (0, 1)]
+                paths = _unless_worse(_bootstrapped(scorer(embed(sides)), pieces), paths)
         else:
-            scorer = (GaleChurch if method == "gale-church" else Explained)(texts, longest, device)
-        paths = _bootstrapped(scorer, pieces)
+            kind = GaleChurch if method == "gale-church" else Explained
+            paths = _bootstrapped(kind(texts, longest, device), pieces)
     else:
         paths = [Path(x, np.ones(len(x) - 1)) for x in map(unpaired, pieces[:, :2], pieces[:, 2:])]
     rest = iter(paths)
@@ -87,12 +93,7 @@ def align_sentences(
         for x, at in zip(documents, starts, strict=False)
     ]
     for number, (document, beads) in enumerate(zip(documents, results, strict=True), 1):
-        shorter = min(map(len, document.kept))
-        paired = sum(min(map(len, x.sides)) for x in beads if x.confidence > CONFIDENT)
-        if shorter >= 10 and 3 * paired < shorter:
-            which = f"pair {number}" if several else "the documents"
-            message = f"only {paired:,} of the {shorter:,} lines on the shorter side of {which}"
-            warn(f"{message} are paired with confidence")
+        _warn_if_doubtful(document, beads, f"pair {number}" if several else "the documents")
     return results if several else results[0]
 
 
@@ -126,6 +127,22 @@ def _warn_of_paragraphs(documents: list[Document]) -> None:
         which += f", and of {len(numbers) - 1:,} more," * (len(numbers) > 1)
         advice = "--raw splits them" if on_command_line.get() else "ta.split_sentences splits them"
         warn(f"lines of {which} seem to hold several sentences, but count as one; {advice}", 3)
+
+
+def _warn_if_doubtful(document: Document, beads: list[Bead], name: str) -> None:
+    shorter = min(map(len, document.kept))
+    paired = round(sum(x.confidence * min(map(len, x.sides)) for x in beads))
+    if shorter >= 10 and paired < DOUBTFUL * shorter:
+        message = f"only about {paired:,} of the {shorter:,} lines on the shorter side of {name}"
+        warn(f"{message} are likely to be paired rightly, so the alignment is doubtful", 3)
+
+
+def _unless_worse(embedded: list[Path], plain: list[Path]) -> list[Path]:
+    """An encoder that does not know the languages only adds noise."""
+    if sum(map(_paired, embedded)) < 0.95 * sum(map(_paired, plain)) - 20:
+        warn("the embeddings are not used, since they disagree with the other evidence", 3)
+        return plain
+    return embedded
 
 
 def _bootstrapped(method: Method, pieces: NDArray) -> list[Path]:

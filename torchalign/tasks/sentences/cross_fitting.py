@@ -1,4 +1,4 @@
-"""Word translations that are learned from beads, and never judge a line that they were learned from.
+"""Word translations that are learned from beads, and never judge a line that taught them.
 
 The output lines are dealt into folds, and each fold gets a Model 1 that is trained on the others.
 A table that had seen a line would favour the bead that the line is in, whether right or wrong.
@@ -14,7 +14,7 @@ from torch.nn.functional import embedding_bag
 from torchalign.data.corpus.sequences import Sequences
 from torchalign.kernels.specs.batch import SOURCE_BITS
 
-ITERATIONS = 4
+ITERATIONS = 6
 NULL = 0.3
 """In training, the weight of an output word's own frequency, beside 1 for the input words."""
 SMOOTHING = 1.5

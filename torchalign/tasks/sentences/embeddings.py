@@ -18,13 +18,13 @@ from torchalign.progress import progress
 from torchalign.tasks.sentences.window_batch import WindowBatch, bead_gains, runs
 
 SENTENCES, UNRELATED = 10.0, 0.15
-"""The weight of the cosine of a bead's sides, and the one that speaks neither for nor against it."""
+"""The weight of the cosine of two sides, and the one that speaks neither for nor against them."""
 TOKENS, FURTHER_LINE = 4.5, -1.9
 """The weight of a line's matches. More lines offer more, so each beyond a bead's first two pays."""
 ALONE, FEW_TOKENS, MANY_TOKENS = 1.4, 9, 40
 """The weight of an unpaired line's log-length, which is 0 for few tokens and greatest for many."""
 DEPTH, WINDOW = 0.75, 256
-"""The share of an encoder's layers after which languages are most alike, and the tokens it reads."""
+"""The share of an encoder's depth at which languages are most alike, and the tokens it reads."""
 USUAL_MATCH, USUAL_LINES = 0.2, 5
 """A token's best cosine in an unrelated line, and the lines that this counts for."""
 MOST_LINES = 50_000
@@ -121,7 +121,11 @@ def _sentence_vectors(embed: Callable[[list[str]], Any], sentences: list[str]) -
 @torch.no_grad()
 def _token_vectors(encoder: Any, sentences: list[str]) -> list[Tensor]:
     """Each line's, of length 1, from the Transformer module of a sentence-transformers model."""
-    model, lines, found = encoder.auto_model.eval(), sorted({*sentences}, key=lambda x: (len(x), x)), {}
+    model, lines, found = (
+        encoder.auto_model.eval(),
+        sorted({*sentences}, key=lambda x: (len(x), x)),
+        {},
+    )
     most = min(WINDOW, getattr(model.config, "max_position_embeddings", WINDOW + 2) - 2)
     options = {"padding": True, "truncation": True, "max_length": most, "return_tensors": "pt"}
     with progress("encoding", len(lines), "lines") as bar:
@@ -147,9 +151,11 @@ def _centred(lines: list[Tensor]) -> list[Tensor]:
 def _matches(
     sides: tuple[list[Tensor], list[Tensor]], device: torch.device
 ) -> list[tuple[Tensor, Tensor]]:
-    """The best cosine of each target token in each source line, with its own line; and vice versa."""
+    """Each target token's best cosine in each source line, with its own line; and the reverse."""
     source, target = (torch.cat(x).to(device).float() for x in sides)
-    rows, columns = (torch.repeat_interleave(torch.tensor([*map(len, x)])).to(device) for x in sides)
+    rows, columns = (
+        torch.repeat_interleave(torch.tensor([*map(len, x)])).to(device) for x in sides
+    )
     forward = source.new_zeros(len(sides[0]), len(target))
     reverse = source.new_zeros(len(source), len(sides[1]))
     step = MOST_CELLS // (len(target) + 1) + 1

@@ -95,7 +95,9 @@ class Text(NamedTuple):
     def blended(self) -> "Text":
         """With lengths halfway to what the number of words suggests, which vary less."""
         counts = np.diff(self.words.offsets).clip(1)
-        return self._replace(lengths=(self.lengths + counts * self.lengths.sum() / counts.sum()) / 2)
+        return self._replace(
+            lengths=(self.lengths + counts * self.lengths.sum() / counts.sum()) / 2
+        )
 
     def merged(self, cuts: NDArray) -> "Text":
         """With the lengths and words between two cuts as those of one sentence."""

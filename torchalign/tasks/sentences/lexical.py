@@ -123,7 +123,10 @@ class _Direction:
         self, inputs: Sequences, outputs: Sequences, windows: NDArray, longest: int
     ) -> NDArray:
         """[B, longest, H, W], for a group of input lines by its size and start, and an output."""
-        kernels, (height, width) = load("bead_scores", "cpu"), (windows[:, 2:] - windows[:, :2]).max(0)
+        kernels, (height, width) = (
+            load("bead_scores", "cpu"),
+            (windows[:, 2:] - windows[:, :2]).max(0),
+        )
         # Blocks of lines belong to no fold.
         tables = self._tables if outputs is self._sides[1] else self._tables[:1]
         folds, own = len(tables), np.array(windows, order="C")

@@ -10,20 +10,22 @@ from torch import Tensor
 from torchalign.kernels.specs.recurrence import Step
 from torchalign.tasks.sentences.embeddings import Embedded
 from torchalign.tasks.sentences.features import PARAGRAPH, WALL, Text
-from torchalign.tasks.sentences.lexical import Lexicon
+from torchalign.tasks.sentences.lexical import Entry, Lexicon
 from torchalign.tasks.sentences.methods import ACROSS_PARAGRAPHS, MEAN, Method
 from torchalign.tasks.sentences.punctuation import Punctuation
 from torchalign.tasks.sentences.window_batch import WindowBatch, bead_gains
 
-SHAPES, LENGTHS, WORDS, JOINTS, EDGES = 0.85, 0.92, 0.4, 1.4, 0.6
+SHAPES, LENGTHS, WORDS, JOINTS, EDGES = 0.8, 1.0, 0.38, 1.5, 0.7
 """The weight of each kind of evidence. Words count in both directions, and are not independent."""
 BESIDE_EMBEDDINGS = 0.45
 """Embeddings tell much of what shapes, lengths and words do, which then count so much less."""
+MANY_TO_MANY = -0.5
+"""Such a bead also fits wherever two smaller ones are right."""
 SATURATION = 4.0
 """A line's words gain only logarithmically beyond so many nats: one phrase can bring many."""
-FREEDOM = 5.0
+FREEDOM = 7.0
 """Differences in length follow Student's t."""
-ALONE, LONGER = {1: -5.1, 4: -8.0, 16: -9.0}, -1.2
+ALONE, LONGER = {1: -5.6, 4: -8.0, 16: -9.0}, -1.2
 """The scores of so many unpaired lines in a row, and the weight of a single one's log-length."""
 USUAL_SHAPES, USUAL_JOINTS = 50, 8
 """The beads that the usual priors count for, beside those of the documents."""
@@ -37,12 +39,13 @@ class LogOdds(Method):
         texts: tuple[Text, Text],
         longest: int,
         device: torch.device,
-        lexicon: Lexicon,
-        embedded: Embedded | None,
+        entries: list[Entry],
+        embedded: Embedded | None = None,
     ) -> None:
         super().__init__((texts[0].blended(), texts[1].blended()), longest, device)
         self.shapes += [(2, 3), (3, 2)] * (longest > 2)
-        self.lexicon, self._punctuation, self._embedded = lexicon, Punctuation(texts), embedded
+        self.lexicon = Lexicon(texts[0].words, texts[1].words, entries)
+        self._punctuation, self._embedded = Punctuation(texts), embedded
         self._longest, self._weight = longest, 1.0 if embedded is None else BESIDE_EMBEDDINGS
         self.assume(self.ratio)
 
@@ -73,7 +76,9 @@ class LogOdds(Method):
         super().learn(boxes, posteriors)
         self._punctuation.learn(boxes, posteriors)
         steps = boxes[:, 2:] - boxes[:, :2]
-        counts = [posteriors @ (steps == x).all(1) for x in self.shapes] + USUAL_SHAPES * self._usual
+        counts = [
+            posteriors @ (steps == x).all(1) for x in self.shapes
+        ] + USUAL_SHAPES * self._usual
         self._priors = counts / counts.sum()
         usual = np.exp(ACROSS_PARAGRAPHS * (np.arange(WALL) == PARAGRAPH))
         for axis, text in enumerate(self.texts):
@@ -98,6 +103,7 @@ class LogOdds(Method):
         score = (n - m).square_().div_(spread).log1p_().mul_(-power).sub_(spread.log_(), alpha=0.5)
         score.add_(scale - self._by_chance(0, a, n) / 2).sub_(self._by_chance(1, b, m) / 2)
         prior = SHAPES * math.log(self._priors[self.shapes.index((a, b))])
+        prior += MANY_TO_MANY * (min(a, b) > 1)
         return score.mul_(LENGTHS * self._weight).add_(prior * self._weight)
 
     def _by_chance(self, axis: int, count: int, length: Tensor) -> Tensor:

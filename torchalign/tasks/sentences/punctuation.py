@@ -37,6 +37,10 @@ class Punctuation:
         """[B, H, W], in nats: if two lines are the first of a bead, and if they are the last."""
         found = []
         for counts, x, y in zip(self._counts, *self._edges, strict=True):
-            odds = frame.tensor(np.log(counts * counts.sum() / counts.sum(0) / counts.sum(1)[:, None]))
-            found.append(odds[frame.lines(0, x).long()[:, :, None], frame.lines(1, y).long()[:, None]])
+            odds = frame.tensor(
+                np.log(counts * counts.sum() / counts.sum(0) / counts.sum(1)[:, None])
+            )
+            found.append(
+                odds[frame.lines(0, x).long()[:, :, None], frame.lines(1, y).long()[:, None]]
+            )
         return found[0], found[1] + found[2]

@@ -183,7 +183,7 @@ def _decoded(scores: dict[Step, Tensor], sizes: NDArray) -> Iterator[Path]:
             sure = x.flatten(1).gather(1, places.clamp(max=x[0].numel() - 1))
             confidences = sure.where(codes == (a << 8 | b), confidences)
     owners, candidates, chances = _candidates(posteriors)
-    paths = zip(nodes.cpu().numpy(), confidences.clamp_(0, 1).cpu().numpy(), strict=True)
+    paths = zip(nodes.cpu().numpy(), confidences.clamp_(0, 1).cpu().numpy().round(6), strict=True)
     for k, (own, sure) in enumerate(paths):
         length = np.count_nonzero(np.diff(own, axis=0).any(1))
         yield Path(own[: length + 1], sure[:length], candidates[owners == k], chances[owners == k])
