@@ -4,12 +4,13 @@ import math
 import os
 import sys
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn.functional import normalize
 
 from torchalign.errors import InputError
@@ -90,14 +91,15 @@ def embedder(model: Any, device: torch.device) -> Callable[[list[list[str]]], Em
     """From a name, a folder, a model, or a function of a list of sentences."""
     if isinstance(model, str | os.PathLike):
         model = _load(os.fspath(model), device)
-    if not callable(function := getattr(model, "encode", model)):
+        function: Any = partial(model.encode, show_progress_bar=_on_terminal())
+    elif not callable(function := getattr(model, "encode", model)):
         raise TypeError(f"embeddings must be a model, its name or a function, got {model!r:.40}")
-    modules = model.modules() if isinstance(model, torch.nn.Module) else ()
-    encoder = next((x for x in modules if hasattr(x, "auto_model")), None)
+    modules = model.modules() if isinstance(model, nn.Module) else ()
+    encoders = [x for x in modules if isinstance(getattr(x, "auto_model", None), nn.Module)]
 
     def embedded(sides: list[list[str]]) -> Embedded:
-        if encoder is not None and sum(map(len, sides)) <= MOST_LINES:
-            return Tokens(encoder, sides)
+        if encoders and sum(map(len, sides)) <= MOST_LINES:
+            return Tokens(encoders[0], sides)
         return Sentences(function, sides)
 
     return embedded
@@ -121,11 +123,8 @@ def _sentence_vectors(embed: Callable[[list[str]], Any], sentences: list[str]) -
 @torch.no_grad()
 def _token_vectors(encoder: Any, sentences: list[str]) -> list[Tensor]:
     """Each line's, of length 1, from the Transformer module of a sentence-transformers model."""
-    model, lines, found = (
-        encoder.auto_model.eval(),
-        sorted({*sentences}, key=lambda x: (len(x), x)),
-        {},
-    )
+    model, lines = encoder.auto_model.eval(), sorted(dict.fromkeys(sentences), key=len)
+    found: dict[str, Tensor] = {}
     most = min(WINDOW, getattr(model.config, "max_position_embeddings", WINDOW + 2) - 2)
     options = {"padding": True, "truncation": True, "max_length": most, "return_tensors": "pt"}
     with progress("encoding", len(lines), "lines") as bar:

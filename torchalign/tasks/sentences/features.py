@@ -14,7 +14,7 @@ from torchalign.data.corpus.vocabulary import Vocabulary
 
 STEM = 5
 """Words count as the same if so many of their first letters are."""
-ENDS = ".", "?", "!", ("..", "-"), ":", ";"
+ENDS: tuple[str | tuple[str, ...], ...] = ".", "?", "!", ("..", "-"), ":", ";"
 PARAGRAPH = 4 * (len(ENDS) + 1)
 """A kind of joint. Lower ones tell how a line ends, whether a quotation mark stands there, and
 whether the next line is in lower case."""
