@@ -22,7 +22,7 @@ from torchalign.tasks.sentences.search import Path, search, unpaired
 
 METHODS = "words", "gale-church", "length"
 LONGEST = 12
-DOUBTFUL = 0.6
+DOUBTFUL = 2 / 3
 """The share of a document's shorter side below which too little of it is likely to be right."""
 ROUNDS, SETTLED = 4, 0.03
 """Learning ends after so many rounds, or when a round changes less than this share of the beads."""
@@ -160,8 +160,8 @@ def _bootstrapped(method: Method, pieces: NDArray) -> list[Path]:
             method.lexicon.learn(*beads)
             if not done:  # words that were learned make a better coarse path
                 guides = coarse_paths(method, method.texts, pieces)
-        before, paths = _nodes(paths), search(method, guides)
-        if len(_nodes(paths) - before) < SETTLED * len(before):
+        before, paths = _pairs(paths), search(method, guides)
+        if len(_pairs(paths) - before) <= SETTLED * len(before):
             break
     return paths
 
@@ -179,5 +179,6 @@ def _paired(path: Path) -> float:
     return path.confidences @ (path.steps.sum(1) * path.steps.all(1))
 
 
-def _nodes(paths: list[Path]) -> set[tuple[int, int]]:
-    return {(i, j) for x in paths for i, j in x.nodes.tolist()}
+def _pairs(paths: list[Path]) -> set[tuple[int, ...]]:
+    """Where the beads with two sides begin."""
+    return {tuple(y) for x in paths for y in x.nodes[:-1][x.steps.all(1)].tolist()}

@@ -76,9 +76,8 @@ class LogOdds(Method):
         super().learn(boxes, posteriors)
         self._punctuation.learn(boxes, posteriors)
         steps = boxes[:, 2:] - boxes[:, :2]
-        counts = [
-            posteriors @ (steps == x).all(1) for x in self.shapes
-        ] + USUAL_SHAPES * self._usual
+        counts = np.array([posteriors @ (steps == x).all(1) for x in self.shapes])
+        counts = counts + USUAL_SHAPES * self._usual
         self._priors = counts / counts.sum()
         usual = np.exp(ACROSS_PARAGRAPHS * (np.arange(WALL) == PARAGRAPH))
         for axis, text in enumerate(self.texts):
