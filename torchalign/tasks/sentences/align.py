@@ -160,8 +160,8 @@ def _bootstrapped(method: Method, pieces: NDArray) -> list[Path]:
             method.lexicon.learn(*beads)
             if not done:  # words that were learned make a better coarse path
                 guides = coarse_paths(method, method.texts, pieces)
-        before, paths = _pairs(paths), search(method, guides)
-        if len(_pairs(paths) - before) <= SETTLED * len(before):
+        before, paths = _nodes(paths), search(method, guides)
+        if len(_nodes(paths) - before) < SETTLED * len(before):
             break
     return paths
 
@@ -179,6 +179,6 @@ def _paired(path: Path) -> float:
     return path.confidences @ (path.steps.sum(1) * path.steps.all(1))
 
 
-def _pairs(paths: list[Path]) -> set[tuple[int, ...]]:
-    """Where the beads with two sides begin."""
-    return {tuple(y) for x in paths for y in x.nodes[:-1][x.steps.all(1)].tolist()}
+def _nodes(paths: list[Path]) -> set[tuple[int, int]]:
+    """Those of gaps count too, since a long gap takes a further round to find its place."""
+    return {(i, j) for x in paths for i, j in x.nodes.tolist()}
