@@ -192,7 +192,7 @@ def test_fixed_beads_are_kept_and_aligned_around():
 
 @pytest.mark.filterwarnings("ignore:only .* paired")
 def test_documents_share_what_is_learned():
-    documents = [book(12, seed) for seed in range(30)]
+    documents = [book(12, seed, [(1, 1), (2, 1), (1, 2)]) for seed in range(30)]
     sources, targets, gold = zip(*documents, strict=True)
     together = ta.align_sentences([*sources, []], [*targets, ["alone"]])
     assert together.pop() == [Bead([], [0], 1.0)]
