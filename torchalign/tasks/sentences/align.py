@@ -1,6 +1,7 @@
-"""Sentence alignment: align, learn from the confident beads, and align again."""
+"""Sentence alignment: align, learn from the likely beads, and align again."""
 
 from collections.abc import Iterable, Mapping
+from functools import partial
 from itertools import islice
 from typing import Any
 
@@ -8,20 +9,23 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from torchalign.data.formats.beads import Bead
 from torchalign.data.formats.layout import PathLike
 from torchalign.errors import InputError, choose, on_command_line, warn, whole_number
 from torchalign.tasks.sentences.coarse_path import coarse_paths
 from torchalign.tasks.sentences.documents import Document, laid_out
-from torchalign.tasks.sentences.embeddings import embedder, vectors
-from torchalign.tasks.sentences.features import Text
-from torchalign.tasks.sentences.lexical import Entry, Lexicon, known_entries
+from torchalign.tasks.sentences.embeddings import embedder
+from torchalign.tasks.sentences.lexical import known_entries
 from torchalign.tasks.sentences.log_odds import LogOdds
 from torchalign.tasks.sentences.methods import Explained, GaleChurch, Method
 from torchalign.tasks.sentences.search import Path, search, unpaired
 
 METHODS = "words", "gale-church", "length"
 LONGEST = 12
-CONFIDENT = 0.5
+DOUBTFUL = 2 / 3
+"""The share of a document's shorter side below which too little of it is likely to be right."""
+ROUNDS, SETTLED = 4, 0.03
+"""Learning ends after so many rounds, or when a round changes less than this share of the beads."""
 
 
 def align_sentences(
@@ -46,7 +50,8 @@ def align_sentences(
             documents, which share what is learned, and returns a list of beads for each.
         method: ``"words"`` weighs lengths, spelling and the translations that it learns;
             ``"gale-church"`` is their length model; ``"length"`` pairs as much text as it can.
-        longest: the most lines, up to 12, that go with one line. From 2 on, two may go with two.
+        longest: the most lines, up to 12, that go with one line. From 2 on, two may go with two,
+            and with ``"words"`` from 3 on, two with three.
         dictionary: (source, target) words or phrases, perhaps with a weight up to 1; a dict; or a
             file's path.
         word_model: a trained `WordAligner` or `IBMModel1`, in the same direction.
@@ -71,10 +76,15 @@ def align_sentences(
     _warn_of_paragraphs(documents)
     texts, pieces, starts = laid_out(documents)
     if all(len(x.lengths) for x in texts):
-        if embed is not None:
-            found = (vectors(embed, [y for x in documents for y in x.sentences(k)]) for k in (0, 1))
-            texts = texts[0]._replace(vectors=next(found)), texts[1]._replace(vectors=next(found))
-        paths = _bootstrapped(_method(method, texts, longest, device, entries), pieces)
+        if method == "words":
+            scorer = partial(LogOdds, texts, longest, device, entries)
+            paths = _bootstrapped(scorer(), pieces)
+            if embed is not None:
+                sides = [[y for x in documents for y in x.sentences(k)] for k in (0, 1)]
+                paths = _unless_worse(_bootstrapped(scorer(embed(sides)), pieces), paths)
+        else:
+            kind = GaleChurch if method == "gale-church" else Explained
+            paths = _bootstrapped(kind(texts, longest, device), pieces)
     else:
         paths = [Path(x, np.ones(len(x) - 1)) for x in map(unpaired, pieces[:, :2], pieces[:, 2:])]
     rest = iter(paths)
@@ -83,12 +93,7 @@ def align_sentences(
         for x, at in zip(documents, starts, strict=False)
     ]
     for number, (document, beads) in enumerate(zip(documents, results, strict=True), 1):
-        shorter = min(map(len, document.kept))
-        paired = sum(min(map(len, x.sides)) for x in beads if x.confidence > CONFIDENT)
-        if shorter >= 10 and 3 * paired < shorter:
-            which = f"pair {number}" if several else "the documents"
-            message = f"only {paired:,} of the {shorter:,} lines on the shorter side of {which}"
-            warn(f"{message} are paired with confidence")
+        _warn_if_doubtful(document, beads, f"pair {number}" if several else "the documents")
     return results if several else results[0]
 
 
@@ -124,27 +129,40 @@ def _warn_of_paragraphs(documents: list[Document]) -> None:
         warn(f"lines of {which} seem to hold several sentences, but count as one; {advice}", 3)
 
 
-def _method(
-    name: str, texts: tuple[Text, Text], longest: int, device: torch.device, entries: list[Entry]
-) -> Method:
-    if name == "words":
-        return LogOdds(texts, longest, device, Lexicon(texts[0].words, texts[1].words, entries))
-    return (GaleChurch if name == "gale-church" else Explained)(texts, longest, device)
+def _warn_if_doubtful(document: Document, beads: list[Bead], name: str) -> None:
+    shorter = min(map(len, document.kept))
+    paired = round(sum(x.confidence * min(map(len, x.sides)) for x in beads))
+    if shorter >= 10 and paired < DOUBTFUL * shorter:
+        message = f"only about {paired:,} of the {shorter:,} lines on the shorter side of {name}"
+        warn(f"{message} are likely to be paired rightly, so the alignment is doubtful", 3)
+
+
+def _unless_worse(embedded: list[Path], plain: list[Path]) -> list[Path]:
+    """An encoder that does not know the languages only adds noise."""
+    if sum(map(_paired, embedded)) < 0.95 * sum(map(_paired, plain)) - 20:
+        warn("the embeddings are not used, since they disagree with the other evidence", 3)
+        return plain
+    return embedded
 
 
 def _bootstrapped(method: Method, pieces: NDArray) -> list[Path]:
     tried = {}
     for ratio in _ratios(*(x.lengths for x in method.texts)):
-        method.ratio = ratio
+        method.assume(ratio)
         tried[ratio] = search(method, coarse_paths(method, method.texts, pieces))
-    method.ratio, paths = max(tried.items(), key=lambda x: len(_confident(x[1])))
-    for afresh in (
-        isinstance(method, LogOdds),
-        False,
-    ):  # words that were learned make a better coarse path
-        method.learn(_confident(paths))
-        own = coarse_paths(method, method.texts, pieces) if afresh else [x.nodes for x in paths]
-        paths = search(method, own)
+    ratio, paths = max(tried.items(), key=lambda x: sum(map(_paired, x[1])))
+    method.assume(ratio)
+    for done in range(ROUNDS):
+        beads = np.vstack([x.candidates for x in paths]), np.hstack([x.posteriors for x in paths])
+        method.learn(*beads)
+        guides = [x.nodes for x in paths]
+        if isinstance(method, LogOdds):
+            method.lexicon.learn(*beads)
+            if not done:  # words that were learned make a better coarse path
+                guides = coarse_paths(method, method.texts, pieces)
+        before, paths = _nodes(paths), search(method, guides)
+        if len(_nodes(paths) - before) < SETTLED * len(before):
+            break
     return paths
 
 
@@ -156,5 +174,11 @@ def _ratios(source: NDArray, target: NDArray) -> list[float]:
     return [whole, by_line, *[1.0] * (min(len(source), len(target)) < 50)]
 
 
-def _confident(paths: list[Path]) -> NDArray:
-    return np.vstack([x.boxes[(x.confidences > CONFIDENT) & x.steps.all(1)] for x in paths])
+def _paired(path: Path) -> float:
+    """The lines that are in right beads with two sides, in expectation."""
+    return path.confidences @ (path.steps.sum(1) * path.steps.all(1))
+
+
+def _nodes(paths: list[Path]) -> set[tuple[int, int]]:
+    """Those of gaps count too, since a long gap takes a further round to find its place."""
+    return {(i, j) for x in paths for i, j in x.nodes.tolist()}
