@@ -49,6 +49,7 @@ def align(
     symmetrize: str | None,
     threshold: float | None,
     raw: bool | None,
+    embeddings: str | None,
     probabilities: bool,
     scores: str | None,
     plot: str | None,
@@ -61,16 +62,17 @@ def align(
     for the models of word-align and train words.
     """
     loaded = options.load(model, device, "align")
-    flags = {"probabilities": probabilities, "scores": scores, "plot": plot, "raw": raw}
-    options.suited(loaded, model, **flags, symmetrize=symmetrize, threshold=threshold)
+    flags: dict[str, Any] = {"probabilities": probabilities, "scores": scores, "plot": plot}
+    flags |= {"raw": raw, "symmetrize": symmetrize, "threshold": threshold}
+    options.suited(loaded, model, **flags, embeddings=embeddings)
     if style is not None and style not in loaded._formats:
         offered = " or ".join(loaded._formats)
         raise InputError(f"--format {style} does not suit {model}, whose kind has {offered}")
     if "symmetrize" in loaded._flags:  # a word aligner, which writes as word-align does
-        loaded = loaded._choosing(symmetrize, threshold, raw)
+        loaded = loaded._choosing(symmetrize, threshold, raw, embeddings)
         style = results.link_style(style, probabilities, output)
         corpora = results.stream(loaded, data, target, limits, texts=style == "jsonl")
-        parts, picture = ((x, loaded._aligned(x)) for x in corpora), results.Picture(plot, line)
+        parts, picture = (results.aligned(loaded, x) for x in corpora), results.Picture(plot, line)
         results.write_words(loaded, parts, picture, output, style, scores)
         return
     with results.in_order(output) as write:

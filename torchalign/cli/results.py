@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from typing import Any
 
 import click
@@ -16,6 +17,8 @@ from torchalign.data.formats.links import format_a3, format_record
 from torchalign.data.formats.suffixes import promises_other, suffix_of
 from torchalign.errors import InputError, warn
 from torchalign.ranks import launch
+
+ENCODED_PAIRS = 2048
 
 
 def file_option(*names: str, help: str) -> Callable[[Any], Any]:
@@ -33,6 +36,9 @@ dictionary_options = options.together(
     click.option("--counts", is_flag=True, help="End each with how often its words were linked."),
 )
 word_options = options.together(
+    click.option(
+        "--embeddings", metavar="NAME", help="Also use this multilingual text encoder, or folder."
+    ),
     click.option("--probabilities", is_flag=True, help="Write links as i-j:probability."),
     file_option("--scores", help="Also write a score for each pair; higher for translations."),
     file_option("--plot", help="Also draw one pair's links."),
@@ -73,6 +79,20 @@ def link_style(style: str | None, probabilities: bool, output: str | None) -> st
     if style == "a3" and probabilities:
         raise InputError("--format a3 has no room for --probabilities")
     return "probabilities" if probabilities and style != "jsonl" else style or "links"
+
+
+def aligned(model: Any, corpus: Any) -> tuple[Any, Iterator[Any]]:
+    """A part for `write_words`.
+
+    An encoder takes hours over a usual block. Short ones let lines appear as it goes, and keep a
+    rank from waiting for the others until it times out.
+    """
+    if model._encoder is not None:
+        pairs, step = corpus.whole.pairs, ENCODED_PAIRS * corpus.shard.ranks
+        corpus = replace(
+            corpus, whole=replace(corpus.whole, bounds=[*range(0, pairs, step), pairs])
+        )
+    return corpus, model._aligned(corpus)
 
 
 def write_words(

@@ -98,6 +98,7 @@ def word_align(
     verbose: bool,
     output: str | None,
     style: str,
+    embeddings: str | None,
     probabilities: bool,
     scores: str | None,
     plot: str | None,
@@ -119,12 +120,18 @@ def word_align(
     corpus = training.read(model, data, target, given, texts=style == "jsonl")
     picture.look_in(corpus)
     picture.require()
+    if embeddings is not None:  # before training, which a wrong name would waste
+        model = model._choosing(None, None, None, embeddings)
     with training.running(data, verbose, saving["checkpoint"]):
-        blocks = model._fit_aligned(corpus, **saving, **given)
+        if embeddings is None:
+            part = corpus, model._fit_aligned(corpus, **saving, **given)
+        else:
+            model._fit(corpus, **saving, **given)
+            part = results.aligned(model, corpus)
         if save is not None and not launch().rank:
             model.save(save)
         results.write_dictionary(model, save_dictionary, counts)
-        results.write_words(model, [(corpus, blocks)], picture, output, style, scores)
+        results.write_words(model, [part], picture, output, style, scores)
 
 
 def _aligner(given: dict[str, Any]) -> Any:

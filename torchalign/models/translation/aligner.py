@@ -4,9 +4,9 @@ import copy
 import os
 import zlib
 from collections.abc import Iterator
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from functools import partial
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
@@ -27,10 +27,11 @@ from torchalign.models.pair_model import PairModel
 from torchalign.models.translation import prior
 from torchalign.models.translation.agreement import Agreement
 from torchalign.models.translation.cascade import Cascade, unexplained
-from torchalign.models.translation.choosing import Aligned, aligned_blocks, mean_of
+from torchalign.models.translation.choosing import Aligned, aligned_blocks, posteriors_of
 from torchalign.models.translation.classes import Given, listed
 from torchalign.models.translation.cooccurrence import training_limit
 from torchalign.models.translation.directed import Directed
+from torchalign.models.translation.encoder import Encoder, encoder
 from torchalign.models.translation.method import OUTPUTS, SIDES, Method
 from torchalign.models.translation.settings import MODELS, MOST_CLASSES, Settings
 from torchalign.models.translation.table import TranslationTable
@@ -69,8 +70,10 @@ class WordAligner(PairModel):
     """
 
     kind = "words"
-    _flags = "symmetrize", "threshold", "probabilities", "scores", "plot", "save_dictionary", "raw"
+    _flags: ClassVar[tuple[str, ...]] = "symmetrize", "threshold", "probabilities", "scores", "plot"
+    _flags += "save_dictionary", "raw", "embeddings"
     _formats = "links", "a3", "jsonl"
+    _encoder: Encoder | None = None
 
     def __init__(
         self,
@@ -173,12 +176,16 @@ class WordAligner(PairModel):
         probabilities: bool = False,
         symmetrize: str | None = None,
         threshold: float | None = None,
+        embeddings: Any = None,
     ) -> list[list[tuple]]:
         """For each pair, its sorted links (i, j), or (i, j, probability). Words may be new.
 
-        ``symmetrize`` and ``threshold`` take the place of the model's own.
+        Args:
+            symmetrize: in place of the model's own. So is ``threshold``.
+            embeddings: a multilingual text encoder, as further evidence: its name or folder, a
+                ``(model, tokenizer)`` of transformers, or a ``SentenceTransformer``.
         """
-        model, corpus = self._choosing(symmetrize, threshold), self._encode(pairs)
+        corpus, model = self._encode(pairs), self._choosing(symmetrize, threshold, None, embeddings)
         found = [x for block in model._aligned(corpus) for x in block.links.lists(probabilities)]
         model._warn_of_unexplained(model._unexplained(corpus))
         return found
@@ -194,8 +201,8 @@ class WordAligner(PairModel):
         self._warn_of_unexplained(self._unexplained(corpus))
         return torch.cat([none, *(block.scores for block in self._aligned(corpus))])
 
-    def posteriors(self, pairs: Pairs) -> list[Tensor]:
-        """For each pair, [source words, target words]: the probability of each link.
+    def posteriors(self, pairs: Pairs, *, embeddings: Any = None) -> list[Tensor]:
+        """For each pair, [source words, target words]: each link's probability in `align`.
 
         >>> import torchalign as ta
         >>> pairs = [("the dog", "le chien"), ("the cat", "le chat"), ("a dog", "un chien")]
@@ -203,15 +210,9 @@ class WordAligner(PairModel):
         tensor([[1., 0.],
                 [0., 1.]])
         """
-        corpus, found = self._encode(pairs), {}
+        corpus, model = self._encode(pairs), self._choosing(None, None, None, embeddings)
         self._warn_of_unexplained(self._unexplained(corpus))
-        for decoded in self._method().decode(corpus):
-            batch, offsets, *_ = decoded.cells
-            columns = batch.indices, batch.source_lengths, batch.target_lengths
-            parts = mean_of(decoded.posteriors).float().split(offsets.diff().tolist())
-            for part, index, n, m in zip(parts, *(x.tolist() for x in columns), strict=True):
-                found[index] = part.view(m, n).T.contiguous()
-        return [found[index] for index in range(len(corpus))]
+        return posteriors_of(self._method(), corpus, model._encoder)
 
     def dictionary(self, least: float = 0.01, *, counts: bool = False) -> Iterator[tuple[Any, ...]]:
         """Entries (source, target, t(target | source), t(source | target)), by source, best first.
@@ -270,19 +271,15 @@ class WordAligner(PairModel):
             )
 
     def _choosing(
-        self, symmetrize: str | None, threshold: float | None, raw: bool | None = None
+        self, how: str | None, least: float | None, raw: bool | None = None, embeddings: Any = None
     ) -> Self:
         """A model with the same tables, which chooses its links or splits words in another way."""
-        other, own = copy.copy(self), self._settings
+        other = copy.copy(self)
+        other._settings = self._settings.choosing(how, least)
         if raw is not None:
             other.source_units = other.target_units = "raw" if raw else "word"
-        how = symmetrize or (own.symmetrize if threshold is None else "posterior")
-        least = own.threshold if threshold is None else threshold
-        other._settings = replace(own, symmetrize=how, threshold=least)
-        if not {*other._settings.directions} <= {*own.directions}:
-            raise InputError(
-                f"this model has only its {own.symmetrize} direction, but {how} needs more"
-            )
+        if embeddings is not None:
+            other._encoder = encoder(embeddings, self.device, self)
         return other
 
     def _fit(
@@ -343,12 +340,12 @@ class WordAligner(PairModel):
 
     def _fit_aligned(self, corpus: Corpus, **options: Any) -> Iterator[Aligned]:
         """What `fit` and then `_aligned` give, without finding the corpus's cells twice."""
-        return aligned_blocks(self._fit(corpus, **options), corpus, trained=True)
+        return aligned_blocks(self._fit(corpus, **options), corpus, None, trained=True)
 
     def _aligned(self, pairs: Pairs) -> Iterator[Aligned]:
         corpus, method = self._encode(pairs), self._method()
         prior.warn_if_reversed(corpus, [self._vocabulary(x).ids for x in SIDES])
-        return aligned_blocks(method, corpus, trained=False)
+        return aligned_blocks(method, corpus, self._encoder, trained=False)
 
     def _method(self) -> Method:
         self._require_fit()

@@ -10,8 +10,10 @@ from torch import Tensor
 from torchalign.data.corpus.encoded import Corpus
 from torchalign.data.corpus.link_table import LinkTable
 from torchalign.kernels import kernel
+from torchalign.models.translation.encoder import Encoder
 from torchalign.models.translation.method import Decoded, Method
 from torchalign.models.translation.settings import DIRECTIONS, Settings
+from torchalign.models.translation.similarity import with_encoder
 from torchalign.models.translation.symmetrize import combine
 from torchalign.progress import progress
 
@@ -24,9 +26,11 @@ class Aligned(NamedTuple):
     """log P(target | source) or, if the links are the reverse direction's, the other way round."""
 
 
-def aligned_blocks(method: Method, corpus: Corpus, trained: bool) -> Iterator[Aligned]:
+def aligned_blocks(
+    method: Method, corpus: Corpus, encoder: Encoder | None, trained: bool
+) -> Iterator[Aligned]:
     """The results of each block of a corpus, which may be the one just ``trained`` on."""
-    batches, settings = method.decode(None if trained else corpus), method.settings
+    batches, settings = _decoded(method, corpus, encoder, trained), method.settings
     with progress("aligning", len(corpus), "pairs") as bar:
         for start, stop in corpus.blocks():
             scores, logs = torch.zeros(2, stop - start, dtype=method.dtype, device=method.device)
@@ -43,6 +47,29 @@ def aligned_blocks(method: Method, corpus: Corpus, trained: bool) -> Iterator[Al
                 bar.update(len(indices))
                 del decoded  # before the next is made
             yield Aligned(LinkTable.interleaved(stop - start, found), scores, logs)
+
+
+def posteriors_of(method: Method, corpus: Corpus, encoder: Encoder | None) -> list[Tensor]:
+    """[source words, target words] for each pair."""
+    found = {}
+    with progress("aligning", len(corpus), "pairs") as bar:
+        for decoded in _decoded(method, corpus, encoder, trained=False):
+            batch, offsets, *_ = decoded.cells
+            columns = batch.indices, batch.source_lengths, batch.target_lengths
+            parts = mean_of(decoded.posteriors).float().split(offsets.diff().tolist())
+            for part, index, n, m in zip(parts, *(x.tolist() for x in columns), strict=True):
+                found[index] = part.view(m, n).T.contiguous()
+            bar.update(len(parts))
+    return [found[index] for index in range(len(corpus))]
+
+
+def _decoded(
+    method: Method, corpus: Corpus, encoder: Encoder | None, trained: bool
+) -> Iterator[Decoded]:
+    batches, model = method.decode(None if trained else corpus), method.settings.model
+    if encoder is None:
+        return batches
+    return with_encoder(batches, corpus, encoder, classical=model != "agreement")
 
 
 def links_of(decoded: Decoded, settings: Settings) -> LinkTable:

@@ -40,6 +40,17 @@ class Decoded(NamedTuple):
     logs: dict[str, Tensor]
     """[B]: log P(outputs | inputs)."""
 
+    @property
+    def indices(self) -> Tensor:
+        return self.cells.indices
+
+    def part(self, start: int, stop: int) -> "Decoded":
+        """Some of the pairs."""
+        cells, pairs = slice(*self.cells.offsets[[start, stop]].tolist()), slice(start, stop)
+        parts = zip(self[1:], (cells, pairs, pairs), strict=True)
+        values = ({name: x[own] for name, x in found.items()} for found, own in parts)
+        return Decoded(self.cells.part(start, stop), *values)
+
 
 class Method(ABC):
     """Trains, and decodes with, a model's parameters. It changes them in place.

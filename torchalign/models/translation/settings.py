@@ -2,7 +2,7 @@
 
 import math
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from torchalign.errors import InputError, choose
@@ -75,6 +75,17 @@ class Settings:
             )
         if self.model == "agreement" and self.concentration:
             raise InputError("training by agreement has no concentration: choose another model")
+
+    def choosing(self, symmetrize: str | None, threshold: float | None) -> "Settings":
+        """Those of the same trained model, with its links chosen in another way."""
+        how = symmetrize or (self.symmetrize if threshold is None else "posterior")
+        least = self.threshold if threshold is None else threshold
+        other = replace(self, symmetrize=how, threshold=least)
+        if not {*other.directions} <= {*self.directions}:
+            raise InputError(
+                f"this model has only its {self.symmetrize} direction, but {how} needs more"
+            )
+        return other
 
     @property
     def unused(self) -> set[str]:
