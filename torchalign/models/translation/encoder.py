@@ -1,6 +1,7 @@
 """Vectors of words in context, from a text encoder of the transformers library."""
 
 import copy
+import logging
 import os
 import sys
 from collections.abc import Iterator, Sequence
@@ -182,13 +183,17 @@ def _load(name: str, device: torch.device) -> Encoder:
 @contextmanager
 def _quiet() -> Iterator[None]:
     """No reports from transformers, and its bars only on a terminal."""
-    from transformers.utils import logging
+    from huggingface_hub import utils as hub
+    from transformers.utils import logging as library
 
     with ExitStack() as stack:
-        stack.callback(logging.set_verbosity, logging.get_verbosity())
-        logging.set_verbosity(logging.CRITICAL)
+        for logger in map(logging.getLogger, ("transformers", "huggingface_hub")):
+            stack.callback(logger.setLevel, logger.level)
+            logger.setLevel(logging.CRITICAL)
         shown = not launch().rank and sys.stderr is not None and sys.stderr.isatty()
-        if logging.is_progress_bar_enabled() and not shown:
-            stack.callback(logging.enable_progress_bar)
-            logging.disable_progress_bar()
+        if library.is_progress_bar_enabled() and not shown:
+            if hub.are_progress_bars_disabled():  # the library's switch works the hub's too
+                stack.callback(hub.disable_progress_bars)
+            stack.callback(library.enable_progress_bar)
+            library.disable_progress_bar()
         yield
