@@ -173,9 +173,9 @@ def _load(name: str, device: torch.device) -> Encoder:
     except Exception as error:  # damaged files raise many kinds, a bare Exception among them
         cause = str(error).strip().partition("\n")[0]
         raise InputError(f"cannot load the transformers model {name!r}: {cause}") from None
+    found = Encoder(model, tokenizer)
     if missing := sorted(x for x in report["missing_keys"] if not x.startswith("pooler.")):
         raise InputError(f"the transformers model {name!r} lacks weights, such as {missing[0]}")
-    found = Encoder(model, tokenizer)
     found._model.to(device, torch.float32)
     return found
 
