@@ -1,11 +1,8 @@
 """Vectors of words in context, from a text encoder of the transformers library."""
 
 import copy
-import logging
 import os
-import sys
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
 from itertools import chain
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
@@ -17,7 +14,7 @@ from torch import Tensor, nn
 
 from torchalign.errors import InputError
 from torchalign.kernels.allocation import uploaded
-from torchalign.ranks import launch
+from torchalign.models.pretrained import loading
 
 LAYERS = 0.55, 2 / 3
 """The part of an encoder's depth whose outputs are summed. Languages are most alike there."""
@@ -157,43 +154,13 @@ def _first_layers(model: Any, count: int) -> Any:
 
 
 def _load(name: str, device: torch.device) -> Encoder:
-    if not os.path.isdir(name) and (name.startswith((".", os.sep)) or os.path.exists(name)):
-        raise InputError(f"there is no folder {name} with a transformers model")
-    try:
-        from transformers import AutoModel, AutoTokenizer
-    except ImportError:
-        raise InputError('embeddings need an extra: pip install "torchalign[embeddings]"') from None
-    try:
-        # Weights that the files lack are drawn at random, which must not move the user's generator.
-        with _quiet(), torch.random.fork_rng([]):
-            model, report = AutoModel.from_pretrained(
-                name, trust_remote_code=False, output_loading_info=True
-            )
-            tokenizer = AutoTokenizer.from_pretrained(name, trust_remote_code=False)
-    except Exception as error:  # damaged files raise many kinds, a bare Exception among them
-        cause = str(error).strip().partition("\n")[0]
-        raise InputError(f"cannot load the transformers model {name!r}: {cause}") from None
+    with loading(name, "transformers") as library:
+        model, report = library.AutoModel.from_pretrained(
+            name, trust_remote_code=False, output_loading_info=True
+        )
+        tokenizer = library.AutoTokenizer.from_pretrained(name, trust_remote_code=False)
     found = Encoder(model, tokenizer)
     if missing := sorted(x for x in report["missing_keys"] if not x.startswith("pooler.")):
         raise InputError(f"the transformers model {name!r} lacks weights, such as {missing[0]}")
     found._model.to(device, torch.float32)
     return found
-
-
-@contextmanager
-def _quiet() -> Iterator[None]:
-    """No reports from transformers, and its bars only on a terminal."""
-    from huggingface_hub import utils as hub
-    from transformers.utils import logging as library
-
-    with ExitStack() as stack:
-        for logger in map(logging.getLogger, ("transformers", "huggingface_hub")):
-            stack.callback(logger.setLevel, logger.level)
-            logger.setLevel(logging.CRITICAL)
-        shown = not launch().rank and sys.stderr is not None and sys.stderr.isatty()
-        if library.is_progress_bar_enabled() and not shown:
-            if hub.are_progress_bars_disabled():  # the library's switch works the hub's too
-                stack.callback(hub.disable_progress_bars)
-            stack.callback(library.enable_progress_bar)
-            library.disable_progress_bar()
-        yield

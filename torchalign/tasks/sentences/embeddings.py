@@ -15,6 +15,7 @@ from torch.nn.functional import normalize
 
 from torchalign.errors import InputError
 from torchalign.kernels.specs.recurrence import Step
+from torchalign.models.pretrained import loading
 from torchalign.progress import progress
 from torchalign.tasks.sentences.window_batch import WindowBatch, bead_gains, runs
 
@@ -90,8 +91,10 @@ Embedded = Sentences | Tokens
 def embedder(model: Any, device: torch.device) -> Callable[[list[list[str]]], Embedded]:
     """From a name, a folder, a model, or a function of a list of sentences."""
     if isinstance(model, str | os.PathLike):
-        model = _load(os.fspath(model), device)
-        function: Any = partial(model.encode, show_progress_bar=_on_terminal())
+        with loading(name := os.fspath(model), "sentence-transformers") as library:
+            model = library.SentenceTransformer(name, device=str(device))
+        shown = sys.stderr is not None and sys.stderr.isatty()
+        function: Any = partial(model.encode, show_progress_bar=shown)
     elif not callable(function := getattr(model, "encode", model)):
         raise TypeError(f"embeddings must be a model, its name or a function, got {model!r:.40}")
     modules = model.modules() if isinstance(model, nn.Module) else ()
@@ -163,28 +166,3 @@ def _matches(
         forward.scatter_reduce_(0, lines[:, None].expand_as(cosines), cosines, "amax")
         out.scatter_reduce_(1, columns.expand_as(cosines), cosines, "amax")
     return [(forward, columns), (reverse.T, rows)]
-
-
-def _load(name: str, device: torch.device) -> Any:
-    if name.startswith((".", os.sep)) and not os.path.isdir(name):
-        raise InputError(f"there is no folder {name} with a sentence-transformers model")
-    try:
-        from sentence_transformers import SentenceTransformer
-        from transformers.utils import logging
-    except ImportError:
-        raise InputError('embeddings need an extra: pip install "torchalign[embeddings]"') from None
-    hidden = logging.is_progress_bar_enabled() and not _on_terminal()
-    try:
-        if hidden:
-            logging.disable_progress_bar()
-        return SentenceTransformer(name, device=str(device))
-    except (OSError, ValueError) as error:
-        cause = str(error).partition("\n")[0]
-        raise InputError(f"cannot load the sentence-transformers model {name!r}: {cause}") from None
-    finally:
-        if hidden:
-            logging.enable_progress_bar()
-
-
-def _on_terminal() -> bool:
-    return sys.stderr is not None and sys.stderr.isatty()
