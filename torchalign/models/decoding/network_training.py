@@ -42,8 +42,8 @@ class Examples:
         self.outputs = _rows(symbols, np.diff(offsets))
         words, owners = np.unique(self.letters, axis=0, return_inverse=True)
         order = np.random.default_rng(0).permutation(len(words))
-        count = max(int(len(words) * self.setting(HELD_OUT)), len(words) > 1)
-        self.held = order[owners.ravel()] < count
+        wanted = max(int(len(words) * self.setting(HELD_OUT)), 1)
+        self.held = order[owners.ravel()] < min(wanted, len(words) - 1)
 
     def setting(self, values: tuple[float, ...]) -> float:
         return float(np.interp(np.log(len(self.lengths) or 1), np.log(SIZES), values))
