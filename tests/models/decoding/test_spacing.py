@@ -37,6 +37,8 @@ def enumerated(counts, words, scores):
                 score += 0.25 * common + 0.75 * rare - math.log(spacing.JOINED)
             elif ends[k + 1] not in cuts:
                 score += spacing.STRAY
+                if (ends[k], ends[k + 2]) in pairwise(cuts) and pair[0] in counts:
+                    score += spacing.NAMED * (len(pair[1]) == 1)
         found.append((score, " ".join(text[a:b] for a, b in pairwise(cuts))))
     return sorted(found, reverse=True)
 
@@ -121,12 +123,38 @@ def test_a_list_without_counts_never_joins_its_own_words():
 def test_a_list_with_compounds_expects_more():
     draw = random.Random(0)
     stems = ["".join(draw.choices("abdefghilmnoprstuz", k=6)) for _ in range(3000)]
-    words = dict.fromkeys(stems, 10) | {"berg": 300, "spitze": 300, "die": 9000}
+    words = dict.fromkeys(stems, 10) | {"berg": 1500, "spitze": 1500, "die": 120_000}
     compounds = ["berg" + x for x in stems[:100]] + [x + "spitze" for x in stems[:100]]
     text = "Bergspitze, diespitze"
     assert ta.Speller(words).correct(text) == "Berg spitze, die spitze"
     speller = ta.Speller(words | dict.fromkeys(compounds, 10))
     assert speller.correct(text) == "Bergspitze, die spitze"
+
+
+def test_acronyms_stay_among_lower_case(correct):
+    text = "the PASTA and ALOT, WITH OUT a BANDS"
+    assert correct(text) == correct(text, keep_spaces=True) == text
+    assert correct("the WIHT\nTHE WIHT") == "the WIHT\nTHE WITH"
+
+
+def test_a_left_out_apostrophe_beats_a_split_and_a_commoner_word():
+    speller = ta.Speller(WORDS | {"he'd": 1, "head": 5000, "it's": 1, "it": 900, "s": 900})
+    assert speller.correct("Hed know its part") == "He'd know it's part"
+    assert speller.correct("hed", language_model=ta.NGramModel(2).fit(["a band"])) == "he'd"
+    assert speller.correct("its", lexicon={"its": 1, "it's": 900}) == "its"
+
+
+def test_a_lone_letter_is_slow_to_join_the_word_before_it():
+    speller = ta.Speller(WORDS | {"parts": 50, "bands": 90})
+    assert speller.correct("part s, band s") == "part s, bands"
+
+
+def test_a_small_list_that_lacks_much_does_not_split():
+    draw = random.Random(0)
+    rare = ["".join(draw.choices("abdefghilmnoprstuvz", k=6)) for _ in range(500)]
+    for count, meant in (3, "zuvor"), (0.03, "zu vor"):
+        speller = ta.Speller(dict.fromkeys(rare, count) | {"die": 300, "zu": 60, "vor": 30})
+        assert speller.correct("zuvor, d ie") == f"{meant}, die"
 
 
 def test_other_scripts():
@@ -153,5 +181,7 @@ def test_english(data):
     meant = "A lot was lost in the past without the will to achieve it, at least for a day."
     right = "Any one may be a part of a round table, or come in to see the y axis every day."
     right += " I I I saw a swarm on github."
+    right += " Type s to stop a priori: it aint stdout, FASTA, HTTPS, JSON, YAML or MYSQL."
+    typed, meant = f"{typed} Youre right, it isnt.", f"{meant} You're right, it isn't."
     for speller in ta.Speller(words), ta.Speller(words).fit(pairs):
         assert speller.correct(f"{typed} {right}") == f"{meant} {right}"

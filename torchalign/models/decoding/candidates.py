@@ -24,6 +24,8 @@ REAL_WORD = np.log(0.01)
 """The log-odds that a word of the list is a typo for another."""
 LOOKED_FOR = 12.0
 """How far below the string itself, in nats, a word is still looked for."""
+APOSTROPHE = 5.0
+"""By how many nats a word that was typed without its apostrophes leads the other candidates."""
 AS_TYPED = -1
 
 
@@ -99,6 +101,19 @@ class WordList:
             logs[chosen, 1:] = np.where(others, found.scores + odds[chosen, None], -np.inf)
         order = np.argsort(-logs, 1, kind="stable")
         return Suggestions(*(np.take_along_axis(x, order, 1) for x in (words, logs)))
+
+    def favour_apostrophes(self, strings: list[str], words: NDArray, logs: NDArray) -> None:
+        """In the result of `suggest`, put first the word that a string is, but for apostrophes."""
+        for k, string in enumerate(strings):
+            if string not in self.places and (place := self._bare.get(string)) is not None:
+                others = np.flatnonzero(words[k] != place)[: words.shape[1] - 1]
+                row = [max(logs[k, 0], self.logs[place]) + APOSTROPHE, *logs[k, others]]
+                words[k, : len(row)], logs[k, : len(row)] = [place, *words[k, others]], row
+
+    @cached_property
+    def _bare(self) -> dict[str, int]:
+        """Words without their apostrophes, each with the commonest that is so spelt."""
+        return {x.replace("'", ""): k for x, k in reversed(self.places.items()) if "'" in x}
 
     @cached_property
     def encoded(self) -> Sequences:

@@ -18,8 +18,11 @@ _UNSPACED = re.compile(
 )
 """Thai, Lao, Tibetan, Burmese, Khmer, Japanese and Chinese have no spaces between words."""
 _IN_CODE = "-#@%&/\\{}`$<=>^|~+"
-PLAIN, NAME = 0.0, 6.0
-"""The log-odds that an unlisted word is right, without and with a capital inside a sentence."""
+PLAIN, CAPITALS, NAME = 0.0, 5.0, 6.0
+"""The log-odds that an unlisted word is right: as a rule, in capitals on a line that has lower
+case, and with a first capital inside a sentence."""
+ACRONYM = 5
+"""On such a line, a word of up to this many capitals stays."""
 Piece = tuple[str, float | None]
 """Some text, with the log-odds that it is right if it is unlisted, or None if it stays."""
 
@@ -68,14 +71,16 @@ def proofread(lines: list[str], listed: Callable[[str], bool]) -> Iterator[list[
     for line in lines:
         broken_end = re.search(r"(?<=\w)-\s*$", line)
         found: list[Piece] = []
-        at = 0
+        at, mixed = 0, line != line.upper()
         for piece, wordy in chain.from_iterable(map(parted, split(line))):
             before, at = line[at - 1 : at], at + len(piece)
             fragment = broken or (broken_end is not None and at == broken_end.start())
             odds = None
             if wordy and not (fragment or _abbreviated(before, piece, line[at : at + 1])):
-                shouted = piece.isupper() and len(piece) > 1
-                odds = NAME if piece[0].isupper() and not (opening or shouted) else PLAIN
+                if not (piece.isupper() and len(piece) > 1):
+                    odds = NAME if piece[0].isupper() and not opening else PLAIN
+                elif not mixed or len(piece) > ACRONYM:
+                    odds = CAPITALS if mixed else PLAIN
             found.append((piece, odds))
             if piece[0].isalnum():
                 opening = broken = False

@@ -40,6 +40,15 @@ COINED = 0.003
 """The share of text that even the longest list lacks."""
 UNCOUNTED = 0.0005
 """In its place for a list without counts, whose guessed ones make every split look rare."""
+FRAGMENT = 2.5
+"""By how many nats a cut in two must win if it leaves a lone last letter, or a short, rare word."""
+SHORT, RARE = 3, -9.0
+"""The most letters, and the highest log-probability, of such a word. Most are abbreviations."""
+SPARSE, DOUBT = (0.09, 0.15), 4.0
+"""As the share of text that a small list lacks rises through this range, the margin by which every
+split must win rises from 0 to this many nats."""
+NAMED = -1.7
+"""Added for joining a lone letter to a word before it, which often names it, as in "plan b"."""
 READINGS, MARGIN = 4, 6.0
 """How many readings are kept, and how far below the best, in nats."""
 
@@ -65,6 +74,8 @@ class Spacing:
         trust = size / (size + SMALL_LIST)
         self._unlisted = math.log(trust * max(math.exp(REAL_WORD), lacking))
         self._compounds = float(trust * lacking * COMPOUNDS)
+        self._doubt = float(np.interp((1 - trust) * lacking, SPARSE, (0.0, DOUBT)))
+        self._fragment = FRAGMENT * trust**2 * self._counted  # long lists have the abbreviations
 
     def stretches(
         self, lines: list[list[Piece]], found: Mapping[Piece, Candidates]
@@ -128,15 +139,18 @@ class Spacing:
             return [(word, LETTER + odds)]
         options = [(x, log + self._unlisted) for x, log in found]
         # Short words spell many a typo too, so only what would be split counts as a compound.
-        if len(self.readings([word], [options])[0]) > 1:
-            return max(options, [(word, self._compound(word) + odds)], key=lambda x: x[0][1])
-        return options
+        best = [row[0][0] for row in self.readings([word], [options])[0][::2]]
+        if len(best) == 1:
+            return options
+        rare = any(len(x) <= SHORT and self._logs[self._fold(x)] < RARE for x in best)
+        doubt = self._doubt + self._fragment * (len(best) == 2 and (rare or len(best[1]) == 1))
+        return [(word, max(options[0][1], self._compound(word) + odds) + doubt)]
 
     def _joined(self, first: str, second: str) -> float:
         """The score of the stray space, if two typed words are one."""
         a, b = (self._logs.get(self._fold(x)) for x in (first, second))
         if a is None or b is None:
-            return STRAY
+            return STRAY + NAMED * (self._counted and a is not None and len(second) == 1)
         mean = COMMONER * max(a, b) + (1 - COMMONER) * min(a, b)
         return a + b - mean - math.log(JOINED) if self._counted else -math.inf
 

@@ -163,8 +163,8 @@ class Speller(Model):
         """Running text with its typos corrected, and everything else as it was.
 
         A missing or a stray space is a typo too. A word that the list lacks stays if it is likelier
-        to be a new word or a compound. Numbers, addresses, initials, names such as ``camelCase``
-        and words with unknown letters stay too.
+        to be a new word or a compound. Numbers, addresses, initials, acronyms, names such as
+        ``camelCase`` and words with unknown letters stay too.
 
         Args:
             lexicon: words to use in place of its own.
@@ -192,10 +192,10 @@ class Speller(Model):
         if language_model is None:
             read = {x: y for x, y in read.items() if y not in listed.places}
         found: dict[running_text.Piece, Candidates] = {}
-        for odds in running_text.PLAIN, running_text.NAME:
+        for odds in running_text.PLAIN, running_text.CAPITALS, running_text.NAME:
             own = {x: y for x, y in read.items() if (x, odds) in checked}
             count = 1 if language_model is None else IN_CONTEXT
-            options = speller._options(own, count, odds, shares=False)
+            options = speller._options(own, count, odds, running=True)
             found |= {(x, odds): ranked for x, ranked in options.items()}
         pieces = ([found.get(x) or [(x[0], 0.0)] for x in line] for line in lines)
         stretches = ([] for _ in lines) if keep_spaces else speller._spacing.stretches(lines, found)
@@ -309,14 +309,16 @@ class Speller(Model):
         return [x for x in pieces if x[0]]
 
     def _options(
-        self, read: dict[str, str], count: int, new_word: float, shares: bool = True
+        self, read: dict[str, str], count: int, new_word: float, running: bool = False
     ) -> dict[str, Candidates]:
-        """The candidates for typed words, given how each is read, with their shares or scores."""
+        """Candidates for typed words, given how each is read, with shares or (in text) scores."""
         listed = self._listed
         strings = {x: None for x in read.values() if 0 < len(x) <= LONGEST_WORD}
         words, logs = listed.suggest(self._channel, [*strings], count, new_word)
-        if shares:
+        if not running:
             logs -= np.logaddexp.reduce(logs, 1, keepdims=True)
+        elif new_word == running_text.PLAIN:
+            listed.favour_apostrophes([*strings], words, logs)
         rows = dict(zip(strings, zip(words.tolist(), logs.tolist(), strict=True), strict=True))
         found = {}
         for typed, string in read.items():
