@@ -54,8 +54,8 @@ def test_spelling(run):
         run(f"train speller {data} --lexicon words -o model", stdin=stdin)
         rows = run("decode model -", stdin="Teh\tx\n\ncaot\n").stdout.splitlines()
         assert [x.split("\t")[:2] for x in rows] == [["Teh", "The"], ["", ""], ["caot", "coat"]]
-    text = run("decode model - --text", stdin="Teh\tcat,\n\n TEH caot \n").stdout
-    assert text == "The\tcat,\n\n THE coat \n"
+    text = run("decode model - --text", stdin="Teh\tcat,\n\n TEH CAOT \n").stdout
+    assert text == "The\tcat,\n\n THE COAT \n"
     assert run("decode model - --text", stdin="Thecat, co at\n").stdout == "The cat, coat\n"
     assert run("decode model - --text --keep-spaces", stdin="cta t he\n").stdout == "cat t the\n"
     assert "words: 3" in run("inspect model").stdout
