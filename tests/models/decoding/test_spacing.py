@@ -183,5 +183,6 @@ def test_english(data):
     right += " I I I saw a swarm on github."
     right += " Type s to stop a priori: it aint stdout, FASTA, HTTPS, JSON, YAML or MYSQL."
     typed, meant = f"{typed} Youre right, it isnt.", f"{meant} You're right, it isn't."
+    typed, meant = f"{typed} It is ABSOLUTLY not SQLITE.", f"{meant} It is ABSOLUTELY not SQLITE."
     for speller in ta.Speller(words), ta.Speller(words).fit(pairs):
         assert speller.correct(f"{typed} {right}") == f"{meant} {right}"

@@ -21,8 +21,8 @@ _IN_CODE = "-#@%&/\\{}`$<=>^|~+"
 PLAIN, CAPITALS, NAME = 0.0, 5.0, 6.0
 """The log-odds that an unlisted word is right: as a rule, in capitals on a line that has lower
 case, and with a first capital inside a sentence."""
-ACRONYM = 5
-"""On such a line, a word of up to this many capitals stays."""
+ACRONYM, STRESSED = 5, 9
+"""On such a line, a word of up to so many capitals stays, and one of so many or more is plain."""
 Piece = tuple[str, float | None]
 """Some text, with the log-odds that it is right if it is unlisted, or None if it stays."""
 
@@ -80,7 +80,7 @@ def proofread(lines: list[str], listed: Callable[[str], bool]) -> Iterator[list[
                 if not (piece.isupper() and len(piece) > 1):
                     odds = NAME if piece[0].isupper() and not opening else PLAIN
                 elif not mixed or len(piece) > ACRONYM:
-                    odds = CAPITALS if mixed else PLAIN
+                    odds = CAPITALS if mixed and len(piece) < STRESSED else PLAIN
             found.append((piece, odds))
             if piece[0].isalnum():
                 opening = broken = False
