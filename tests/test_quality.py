@@ -96,7 +96,7 @@ def test_models_4_and_5_on_hansards(data):
         ("sigmorphon-fre", 10.1),
         ("sigmorphon-kor", 18.0),
         ("sigmorphon-vie_hanoi", 5.9),
-        ("katakana", 27),
+        ("katakana", 25),
     ],
 )
 def test_the_transducer(data, name, most):
