@@ -10,10 +10,10 @@ import pytest
 
 import torchalign as ta
 from torchalign.data.formats.beads import read_documents
-from torchalign.data.formats.lexicons import read_word_list
 from torchalign.data.formats.links import read_links
 from torchalign.data.formats.pairs import read_pairs
 from torchalign.data.formats.tagged import read_tagged
+from torchalign.data.formats.word_lists import read_word_list
 from torchalign.data.io.text import read_lines
 from torchalign.tasks.metrics import score_beads, score_links
 

@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from torchalign.data.corpus.encoded import Corpus as Corpus
     from torchalign.data.corpus.reading import read_corpus as read_corpus
     from torchalign.data.formats.beads import Bead as Bead
+    from torchalign.data.formats.transcripts.matching import Transcripts as Transcripts
     from torchalign.data.reading import read as read
     from torchalign.data.reading import read_transcripts as read_transcripts
     from torchalign.data.segmentation import split_words as split_words
@@ -73,6 +74,7 @@ _EXPORTS = {
     "data.corpus.encoded": "Corpus",
     "data.corpus.reading": "read_corpus",
     "data.formats.beads": "Bead",
+    "data.formats.transcripts.matching": "Transcripts",
     "data.reading": "read read_transcripts",
     "data.segmentation": "split_words",
     "errors": "InputError TorchalignWarning",

@@ -6,6 +6,7 @@ import shlex
 import warnings
 from collections.abc import Iterable
 from contextvars import ContextVar
+from importlib import import_module
 from typing import Any
 
 on_command_line = ContextVar("torchalign_on_command_line", default=False)
@@ -58,6 +59,14 @@ def option(name: str, value: Any = None) -> str:
         return flag
     text = ",".join(map(str, value)) if isinstance(value, list) else str(value)
     return f"{flag} {shlex.quote(text)}"
+
+
+def from_extra(module: str, extra: str, job: str) -> Any:
+    """Import a module that one of the package's extras installs."""
+    try:
+        return import_module(module)
+    except ImportError:
+        raise InputError(f'{job} needs an extra: pip install "torchalign[{extra}]"') from None
 
 
 def examples(items: Iterable[object]) -> str:

@@ -1,4 +1,4 @@
-"""What the ranks of ``torch.distributed`` do together. For one rank, each of these is nothing."""
+"""What the ranks of ``torch.distributed`` do together. One rank alone sends nothing."""
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager

@@ -41,5 +41,10 @@ def announce(message: str) -> None:
     """Say once, and only on a terminal, why a wait is coming."""
     from tqdm import tqdm
 
-    if not launch().rank and sys.stderr is not None and sys.stderr.isatty():
+    if on_terminal():
         tqdm.write(message, file=sys.stderr)
+
+
+def on_terminal() -> bool:
+    """Whether this process shows progress."""
+    return not launch().rank and sys.stderr is not None and sys.stderr.isatty()

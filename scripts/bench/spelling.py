@@ -20,9 +20,9 @@ measuring.one_thread()
 from symspellpy import SymSpell
 
 import torchalign as ta
-from torchalign.data.formats.lexicons import read_word_list
 from torchalign.data.formats.pairs import read_pairs
 from torchalign.data.formats.tables import read_texts
+from torchalign.data.formats.word_lists import read_word_list
 
 SETS = "codespell", "wikipedia", "norvig"
 SLIPS = {"missing space": 2, "four words as one": 4, "stray space": 1, "letters swapped": 1}

@@ -147,3 +147,9 @@ def test_pairwise(run):
 def test_bad_input_is_named(run, command, message):
     write(fasta=">odd\nMUK\n", ids="u1 a\nu2 b\n", twice="u1 a\nu2 b\nu1 c\n")
     assert message in run(command, fails=True).stderr
+
+
+def test_all_pairs_need_a_target(run):
+    Path("a").write_text("word\ncat\n")
+    Path("b").write_text("word\n")
+    assert "b has no sequences" in run("distance a b --all-pairs --header", fails=True).stderr

@@ -106,3 +106,9 @@ def test_swapped_columns_are_pointed_out_and_the_advice_works(run):
     assert "--columns 2,1" in warning
     assert not run("train tagger tagged -o model --columns 2,1").stderr
     assert "tags: N V" in run("inspect model").stdout
+
+
+def test_line_limits_do_not_go_with_labels(run):
+    Path("tagged").write_text("the\tD\ndog\tN\n")
+    assert not run("train hmm tagged --labelled -o model").stderr
+    assert "no effect" in run("train hmm tagged --labelled --skip-bad-lines -o model").stderr

@@ -75,3 +75,16 @@ def test_a_variable_is_not_needed_once_it_is_overridden(run):
     Path("r.toml").write_text(RECIPE.replace("typos", "$NOWHERE/typos"))
     assert run("train --config r.toml typos.tsv").output == ""
     assert "--smoothing" in run("train --config r.toml --help").stdout
+
+
+def test_keys_are_named_as_flags_and_a_repeated_flag_takes_a_list(run):
+    common = 'data = "typos.tsv"\noutput = "model"\n'
+    Path("r.toml").write_text(common + 'kind = "ngram"\nsave-arpa = "model.arpa"')
+    run("train --config r.toml")
+    assert "\\data\\" in Path("model.arpa").read_text()
+    run("train hmm typos.tsv --states 2 -o first")
+    fixed = 'kind = "hmm"\ninit = "first"\nfixed = ["start", "transition"]'
+    Path("r.toml").write_text(common + fixed)
+    run("train --config r.toml")
+    run("train hmm typos.tsv --init first --fixed start --fixed transition -o other")
+    assert Path("model").read_bytes() == Path("other").read_bytes()

@@ -155,3 +155,25 @@ def test_paragraphs_on_lines_name_raw(run):
     Path("fixed").write_text("[0, 1, 2]:[0]\n")
     table = run("sentence-align p.zh p.en --raw --fixed fixed --format tsv").stdout
     assert table.startswith("他来了。下雨了。没人等他。\tHe came")
+
+
+@pytest.mark.parametrize(
+    ("sources", "targets"),
+    [
+        (["1.en.txt", "2.en.txt"], ["1.pt-BR.txt", "2.pt-BR.txt"]),
+        (["part-ii.txt", "part-iv.txt"], ["part-ii.txt", "part-iv.txt"]),
+    ],
+)
+def test_names_with_a_region_or_with_no_language(run, sources, targets):
+    pairs = [(Path("a", x), Path("b", y)) for x, y in zip(sources, targets, strict=True)]
+    for path in (x for pair in pairs for x in pair):
+        path.parent.mkdir(exist_ok=True)
+        path.write_text("One sentence.\n")
+    found = run("sentence-align a b").stdout
+    assert all(f"{x} {y}" in found for x, y in pairs)
+
+
+def test_ndjson_is_json_lines(run):
+    Path("a").write_text("One sentence.\n")
+    run("sentence-align a a -o out.ndjson")
+    assert json.loads(Path("out.ndjson").read_text())["target"] == "One sentence."

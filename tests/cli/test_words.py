@@ -127,3 +127,10 @@ def test_a_bad_first_line_does_not_decide_the_separator(run):
     result = run("word-align - --skip-bad-lines", stdin="a\tb\tc\nd\nword ||| word\n")
     assert result.stdout == "\n\n0-0\n"
     assert "without exactly one '|||' (2): 1-2" in result.stderr
+
+
+@pytest.mark.parametrize("flag", ["-o", "--scores", "--save-dictionary"])
+def test_no_result_replaces_the_initial_model(run, flag):
+    run("train words corpus.txt -o model")
+    assert "overwrite" in run(f"word-align corpus.txt --init model {flag} model", fails=True).stderr
+    assert ta.load("model").kind == "words"

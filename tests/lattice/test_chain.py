@@ -155,3 +155,10 @@ def test_a_label_out_of_range_is_refused_when_compiled_too():
     for function in log_prob, torch.compile(log_prob, backend="aot_eager", fullgraph=True):
         with pytest.raises(ValueError, match="from 0 to 1"):
             function(torch.tensor([[0, -100]]))
+
+
+def test_states_are_whole_numbers():
+    chain = ta.Chain(torch.zeros(2), torch.zeros(2, 2), torch.randn(1, 2, 2))
+    assert chain.log_prob(torch.tensor([[0.0, 1.0]])) == chain.log_prob(torch.tensor([[0, 1]]))
+    with pytest.raises(ValueError, match="whole numbers"):
+        chain.log_prob(torch.tensor([[0.9, 1.7]]))

@@ -211,3 +211,15 @@ def test_an_exported_loss_keeps_its_gradient():
     exported = torch.export.export(loss, (x, y)).module()
     x.requires_grad_()
     assert_close(*[torch.autograd.grad(f(x, y), x) for f in (exported, loss)])
+
+
+def test_marginals_of_a_frozen_networks_output(backend):
+    def gradients(scores):
+        gap, transition = torch.tensor(-1.0, requires_grad=True), torch.eye(3, requires_grad=True)
+        pairs = ta.Lattice(scores, gap, gap).marginals().pair
+        states = ta.Chain(torch.zeros(3), transition, scores).marginals()
+        return torch.autograd.grad(pairs.square().sum() + states.square().sum(), (gap, transition))
+
+    with torch.inference_mode():
+        frozen = torch.rand(2, 4, 3)
+    assert_close(gradients(frozen), gradients(frozen.clone()))

@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import pytest
 import torch
 from torch.autograd import gradcheck, gradgradcheck
@@ -307,3 +308,34 @@ def test_a_traced_graph_holds_the_sweep():
 def test_a_recurrence_names_its_mistake(moves, options, message):
     with pytest.raises(ValueError, match=message):
         ta.Recurrence(moves, **options)
+
+
+@pytest.mark.parametrize("temperature", [0, 0.7])
+def test_a_score_that_a_move_lists_twice_counts_twice(backend, temperature):
+    """Symmetric DTW, against the same with a second name for the score."""
+
+    def results(second):
+        moves = [ta.Move((1, 1), ("cell", second)), *(ta.Move(x, "cell") for x in ((1, 0), (0, 1)))]
+        rules = ta.Recurrence(moves, spans={"cell": (1, 1), second: (1, 1)})
+        scores = {"cell": cell, second: cell}
+        value = ta.Lattice.from_recurrence(rules, scores, temperature=temperature).log_partition()
+        (first,) = torch.autograd.grad(value.sum(), cell, create_graph=bool(temperature))
+        return value, first, temperature and torch.autograd.grad(first.square().sum(), cell)
+
+    cell = torch.randn(2, 4, 5, dtype=torch.float64, requires_grad=True)
+    assert_close(results("cell"), results("again"))
+
+
+def test_a_huge_band_allows_every_path(backend):
+    scores = torch.randn(2, 4, 4)
+    free, banded = (ta.Lattice(scores, -1, -1, band=x) for x in (None, 2**60))
+    assert_close(banded.log_prob(free.best()), free.log_prob(free.best()))
+
+
+def test_all_pairs_take_any_single_number_as_the_band():
+    source, target = torch.randn(2, 6, 3), torch.randn(3, 7, 3)
+    expected = ta.dtw(source, target, band=1, all_pairs=True)
+    for band in torch.tensor(1), np.int64(1):
+        assert_close(ta.dtw(source, target, band=band, all_pairs=True), expected)
+    with pytest.raises(ValueError, match="one number"):
+        ta.dtw(source, target, band=[1, 2], all_pairs=True)

@@ -65,3 +65,8 @@ def test_what_cannot_be_covered_is_listed():
     for shapes in [], [(0, 0)], [(1, 9)], [1, 1], [(1.0, 1)]:
         with pytest.raises(ta.InputError, match="shapes are pairs"):
             ta.ChunkModel(shapes)
+
+
+def test_a_token_of_several_letters_can_be_looked_up():
+    model = ta.ChunkModel([(1, 1)], conditional=True).fit([(["sh", "a"], ["SH", "AA"])])
+    assert model.top("sh") == [("SH", pytest.approx(1))]

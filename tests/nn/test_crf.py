@@ -133,5 +133,5 @@ def test_forbidden_labels_and_other_mistakes_are_named():
         ta.nn.CRF(3)(emissions, labels, labels > 0)
     with pytest.raises(ValueError, match="4 tags"):
         ta.nn.CRF(4)(emissions, labels)
-    with pytest.raises(ValueError, match="'NOUN' is not O"):
+    with pytest.raises(ValueError, match="'NOUN' must be O"):
         ta.nn.CRF(["O", "NOUN"], scheme="BIO")

@@ -161,3 +161,9 @@ def test_similar_reads_agree_with_biopython():
     (hit,) = ta.pairwise(source, target)
     assert hit.score == aligner.score(source, target) == ta.pairwise_scores([source], [target])
     assert hit.cigar == hit.alignment.cigar
+
+
+def test_bytes_are_read_as_letters():
+    assert ta.pairwise_scores([b"ACGT"], [bytearray(b"ACGT")], matrix=(1, -1)).tolist() == [4]
+    with pytest.raises(TypeError, match="must be a string, got None"):
+        ta.pairwise_scores([None], ["None"], matrix=(1, -1))

@@ -170,3 +170,15 @@ def test_only_our_own_leftovers_are_removed(run):
     run("train ibm1 corpus.txt -o mine/state.safetensors")
     assert "is not a checkpoint" in run("word-align corpus.txt --checkpoint mine", True).stderr
     assert "would both be x" in run("word-align corpus.txt -o x --checkpoint x", True).stderr
+
+
+@pytest.mark.parametrize("kind", [ta.EditModel, ta.ChunkModel, ta.IBMModel1, ta.WordAligner])
+def test_a_refused_fit_leaves_a_trained_model_as_it_was(kind, tmp_path):
+    pairs = [("a b", "x y"), ("a", "x"), ("b c", "y z")]
+    model = kind().fit(pairs, 3)
+    before = model.score(pairs), model.history
+    with pytest.raises(ta.InputError, match="checkpoint"):
+        model.fit([("c", "z")], resume=True)
+    model.save(tmp_path / "model")
+    for own in model, ta.load(tmp_path / "model"):
+        assert_close((own.score(pairs), own.history), before)

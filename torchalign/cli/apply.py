@@ -5,7 +5,7 @@ from typing import Any
 import click
 from click.core import ParameterSource
 
-from torchalign.cli import options, results
+from torchalign.cli import options, results, word_output
 from torchalign.cli.command import TableCommand
 from torchalign.data.formats.limits import ANY_LINE, Limits
 from torchalign.data.formats.tables import TEXT, read_table
@@ -27,7 +27,7 @@ from torchalign.ranks import launch
     "model, the source, target and operations as three columns (its default) or three rows.",
 )
 @options.output
-@results.symmetrize_option("the model's")
+@word_output.symmetrize_option("the model's")
 @click.option(
     "--threshold",
     type=click.FloatRange(0, 1, max_open=True),
@@ -36,7 +36,7 @@ from torchalign.ranks import launch
 @click.option(
     "--raw/--no-raw", default=None, help="Split the text into words.  [default: as in training]"
 )
-@results.word_options
+@word_output.word_options
 @options.limits
 @options.shared
 def align(
@@ -70,11 +70,16 @@ def align(
         raise InputError(f"--format {style} does not suit {model}, whose kind has {offered}")
     if "symmetrize" in loaded._flags:  # a word aligner, which writes as word-align does
         loaded = loaded._choosing(symmetrize, threshold, raw, embeddings)
-        style = results.link_style(style, probabilities, output)
+        style = word_output.link_style(style, probabilities, output)
         corpora = results.stream(loaded, data, target, limits, texts=style == "jsonl")
-        parts, picture = (results.aligned(loaded, x) for x in corpora), results.Picture(plot, line)
-        results.write_words(loaded, parts, picture, output, style, scores)
+        parts, picture = (
+            (word_output.aligned(loaded, x) for x in corpora),
+            word_output.Picture(plot, line),
+        )
+        word_output.write_words(loaded, parts, picture, output, style, scores)
         return
+    if line > 1:
+        warn("--line has no effect without --plot")
     with results.in_order(output) as write:
         done = 0
         for corpus in results.stream(loaded, data, target, limits):

@@ -57,7 +57,7 @@ COMMANDS = [
     "sentence-align english french --probabilities",
     "sentence-align english french --longest 12",
 ]
-"""On those files, in this order."""
+"""Running these on the files above compiles the kernels. Later ones use earlier ones' models."""
 
 
 @click.command("compile", cls=Command)

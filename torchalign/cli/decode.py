@@ -5,7 +5,7 @@ import click
 import torchalign as ta
 from torchalign.cli import options
 from torchalign.cli.command import TableCommand
-from torchalign.data.formats.lexicons import read_word_list
+from torchalign.data.formats.word_lists import read_word_list
 from torchalign.errors import InputError
 
 

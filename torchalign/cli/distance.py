@@ -1,7 +1,5 @@
 """``torchalign distance``."""
 
-import re
-import shlex
 from collections.abc import Iterator
 from decimal import Decimal
 from typing import Any, NamedTuple
@@ -12,11 +10,10 @@ import torchalign as ta
 from torchalign.cli import options
 from torchalign.cli.command import TableCommand
 from torchalign.data.formats.cost_tables import read_costs
-from torchalign.data.formats.layout import layout_of
-from torchalign.data.formats.lexicons import WORD_LISTS, word_rows
 from torchalign.data.formats.limits import EXACT_CELLS, MORE_CELLS, check_cells
 from torchalign.data.formats.pairs import TAB, read_pairs
 from torchalign.data.formats.tables import TEXT, read_rows
+from torchalign.data.formats.word_lists import WORD_LISTS, candidates
 from torchalign.data.io.blocks import in_blocks
 from torchalign.data.io.text import display_name
 from torchalign.errors import InputError
@@ -24,8 +21,6 @@ from torchalign.errors import InputError
 TABLE_CELLS = {"all": 200_000_000, "count": 200_000_000, "table": 10_000_000}
 """These hold the whole table. A cell takes about 14 bytes, and 200 if it is printed."""
 _LESS_MEMORY = ". Or use --show alignment, which does not hold the whole table"
-_RANKED = re.compile(r"[0-9]+\t[^\t]+(\t[0-9.,]+)+")
-_COUNTED = re.compile(r"[^\t]+\t *[0-9][0-9.,]*")
 
 
 @click.command(cls=TableCommand)
@@ -117,7 +112,10 @@ class _Measure(NamedTuple):
     def distances(self, sources: list, targets: list, all_pairs: bool) -> list:
         from torchalign.lattice.exact.batches import Given, distances
 
-        given, limits = Given(sources, targets, device=self.device), self[1:3]
+        given, limits = (
+            Given(sources, targets, device=self.device),
+            (self.max_distance, self.normalize),
+        )
         return distances(given, self._scheme(), all_pairs, *limits)[0].tolist()
 
     def nearest(self, sources: list, targets: list, k: int) -> tuple[list, list]:
@@ -170,19 +168,9 @@ def _crossed(
     width = TEXT._replace(formats=WORD_LISTS if nearest else ())
     lines = [[x.strip(" \t") for _, x in read_rows(path, width)] for path in (data, target)]
     if nearest:
-        rows = [(k, x) for k, x in enumerate(lines[1], 1) if x]
-        listed = [x for _, x in (word_rows(target, rows) if units == "char" else rows)]
-        if (
-            listed
-            and all(map(_RANKED.fullmatch, listed))
-            and layout_of(target).input_format is None
-        ):
-            raise InputError(
-                f"{display_name(target)} seems to have ranks before its words. Pass --columns 2 "
-                f"--apply-to {shlex.quote(target)}, or --input-format plain if they are text"
-            )
-        counted = all(map(_COUNTED.fullmatch, listed))
-        lines[1] = [x.partition("\t")[0].rstrip(" ") if counted else x for x in listed]
+        lines[1] = candidates(target, lines[1], words=units == "char")
+    elif not lines[1]:
+        raise InputError(f"{display_name(target)} has no sequences")
     sources, targets = (_split(x, units) for x in lines)
     n, m = (max(map(len, side), default=0) for side in (sources, targets))
     check_cells("the pair of the longest lines", n, m, most, MORE_CELLS)

@@ -9,7 +9,7 @@ import click
 
 import torchalign as ta
 from torchalign.cli import options, training
-from torchalign.cli.command import TableCommand, writable
+from torchalign.cli.command import TableCommand
 from torchalign.data.formats import subsets
 from torchalign.data.formats.layout import PathLike, origin_of
 from torchalign.data.formats.limits import Limits
@@ -24,17 +24,9 @@ from torchalign.ranks import launch
 @click.argument("data", metavar="CORPUS")
 @click.argument("target", required=False)
 @options.output
-@click.option(
-    "--target-output",
-    metavar="FILE",
-    callback=writable,
-    help="Write the kept lines of TARGET here.",
-)
-@click.option(
-    "--rejected",
-    metavar="FILE",
-    callback=writable,
-    help="Write the rejected lines here, as number<TAB>reason<TAB>text.",
+@options.file_option("--target-output", help="Write the kept lines of TARGET here.")
+@options.file_option(
+    "--rejected", help="Write the rejected lines here, as number<TAB>reason<TAB>text."
 )
 @options.raw
 @training.memory_options

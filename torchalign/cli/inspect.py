@@ -5,18 +5,16 @@ import unicodedata
 import click
 
 import torchalign as ta
-from torchalign.cli import options, results
-from torchalign.cli.command import Command, writable
+from torchalign.cli import options, word_output
+from torchalign.cli.command import Command
 
 
 @click.command(cls=Command)
 @click.argument("model")
 @click.argument("symbols", nargs=-1, metavar="[SYMBOL]...")
 @click.option("--top", type=click.IntRange(1), default=5, help="Entries to show for each symbol.")
-@click.option(
-    "--plot", metavar="FILE", callback=writable, help="Also draw the entries, to this picture file."
-)
-@results.dictionary_options
+@options.file_option("--plot", help="Also draw the entries, to this picture file.")
+@word_output.dictionary_options
 @options.output
 @options.computes
 def inspect(
@@ -39,7 +37,7 @@ def inspect(
     loaded = ta.load(model, device)
     symbols = tuple(map(_typed, symbols))
     options.suited(loaded, model, save_dictionary=save_dictionary)
-    results.write_dictionary(loaded, save_dictionary, counts)
+    word_output.write_dictionary(loaded, save_dictionary, counts)
     if plot is not None:
         draw_table(loaded, symbols, top, plot)
     overview = () if symbols else loaded._overview()

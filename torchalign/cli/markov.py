@@ -8,9 +8,10 @@ import torchalign as ta
 from torchalign.cli import options, training
 from torchalign.cli.command import TableCommand
 from torchalign.cli.train import model_option, train
+from torchalign.data.formats.limits import MAX_LINE
 from torchalign.data.formats.tables import read_texts
 from torchalign.data.formats.tagged import UNLABELLED, is_conllu, read_tagged, warn_if_tagged
-from torchalign.errors import InputError
+from torchalign.errors import InputError, warn
 from torchalign.ranks import launch
 
 MOST_STATES = 10_000
@@ -83,6 +84,8 @@ def hmm(
         raise InputError(f"--init needs an HMM with the same units, but {init} is {model!r}")
     saving, reading = training.checkpointing(rest, output), training.reading(rest)
     if labelled:
+        if reading["skip_bad_lines"] or reading["max_line"] != MAX_LINE:
+            warn("--max-line and --skip-bad-lines have no effect with --labelled")
         sentences = [*read_tagged(data, tagset)]
         sequences: Any = [x.words for x in sentences]
         rest["labels"] = [x.tags for x in sentences]

@@ -103,11 +103,27 @@ def suited(model: Any, path: str, **flags: Any) -> dict[str, Any]:
     return given
 
 
-output = click.option(
-    "-o", "--output", metavar="FILE", callback=writable, help="Write here, not to standard output."
+def file_option(*names: str, help: str) -> Callable[[Any], Any]:
+    return click.option(*names, metavar="FILE", callback=writable, help=help)
+
+
+def _max_cells(default: int) -> Callable[[Any], Any]:
+    help = "Refuse a pair if its two lengths multiply to more than this."
+    return click.option("--max-cells", type=click.IntRange(1), default=default, help=help)
+
+
+output = file_option("-o", "--output", help="Write here, not to standard output.")
+scratch = click.option(
+    "--scratch", metavar="FOLDER", help="The folder for scratch files.  [default: the system's]"
 )
-
-
+pair_units = together(
+    *(
+        click.option(
+            flag, type=UNITS, default="char", help=f"Split {what} into characters, or into words."
+        )
+        for flag, what in (("--source-units", "inputs"), ("--target-units", "outputs"))
+    )
+)
 line_limits = together(
     click.option(
         "--max-line",
@@ -121,21 +137,8 @@ line_limits = together(
         help="Treat bad or overlong lines as blank, and list them in a warning.",
     ),
 )
-limits = together(
-    click.option(
-        "--max-cells",
-        type=click.IntRange(1),
-        default=MAX_CELLS,
-        help="Refuse a pair if its two lengths multiply to more than this.",
-    ),
-    line_limits,
-)
-exact_cells = click.option(
-    "--max-cells",
-    type=click.IntRange(1),
-    default=EXACT_CELLS,
-    help="Refuse a pair if its two lengths multiply to more than this.",
-)
+limits = together(_max_cells(MAX_CELLS), line_limits)
+exact_cells = _max_cells(EXACT_CELLS)
 raw = click.option(
     "--raw/--no-raw", default=False, help="Split the text into words, in any script."
 )

@@ -45,9 +45,7 @@ from torchalign.errors import InputError
     help="The memory for the corpus and its phrases, such as 8G. The rest goes to scratch files.  "
     "[default: 128M]",
 )
-@click.option(
-    "--scratch", metavar="FOLDER", help="The folder for scratch files.  [default: the system's]"
-)
+@options.scratch
 @options.limits
 @options.computes
 def phrases(

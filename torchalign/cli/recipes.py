@@ -30,14 +30,16 @@ def read_recipe(path: str, commands: Mapping[str, click.Command]) -> tuple[str, 
     if kind is not None and str(kind) not in commands:
         raise InputError(f"{path}: unknown kind {kind!r}. {suggestion(str(kind), commands)}")
     candidates = commands.values() if kind is None else [commands[kind]]
-    parameters = {x.name: x for command in candidates for x in command.params if x.name}
+    every = [x for command in candidates for x in command.params]
+    parameters = {y[2:].replace("-", "_"): x for x in every for y in x.opts if y.startswith("--")}
+    parameters |= {x.name: x for x in every if x.name}
     defaults = {}
     for key, value in recipe.items():
         name = key.replace("-", "_")
         if name in parameters:
             check = partial(_checked, f"{path}: {key}", parameters[name], value)
             # A variable is needed only if no flag overrides its key, which click finds out.
-            defaults[name] = check if "$" in str(value) else check()
+            defaults[str(parameters[name].name)] = check if "$" in str(value) else check()
         elif key != "kind":
             raise InputError(
                 f"{path}: unknown key {key!r}. {suggestion(name, ['kind', *parameters])}"
@@ -48,6 +50,8 @@ def read_recipe(path: str, commands: Mapping[str, click.Command]) -> tuple[str, 
 
 
 def _checked(where: str, parameter: click.Parameter, value: Any) -> Any:
+    if parameter.multiple and isinstance(value, list):
+        return [y for x in value for y in _checked(where, parameter, x)]
     wanted, types = next(x for kind, x in _TYPES.items() if isinstance(parameter.type, kind))
     if type(value) not in types:
         raise InputError(f"{where} must be {wanted}, got {value!r}")

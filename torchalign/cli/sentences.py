@@ -2,7 +2,6 @@
 
 import math
 import os
-import re
 from collections.abc import Iterable
 from itertools import repeat
 from pathlib import Path
@@ -14,12 +13,12 @@ import torchalign as ta
 from torchalign.cli import options
 from torchalign.cli.command import TableCommand
 from torchalign.data.formats.beads import read_documents
-from torchalign.data.formats.layout import Described, layout_of
 from torchalign.data.formats.suffixes import suffix_of
 from torchalign.data.formats.tables import TEXT, read_rows, read_texts
 from torchalign.data.io.output import check_writable
 from torchalign.data.io.text import display_name, read_lines
-from torchalign.errors import InputError, examples, warn
+from torchalign.errors import InputError, warn
+from torchalign.tasks.sentences.file_names import language_of, paired_documents
 
 SUFFIXES = {x: f".{x}" for x in ("beads", "tsv", "csv", "jsonl", "corpus", "tmx", "html")}
 NOT_WRITTEN = ".xlf", ".xliff", ".xml", ".json", ".xlsx", ".xls", ".ods", ".parquet", ".docx", ".po"
@@ -110,9 +109,9 @@ def sentence_align(
         raise InputError("give the documents in pairs, each followed by its translation")
     if math.isnan(threshold):
         raise InputError("give a number as the threshold")
-    style, files = style or _style(output or ""), _documents(files)
+    style, files = style or _style(output or ""), paired_documents(files)
     outputs = _outputs(files, [*files, *fixed, dictionary, word_model], output, output_dir, style)
-    codes = [*languages * (len(files) // 2)] if languages else [*map(_language, files)]
+    codes = [*languages * (len(files) // 2)] if languages else [*map(language_of, files)]
     lines: list[Any] = [
         split_sentences(_text(path), code) if raw else [*read_texts(path)]
         for path, code in zip(files, codes, strict=True)
@@ -150,41 +149,8 @@ def _style(output: str) -> str:
     if suffix in NOT_WRITTEN:
         offered = ", ".join(SUFFIXES.values())
         raise InputError(f"{suffix} is not written: end the name in {offered}, or give --format")
-    return ({x: name for name, x in SUFFIXES.items()} | {".htm": "html"}).get(suffix, "beads")
-
-
-def _documents(files: tuple[str, ...]) -> tuple[str, ...]:
-    """With each pair of folders replaced by the files in them, which must have the same names."""
-    found: list[str] = []
-    for pair in zip(files[::2], files[1::2], strict=True):
-        if not any(map(os.path.isdir, pair)):
-            found += pair
-            continue
-        if not all(map(os.path.isdir, pair)):
-            raise InputError(f"{pair[0]} and {pair[1]} must both be folders, or both files")
-        listed = [_by_name(x) for x in pair]
-        if alone := sorted(listed[0].keys() ^ listed[1].keys()):
-            raise InputError(f"documents in only one of {pair[0]} and {pair[1]} {examples(alone)}")
-        if not listed[0]:
-            raise InputError(f"{pair[0]} and {pair[1]} hold no documents")
-        layouts = [layout_of(x) for x in pair]
-        for name in sorted(listed[0]):
-            found += [Described.of(x[name], y) for x, y in zip(listed, layouts, strict=True)]
-    return tuple(found)
-
-
-def _by_name(folder: str) -> dict[str, Path]:
-    """A name lacks its language and its suffixes, so that ``1.de.txt`` goes with ``1.fr.txt``."""
-    found: dict[str, Path] = {}
-    for path in sorted(Path(folder).rglob("*")):
-        inner = path.relative_to(folder)
-        if path.is_file() and not any(x.startswith(".") for x in inner.parts):
-            name = re.sub(
-                r"([._-][a-z]{2})?(\.txt)?(\.(gz|xz|bz2))?$", "", inner.as_posix(), count=1
-            )
-            if found.setdefault(name, path) != path:
-                raise InputError(f"{found[name]} and {path} have the same name, {name}")
-    return found
+    styles = {x: name for name, x in SUFFIXES.items()} | {".htm": "html", ".ndjson": "jsonl"}
+    return styles.get(suffix, "beads")
 
 
 def _outputs(
@@ -209,11 +175,6 @@ def _outputs(
             raise InputError(f"{path} would be written twice, or over an input: rename a file")
         taken.add(os.path.realpath(path))
     return paths
-
-
-def _language(path: str) -> str:
-    found = re.search(r"[._-]([a-z]{2}(?:-[A-Za-z]{2,4})?)(?:\.txt)?(?:\.(?:gz|xz|bz2))?$", path)
-    return found[1] if found and found[1] not in ("gz", "xz") else "und"
 
 
 def _formatted(documents: list[Any], style: str, confidence: bool) -> Iterable[str]:

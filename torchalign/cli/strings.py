@@ -8,7 +8,7 @@ import click
 
 import torchalign as ta
 from torchalign.cli import options, training
-from torchalign.cli.command import TableCommand, writable
+from torchalign.cli.command import TableCommand
 from torchalign.cli.train import fit, model_option, train, trains
 from torchalign.data.formats import ipa
 from torchalign.data.formats.lexicons import read_pronunciations, read_typos
@@ -31,18 +31,7 @@ from torchalign.ranks import launch
     default=1.0,
     help="A higher penalty gives shorter chunks.",
 )
-@click.option(
-    "--source-units",
-    type=options.UNITS,
-    default="char",
-    help="Split inputs into characters, or into words.",
-)
-@click.option(
-    "--target-units",
-    type=options.UNITS,
-    default="char",
-    help="Split outputs into characters, or into words.",
-)
+@options.pair_units
 def chunks(shapes: str, **given: Any) -> None:
     """Many-to-many alignment, from lines of input<TAB>output."""
     sizes = [shape.split(":") for shape in shapes.split(",")]
@@ -148,13 +137,7 @@ def _alternatives(output: str) -> list[str]:
     help="Split lines into characters, or into words.",
 )
 @click.option("--from-arpa", is_flag=True, help="DATA is a model in the ARPA format.")
-@click.option(
-    "--save-arpa",
-    "arpa",
-    metavar="FILE",
-    callback=writable,
-    help="Also write the model in the ARPA format.",
-)
+@options.file_option("--save-arpa", "arpa", help="Also write the model in the ARPA format.")
 def ngram(
     data: str, output: str, order: int, units: str, from_arpa: bool, arpa: str | None, device: str
 ) -> None:

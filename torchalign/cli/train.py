@@ -73,18 +73,7 @@ def trains(iterations: int | None) -> Callable[[Callable[..., None]], click.Comm
     default="copy",
     help="Start by preferring to copy symbols, or with no preference.",
 )
-@click.option(
-    "--source-units",
-    type=options.UNITS,
-    default="char",
-    help="Split inputs into characters, or into words.",
-)
-@click.option(
-    "--target-units",
-    type=options.UNITS,
-    default="char",
-    help="Split outputs into characters, or into words.",
-)
+@options.pair_units
 def edit(init: str, smoothing: float, source_units: str, target_units: str, **common: Any) -> None:
     """An edit model, from lines of input<TAB>output.
 

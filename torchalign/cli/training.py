@@ -27,13 +27,11 @@ memory_options = options.together(
     click.option(
         "--memory",
         metavar="SIZE",
-        help="The memory budget, such as 8G. A table of words is pruned to fit it, and the rest "
-        "of the corpus and "
-        "its cells goes to scratch files.  [default: no pruning; 16M, or half a GPU's]",
+        help="The memory budget, such as 8G. A word table is pruned to fit it, and data that does "
+        "not fit goes to scratch files.  [default: no pruning, and 16M of data; on a GPU, half of "
+        "its memory]",
     ),
-    click.option(
-        "--scratch", metavar="FOLDER", help="The folder for scratch files.  [default: the system's]"
-    ),
+    options.scratch,
 )
 
 
@@ -44,7 +42,7 @@ def checkpoint_options(step: str) -> Callable[[Any], Any]:
             "--checkpoint",
             metavar="FOLDER",
             help=f"Where each {step}'s state is kept until the end.  "
-            "[default: the model's name, or else the output's, and .checkpoint]",
+            "[default: MODEL.checkpoint, or OUTPUT.checkpoint if no model is saved]",
         ),
         click.option("--no-checkpoint", is_flag=True, help="Keep no checkpoint."),
     )

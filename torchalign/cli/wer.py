@@ -131,7 +131,7 @@ def _utterances(read: Transcripts, found: Any, align: bool) -> Iterator[str]:
 
 
 def _confusions(found: Any, count: int) -> Iterator[str]:
-    from torchalign.lattice.alignment import visible
+    from torchalign.terminal import visible
 
     yield "count\terror\treference\thypothesis"
     for (kind, x, y), times in found.confusions(count):

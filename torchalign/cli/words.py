@@ -7,7 +7,7 @@ import click
 from click.core import ParameterSource
 
 import torchalign as ta
-from torchalign.cli import options, results, training
+from torchalign.cli import options, training, word_output
 from torchalign.cli.command import TableCommand, writable
 from torchalign.cli.train import fit, trains
 from torchalign.errors import InputError, warn
@@ -26,7 +26,7 @@ _settings = options.together(
         metavar="STAGE:N,...",
         help=f"The stages of training and their iterations, such as ibm1:5,hmm:5.{_OWN}",
     ),
-    results.symmetrize_option("posterior for agreement, otherwise forward"),
+    word_output.symmetrize_option("posterior for agreement, otherwise forward"),
     click.option(
         "--threshold",
         type=_FRACTION,
@@ -110,8 +110,8 @@ def words(**given: Any) -> None:
 @_settings
 @training.loop_options(iterations=None)
 @click.option("--save", metavar="MODEL", callback=writable, help="Also write the model, for align.")
-@results.dictionary_options
-@results.word_options
+@word_output.dictionary_options
+@word_output.word_options
 @options.shared
 def word_align(
     data: str,
@@ -136,12 +136,13 @@ def word_align(
     holds the targets. Each line gives a line of links i-j: source position, then target position,
     from 0. --iterations are those of the schedule's last stage.
     """
-    if output and given["init"] and os.path.realpath(output) == os.path.realpath(given["init"]):
-        raise InputError(f"the links would overwrite the model, {output}: name another file")
+    for path in filter(None, (output, scores, save_dictionary, plot)):
+        if given["init"] and os.path.realpath(path) == os.path.realpath(given["init"]):
+            raise InputError(f"a result would overwrite the model, {path}: name another file")
     model, saving = _aligner(given).to(device), training.checkpointing(given, save, output)
     named = click.get_current_context().get_parameter_source("style") != ParameterSource.DEFAULT
-    style = results.link_style(style if named else None, probabilities, output)
-    picture = results.Picture(plot, line)
+    style = word_output.link_style(style if named else None, probabilities, output)
+    picture = word_output.Picture(plot, line)
     corpus = training.read(model, data, target, given, texts=style == "jsonl")
     picture.look_in(corpus)
     picture.require()
@@ -152,11 +153,11 @@ def word_align(
             part = corpus, model._fit_aligned(corpus, **saving, **given)
         else:
             model._fit(corpus, **saving, **given)
-            part = results.aligned(model, corpus)
+            part = word_output.aligned(model, corpus)
         if save is not None and not launch().rank:
             model.save(save)
-        results.write_dictionary(model, save_dictionary, counts)
-        results.write_words(model, [part], picture, output, style, scores)
+        word_output.write_dictionary(model, save_dictionary, counts)
+        word_output.write_words(model, [part], picture, output, style, scores)
 
 
 def _aligner(given: dict[str, Any]) -> Any:

@@ -3,7 +3,16 @@
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from torchalign.data.formats import beads, biology, lexicons, links, pairs, tables, tagged
+from torchalign.data.formats import (
+    beads,
+    biology,
+    lexicons,
+    links,
+    pairs,
+    tables,
+    tagged,
+    word_lists,
+)
 from torchalign.data.formats.layout import PathLike, described
 from torchalign.data.formats.transcripts import FORMATS
 from torchalign.data.formats.transcripts.matching import Transcripts, pair_transcripts
@@ -18,7 +27,7 @@ def _tagged(path: PathLike, tagset: str = "upos") -> Iterable[list[tuple[str, st
 _TABLES: dict[str, Callable[..., Iterable[Any]]] = {
     "lines": tables.read_texts,
     "pairs": pairs.read_pairs,
-    "words": lambda path: lexicons.read_word_list(path).items(),
+    "words": lambda path: word_lists.read_word_list(path).items(),
     "pronunciations": lexicons.read_pronunciations,
     "dictionary": lexicons.read_dictionary,
     "tagged": _tagged,

@@ -4,14 +4,13 @@ ICU finds the boundaries, by Unicode's rules and by its dictionaries of the scri
 The rules here add what alignment needs: addresses stay whole, and clitics are words of their own.
 """
 
-import importlib
 import re
 from collections.abc import Iterator, Sequence
 from functools import cache, lru_cache
 from itertools import accumulate, pairwise
 from typing import Any
 
-from torchalign.errors import InputError
+from torchalign.errors import from_extra
 
 _GROUP = r"(?<=\d)[\xa0\u2007\u2009\u202f](?=\d{3}(?!\d))"  # a no-break space between thousands
 _GROUPED = re.compile(r"[\xa0\u2007\u2009\u202f]\d{3}")
@@ -99,11 +98,7 @@ def lacks_spaces(texts: Sequence[str]) -> bool:
 @cache
 def library(module: str) -> Any:
     """A module of the extra ``raw``."""
-    try:
-        return importlib.import_module(module)
-    except ImportError:
-        message = 'splitting raw text needs an extra: pip install "torchalign[raw]"'
-        raise InputError(message) from None
+    return from_extra(module, "raw", "splitting raw text")
 
 
 def segments(breaker: str, text: str) -> Iterator[tuple[int, int]]:

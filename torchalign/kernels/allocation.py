@@ -12,7 +12,7 @@ from torch import Tensor
 FRESH_BYTES = 32 << 20
 """From this size on, the C library maps new memory for each allocation."""
 CELL_BYTES = 384
-"""Of a GPU's free memory, for each cell of a batch. No E step takes more than a third of this."""
+"""The GPU memory that is set aside for each cell of a batch: three times what any E step takes."""
 FIXED_CELLS = 1 << 23
 
 

@@ -14,7 +14,7 @@ _allowance = ContextVar("torchalign_python_seconds", default=0.0)
 
 @contextmanager
 def short_lived(seconds: float = LOADING_SECONDS) -> Iterator[None]:
-    """For a command: kernels are loaded only once Python would have taken as long as that does."""
+    """For a command: jobs may run in plain Python for so long in all, before Numba is loaded."""
     token = _allowance.set(seconds)
     try:
         yield

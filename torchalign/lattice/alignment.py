@@ -1,18 +1,17 @@
 """One alignment of two sequences, in a form to read."""
 
-import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import groupby
 from typing import Any, NamedTuple
+
+from torchalign.terminal import in_columns, visible, width
 
 GAP = "-"
 MARKS = {"match": "=", "substitute": "S", "delete": "D", "insert": "I", "transpose": "T"}
 STEP_KINDS = {(1, 1): "substitute", (2, 2): "transpose", (1, 0): "delete", (0, 1): "insert"}
 CIGAR = {"match": "=", "substitute": "X", "delete": "I", "insert": "D", "transpose": "XX"}
 """SAM says what the query has that the reference lacks, and the source is the query."""
-_JAMO = frozenset(map(chr, range(0x1160, 0x1200)))
-"""Hangul vowels and finals, which join the letter before them."""
 
 
 class Operation(NamedTuple):
@@ -130,27 +129,3 @@ def spelt(
             x, y = (x, next(sources)), (y, next(targets))
         operations.append(Operation("match" if kind == "substitute" and x == y else kind, x, y))
     return Alignment(cost, tuple(operations))
-
-
-def in_columns(rows: Sequence[Sequence[str]], right: bool = False) -> list[str]:
-    """Lines in which the entries of the rows stand under each other on a terminal."""
-    widths = [max(map(width, column)) for column in zip(*rows, strict=True)]
-    pad = str.rjust if right else str.ljust
-    return [
-        " ".join(pad(x, len(x) + w - width(x)) for x, w in zip(row, widths, strict=True)).rstrip()
-        for row in rows
-    ]
-
-
-def visible(symbol: Any) -> str:
-    """A symbol with no white space or control character in it, and no bare combining mark."""
-    text = "".join(x if x.isprintable() else ascii(x)[1:-1] for x in str(symbol).replace(" ", "␣"))
-    return "◌" + text if text and not width(text[0]) else text
-
-
-def width(text: str) -> int:
-    """The columns that a terminal gives to a text."""
-    if text.isascii():
-        return len(text)
-    spacing = (x for x in text if unicodedata.category(x) not in ("Mn", "Me") and x not in _JAMO)
-    return sum(2 if unicodedata.east_asian_width(x) in "WF" else 1 for x in spacing)

@@ -110,8 +110,7 @@ def lengths(name: str, values: Lengths, like: Tensor, size: int | None) -> Tenso
         raise ValueError(f"{name} must have the shape [{like.shape[0]}], got {list(values.shape)}")
     if values.dtype == torch.int64 and values.device == like.device:
         return values
-    if values.is_floating_point() or values.is_complex() or values.dtype == torch.bool:
-        raise TypeError(f"{name} must hold integers, got {values.dtype}")
+    check_integers(name, values)
     values = values.long()
     # Otherwise the operators check it.
     if size is not None and is_plain(values) and not like.is_cpu:
@@ -197,10 +196,14 @@ def blank(index: int, classes: int) -> int:
     return operator.index(index if index >= 0 else index + classes)
 
 
+def check_integers(name: str, values: Tensor) -> None:
+    if values.is_floating_point() or values.is_complex() or values.dtype == torch.bool:
+        raise TypeError(f"{name} must hold integers, got {values.dtype}")
+
+
 def check_ids(targets: Any, like: Tensor) -> None:
     check_shape("targets", targets, "B, M")
-    if targets.is_floating_point() or targets.is_complex() or targets.dtype == torch.bool:
-        raise TypeError(f"targets must hold integer ids, got {targets.dtype}")
+    check_integers("targets", targets)
     if targets.shape[0] != like.shape[0]:
         raise ValueError(
             f"there are scores for {like.shape[0]} pairs but {targets.shape[0]} targets. The batch "

@@ -126,7 +126,7 @@ class Chain:
         """
         scores = [arguments.precise(x) for x in self._scores]
         value, found = derivatives.marginals(scores, self._steps, [True] * 4)
-        return derivatives.surprise(value, found, scores).to(self._dtype)
+        return derivatives.entropy(value, found, scores).to(self._dtype)
 
     def forward(self) -> Tensor:
         """The forward table of the forward-backward algorithm. It has no gradient.
@@ -225,6 +225,8 @@ class Chain:
         fits = isinstance(given, Tensor) and given.dim() in (2, 3)
         if not fits or (given.shape[0], given.shape[-1]) != (batch, size):
             raise ValueError(f"states must be a tensor [{batch}, {size}], got {_shape(given)}")
+        if given.is_floating_point() and derivatives.is_plain(given) and given.frac().any():
+            raise ValueError("states must be whole numbers")
         given = arguments.moved(given, self._scores[3].device)
         if given.dim() == 2:
             result = 0.0 - self._loss(given.long())

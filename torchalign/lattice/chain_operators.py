@@ -51,7 +51,7 @@ class Steps(NamedTuple):
         return total, lambda weights: [x.mul_(derivatives.along(weights, x)) for x in found]
 
     def rereads(self, scores: Sequence[Tensor]) -> bool:
-        """Counts wait for their weights on a GPU, and where each sequence's own would be large."""
+        """Whether counts are left to the backward pass: on a GPU, or if they would be large."""
         many = scores[1].dim() == 3 and scores[3].shape[2] > max(2 * scores[3].shape[1], 32)
         return many or scores[3].is_cuda
 
@@ -110,7 +110,7 @@ class _Call:
         return self._less_path(self.engine.total(self.chains))
 
     def marginals(self, wanted: Sequence[bool]) -> tuple[Tensor, list[Tensor]]:
-        """Each sequence has its own."""
+        """For each sequence, even of the scores that all share."""
         ones = self.states is None
         weights = (
             self.chains.table.new_ones(self.shape[0]) if ones else self.possible.to(self.precision)

@@ -86,7 +86,7 @@ def second(
     return [*_Second.apply(operator, type(structure), *structure, *scores, *tangents)]
 
 
-def surprise(value: Tensor, found: list[Tensor], scores: list[Tensor]) -> Tensor:
+def entropy(value: Tensor, found: list[Tensor], scores: list[Tensor]) -> Tensor:
     """[B]: the value less the expected score, which at a temperature of 1 is the entropy."""
     own = torch.cat([x.expand_as(y).flatten(1) for x, y in zip(scores, found, strict=True)], 1)
     expected = (torch.cat([x.flatten(1) for x in found], 1) * own.nan_to_num(0, 0, 0)).sum(1)
@@ -100,7 +100,7 @@ def transformed() -> bool:
 
 
 def is_plain(tensor: Tensor) -> bool:
-    """Whether this is eager code on real data, where a short cut is seen by nobody."""
+    """Whether this is eager code on real data, so that a back end may be called directly."""
     if torch.compiler.is_compiling() or torch._C._get_dispatch_mode(_TRACING) is not None:
         return False
     if transformed():
@@ -193,8 +193,10 @@ def _keep(
 ) -> None:
     tensors = [*structure.tensors(), *scores, *held]
     ctx.structure, ctx.wanted = structure, wanted
-    ctx.save_for_backward(*tensors)
-    if transformed():
+    if not transformed():
+        save(ctx, tensors)
+    else:
+        ctx.save_for_backward(*tensors)
         ctx.save_for_forward(*tensors)
     ctx.set_materialize_grads(False)
 

@@ -1,4 +1,4 @@
-"""The verbs of a lattice, whatever its kind."""
+"""The methods that every kind of lattice has."""
 
 import math
 from functools import reduce
@@ -71,8 +71,8 @@ class Distribution:
         """
         grid = self._grid.precise().dense().tempered()
         value, found = derivatives.marginals(grid.scores, grid.settings, [True] * len(grid.scores))
-        entropy = derivatives.surprise(value, found, grid.scores)
-        return (self._per_degree(entropy) if grid.settings.temperature else entropy * 0).to(
+        entropy = derivatives.entropy(value, found, grid.scores)
+        return (self._over_temperature(entropy) if grid.settings.temperature else entropy * 0).to(
             grid.dtype
         )
 
@@ -171,10 +171,10 @@ class Distribution:
         # Only its score tells the place of a missing path from the empty path.
         possible = (score != -math.inf) & (steps.flatten(2).any(2) | (paths.score != -math.inf))
         difference = (score - total[:, None]).where(possible, 0)
-        result = self._per_degree(difference - difference.detach().clamp(min=0))
+        result = self._over_temperature(difference - difference.detach().clamp(min=0))
         return result.where(possible, -math.inf).to(grid.dtype)
 
-    def _per_degree(self, scores: Tensor) -> Tensor:
+    def _over_temperature(self, scores: Tensor) -> Tensor:
         """Over the temperature, unless the scores were divided by it."""
         settings = self._grid.settings
         return scores / (settings.temperature if settings.factor is None else settings.factor)

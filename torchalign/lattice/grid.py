@@ -53,7 +53,7 @@ class Grid:
         return self.replaced(on_device(self.scores), self.settings)
 
     def with_tables(self) -> Self:
-        """`dense`, if `score_of` would need that again."""
+        """The grid for `topk`: `dense`, unless paths can be scored straight from the inputs."""
         return self.dense()
 
     def dense(self) -> Self:

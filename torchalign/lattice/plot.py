@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
-from torchalign.errors import InputError, examples, warn
-from torchalign.lattice.alignment import visible
+from torchalign.errors import InputError, examples, from_extra, warn
 from torchalign.lattice.lattice import Lattice
+from torchalign.terminal import visible
 
 MAX_LABELS = 120
 
@@ -60,14 +60,11 @@ def plot_alignment(
 
 def new_axes(rows: int, columns: int, words: bool = False) -> Any:
     """Axes in a new figure, which pyplot's global state knows nothing of."""
-    try:
-        from matplotlib.figure import Figure
-    except ImportError:
-        raise InputError("pictures need matplotlib: install torchalign's plot extra") from None
+    figures = from_extra("matplotlib.figure", "plot", "drawing")
     longest = max(rows, columns, 1)
     cell = min(0.3, (22 if longest <= MAX_LABELS else 8) / longest)
     size = 2.4 + words + cell * columns, max(1.3 + words + cell * rows, 2.6)
-    return Figure(figsize=size, layout="compressed").add_subplot()
+    return figures.Figure(figsize=size, layout="compressed").add_subplot()
 
 
 def heat_map(

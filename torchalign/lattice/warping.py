@@ -69,7 +69,7 @@ class Warping(Grid):
         return self.replaced([arguments.precise(x) for x in on_device(self.scores)], self.settings)
 
     def tempered(self) -> Self:
-        """Shrinking the vectors divides their distances, and keeps a band a band."""
+        """Scales the vectors, and not their distances, so that only a band's cells are computed."""
         if self.scale is None or not self.settings.reader:
             return super().tempered()
         scale = self.scale.sqrt() if self.metric == "sqeuclidean" else self.scale
@@ -153,8 +153,7 @@ def dtw(
     if not all_pairs:
         return Warping(source, target, (source_lengths, target_lengths), *options, True).value()
     x, y = _vectors(source, target, all_pairs=True)
-    per_pair = isinstance(temperature, Tensor) and temperature.dim() > 0
-    if per_pair or not (band is None or isinstance(band, int)):
+    if any(isinstance(x, Sequence) or getattr(x, "ndim", 0) for x in (band, temperature)):
         raise ValueError("for all pairs, the band and the temperature must each be one number")
     n = arguments.lengths("source_lengths", source_lengths, x, x.shape[1])
     m = arguments.lengths("target_lengths", target_lengths, y, y.shape[1])

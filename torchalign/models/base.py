@@ -2,6 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -122,6 +124,22 @@ class Model(ABC):
     def _vocabulary(self, side: str) -> Vocabulary:
         self._require_fit()
         return self._vocabularies[side]
+
+    @contextmanager
+    def _unchanged_on_error(self) -> Iterator[None]:
+        """For `fit`, which replaces the parameters: a model that it fails on stays as it was."""
+        before = dict(vars(self))
+        try:
+            yield
+        except Exception:
+            vars(self).clear()
+            vars(self).update(before)
+            raise
+
+    def _clear_caches(self) -> None:
+        for name in [*vars(self)]:
+            if isinstance(getattr(type(self), name, None), cached_property):
+                delattr(self, name)
 
     def _train(
         self,

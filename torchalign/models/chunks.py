@@ -20,11 +20,11 @@ from torchalign.kernels.halving import halving
 from torchalign.kernels.specs.batch import Batch
 from torchalign.kernels.specs.chunks import Located, Weights
 from torchalign.kernels.specs.recurrence import Problem, Step
-from torchalign.lattice.alignment import visible
 from torchalign.lattice.recurrences import name_of, recurrence
 from torchalign.models.decoding.noisy_channel import ChannelModel
 from torchalign.models.decoding.rewrite_rules import Rules
 from torchalign.process_group import ProcessGroup
+from torchalign.terminal import visible
 from torchalign.training import em
 
 LONGEST = 8
@@ -68,7 +68,7 @@ class ChunkModel(ChannelModel):
             self.shapes = list(dict.fromkeys((a.__index__(), b.__index__()) for a, b in shapes))
         except (AttributeError, TypeError, ValueError):
             self.shapes = []
-        if not self.shapes or not all(min(x) >= 0 < max(x) <= LONGEST for x in self.shapes):
+        if not self.shapes or not all(min(x) >= 0 and 0 < max(x) <= LONGEST for x in self.shapes):
             raise InputError(
                 f"shapes are pairs of counts from 0 to {LONGEST}, not both 0; got {shapes!r}"
             )
@@ -106,13 +106,9 @@ class ChunkModel(ChannelModel):
         >>> ta.ChunkModel([(1, 1), (1, 2)]).fit([("ax", "aks"), ("a", "a")]).top("x", 1)[0][0]
         'ks'
         """
-        self._fit(
-            self._training_corpus(pairs, iterations, tolerance),
-            iterations,
-            tolerance,
-            checkpoint,
-            resume,
-        )
+        corpus = self._training_corpus(pairs, iterations, tolerance)
+        with self._unchanged_on_error():
+            self._fit(corpus, iterations, tolerance, checkpoint, resume)
         return self
 
     def prob(self, target: str, given: str) -> float:
@@ -379,7 +375,10 @@ class ChunkModel(ChannelModel):
         return Rules(intended, observed, logs * (1 + self.penalty * (longer - 1)))
 
     def _row(self, given: str) -> tuple[Tensor, Tensor]:
-        symbols = given.split(" ") if given and self._glue[0] else list(given)
+        if given and given in self._vocabulary("source").ids:  # a token may have several letters
+            symbols = [given]
+        else:
+            symbols = given.split(" ") if given and self._glue[0] else list(given)
         ids = self._vocabulary("source").lookup(symbols)[None].to(self.device)
         code = (
             _packed(ids, len(symbols), self._bases[0], self._longest[0])

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from torchalign.data.formats.tables import read_texts
 from torchalign.data.formats.tagged import read_tagged
 from torchalign.data.io.blocks import in_blocks
-from torchalign.lattice.alignment import visible
+from torchalign.terminal import visible
 
 OVERVIEW_SYMBOLS = 30
 """How many of the commonest symbols `inspect` shows, if it is given none."""

@@ -110,6 +110,19 @@ class EditModel(ChannelModel):
         3
         """
         corpus = self._training_corpus(pairs, iterations, tolerance)
+        with self._unchanged_on_error():
+            self._fit(corpus, iterations, bool(hard), tolerance, checkpoint, resume)
+        return self
+
+    def _fit(
+        self,
+        corpus: Corpus,
+        iterations: int,
+        hard: bool,
+        tolerance: float,
+        checkpoint: PathLike | None,
+        resume: bool,
+    ) -> None:
         self._start(corpus, {"table": self._initial_table(corpus)})
         if any(len(symbol) > 1 for symbol in self.source_symbols):
             self.source_units = "word"
@@ -124,8 +137,7 @@ class EditModel(ChannelModel):
         )
         cells = self._kernels.BATCH_CELLS if hard else self._kernels.SOFT_BATCH_CELLS
         stages, data = [em.Stage(lambda: steps, iterations)], self._cached_batches(corpus, cells)
-        self._train(corpus, stages, data, checkpoint, resume, tolerance=tolerance, hard=bool(hard))
-        return self
+        self._train(corpus, stages, data, checkpoint, resume, tolerance=tolerance, hard=hard)
 
     def score(self, pairs: Pairs) -> Tensor:
         """Score each pair by the sum over all of its alignments.

@@ -14,10 +14,10 @@ from torchalign.data.corpus.sequences import UNITS
 from torchalign.data.formats.links import format_links
 from torchalign.errors import DataError, InputError, choose, examples, suggestion, warn
 from torchalign.kernels.specs.batch import Batch
-from torchalign.lattice.alignment import visible
 from torchalign.models import display
 from torchalign.models.base import Model
 from torchalign.progress import progress
+from torchalign.terminal import visible
 from torchalign.training import em
 
 

@@ -2,16 +2,14 @@
 
 import logging
 import os
-import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from importlib import import_module
 from typing import Any
 
 import torch
 
-from torchalign.errors import InputError
-from torchalign.ranks import launch
+from torchalign.errors import InputError, from_extra
+from torchalign.progress import on_terminal
 
 
 @contextmanager
@@ -19,10 +17,7 @@ def loading(name: str, library: str) -> Iterator[Any]:
     """Gives the library's module. Within the block it is quiet, and its errors name the model."""
     if not os.path.isdir(name) and (name.startswith((".", os.sep)) or os.path.exists(name)):
         raise InputError(f"there is no folder {name} with a {library} model")
-    try:
-        module = import_module(library.replace("-", "_"))
-    except ImportError:
-        raise InputError('embeddings need an extra: pip install "torchalign[embeddings]"') from None
+    module = from_extra(library.replace("-", "_"), "embeddings", "using embeddings")
     try:
         # Weights that the files lack are drawn at random, which must not move the user's generator.
         with _quiet(), torch.random.fork_rng([]):
@@ -44,8 +39,7 @@ def _quiet() -> Iterator[None]:
         for logger in map(logging.getLogger, ("transformers", "huggingface_hub")):
             stack.callback(logger.setLevel, logger.level)
             logger.setLevel(logging.CRITICAL)
-        shown = not launch().rank and sys.stderr is not None and sys.stderr.isatty()
-        if library.is_progress_bar_enabled() and not shown:
+        if library.is_progress_bar_enabled() and not on_terminal():
             if hub.are_progress_bars_disabled():  # the library's switch works the hub's too
                 stack.callback(hub.disable_progress_bars)
             stack.callback(library.enable_progress_bar)

@@ -205,9 +205,8 @@ def _against(prefixes: str, names: list[str]) -> Tensor:
     """Where the column's tag may not follow the row's."""
     for name in names:
         if name != "O" and (name[:1] not in prefixes or name[1:2] not in ("", "-", "_")):
-            raise ValueError(
-                f"the tag {name!r} is not O, nor begins with one of {[*prefixes]} and -"
-            )
+            offered = " or ".join(f"{x}-" for x in prefixes)
+            raise ValueError(f"the tag {name!r} must be O, or begin with {offered}")
 
     def barred(before: str, after: str) -> bool:
         within_span, goes_on = before[0] in "BI", after[0] in prefixes[1:3]

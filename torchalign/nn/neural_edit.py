@@ -97,4 +97,5 @@ class NeuralEditLoss(Loss):
             band=self.band,
         )
         total = lattice.log_partition() + delete[torch.arange(n.shape[0], device=n.device), n, m]
+        # An impossible pair gets no gradient, not even through its final stop.
         return self._reduce(-total.where(total != -torch.inf, -torch.inf))

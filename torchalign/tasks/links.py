@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from torchalign.data.corpus.link_table import LinkTable
+from torchalign.data.corpus.ranges import ranges
 from torchalign.data.formats.links import Link
 from torchalign.errors import InputError, choose, option
 from torchalign.models.translation.symmetrize import METHODS, combine
@@ -95,8 +96,7 @@ def _compose(first: LinkTable, second: LinkTable) -> LinkTable:
     held = second.pairs.astype(np.int64) << 32 | second.sources
     starts, stops = np.searchsorted(held, wanted), np.searchsorted(held, wanted, "right")
     counts = stops - starts
-    left = np.arange(len(counts)).repeat(counts)
-    right = np.arange(len(left)) + (stops - counts.cumsum())[left]
+    left, right = np.arange(len(counts)).repeat(counts), ranges(starts, counts)
     table = first.select(left)._replace(targets=second.targets[right])
     table = LinkTable.joined(first.size, [table])
     return table.select(table.runs())

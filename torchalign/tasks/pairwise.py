@@ -177,9 +177,18 @@ def prepare(
 
 
 def _listed(sequences: Iterable[Any]) -> list[str]:
-    if isinstance(sequences, str):
+    if isinstance(sequences, str | bytes | bytearray):
         raise TypeError("expected lists of sequences, but got one string")
-    return [*map(str, sequences)]
+    return [x if type(x) is str else _text(x) for x in sequences]
+
+
+def _text(sequence: Any) -> str:
+    """Biopython's ``Seq`` and its like know their own text."""
+    if isinstance(sequence, bytes | bytearray):
+        return sequence.decode("latin-1")
+    if sequence is None or isinstance(sequence, list | tuple | int | float):
+        raise TypeError(f"a sequence must be a string, got {sequence!r:.40}")
+    return str(sequence)
 
 
 @lru_cache(64)
@@ -237,7 +246,9 @@ def hits(
 ) -> Iterator[tuple[int, Hit]]:
     """Each with the place of its pair."""
     several = threshold is not None and costs.mode == "local"
-    if threshold is not None and (math.isnan(threshold) or (several and threshold <= 0)):
+    if threshold is not None and math.isnan(threshold):
+        raise InputError("the threshold must be a number, got nan")
+    if threshold is not None and several and threshold <= 0:
         raise InputError(f"the threshold of local alignments must be above 0, got {threshold}")
     most = (
         math.inf

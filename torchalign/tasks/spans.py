@@ -16,7 +16,7 @@ DOUBT = 0.2
 FOREIGN = 0.85
 """What a link from outside the span costs, times its probability. On a shared word, half."""
 SLACK = 2
-"""Unlinked source words may take so many more target words than they are."""
+"""A run of unlinked source words may take at most this many more target words than it has."""
 
 
 def project_spans(links: Iterable[Any], spans: Iterable[Any]) -> list:

@@ -1,14 +1,11 @@
 """The state of a run after its last whole iteration, in a folder.
 
 ``state.safetensors`` is written last, under a temporary name, and says which other files belong to
-it. Those hold what a model keeps for each cell, one file for each rank, as records of int64
-``count, pairs[count], sizes[count]`` and then int16 values padded to 8 bytes. They name their
-pairs, so that they do not depend on how a later run forms its batches.
+it. Those are `cell_files`, one for each rank.
 """
 
 import hashlib
 import json
-import os
 import re
 import time
 from collections.abc import Callable, Iterable
@@ -16,16 +13,15 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
-import torch
 from torch import Tensor
 
 from torchalign.data.corpus.encoded import Corpus
 from torchalign.data.formats.layout import PathLike
-from torchalign.data.io.output import check_writable, replacing
+from torchalign.data.io.output import check_writable
 from torchalign.errors import InputError, option, warn
 from torchalign.process_group import ProcessGroup
 from torchalign.training import files
+from torchalign.training.cell_files import read_cells, write_cells
 
 KIND = "checkpoint"
 STATE = "state.safetensors"
@@ -74,20 +70,14 @@ class Checkpoint:
         prefix = f"cells-{run}-{len(record)}-{self.process_group.ranks}-"
         durable = time.monotonic() >= self._durable_from
         if cells is not None:
-            with replacing(self.folder / f"{prefix}{self.process_group.rank}.bin", durable) as file:
-                for batch in cells:
-                    head = batch.indices.new_full((1,), len(batch.indices))
-                    file.write(
-                        torch.cat([head, batch.indices, batch.offsets.diff()]).cpu().numpy().data
-                    )
-                    file.writelines([batch.own.cpu().numpy().data, bytes(-batch.own.nbytes % 8)])
+            write_cells(self.folder / f"{prefix}{self.process_group.rank}.bin", cells, durable)
             self.process_group.collect(None)
         if self.process_group.rank == 0:
             settings = {**self._identity, "record": record, "ranks": self.process_group.ranks}
             settings["cells"] = None if cells is None else prefix
             files.write(self.folder / STATE, files.Saved(KIND, settings, state), durable)
         self.process_group.collect(None)
-        _sweep(self.folder, spare=prefix)
+        _sweep(self.folder, kept=prefix)
         self.process_group.collect(None)  # before any rank begins another file
 
     def load(self, cells: Iterable[Any] | None) -> tuple[list[Iteration], dict[str, Tensor]]:
@@ -104,8 +94,10 @@ class Checkpoint:
             return [], {}
         self._durable_from = 0  # the run is older than this process
         if cells is not None:
-            self._read_cells(
-                self.folder / f"{saved.settings['cells']}{self.process_group.rank}.bin", cells
+            read_cells(
+                self.folder / f"{saved.settings['cells']}{self.process_group.rank}.bin",
+                cells,
+                self._pairs,
             )
         return [Iteration(*x) for x in saved.settings["record"]], saved.tensors
 
@@ -148,32 +140,6 @@ class Checkpoint:
             )
         return changes
 
-    def _read_cells(self, path: Path, cells: Iterable[Any]) -> None:
-        try:
-            words = (
-                np.memmap(path, np.int64, "r") if os.path.getsize(path) else np.zeros(0, np.int64)
-            )
-            starts, at = np.full(self._pairs, -1), 0
-            while at < len(words):
-                count = int(words[at])
-                pairs, sizes = words[at + 1 : at + 1 + 2 * count].reshape(2, max(count, 1))
-                at += 1 + 2 * count
-                starts[pairs] = 4 * at + sizes.cumsum() - sizes
-                at += -(-int(sizes.clip(0).sum()) // 4)
-            if at > len(words) or (starts < 0).any():
-                raise ValueError("it is cut short")
-            for batch in cells:
-                offsets = batch.offsets.cpu().numpy()
-                shifts = (starts[batch.indices.cpu().numpy()] - offsets[:-1]).repeat(
-                    np.diff(offsets)
-                )
-                batch.own.copy_(
-                    torch.from_numpy(words.view(np.int16)[shifts + np.arange(len(shifts))])
-                )
-        except (OSError, ValueError, IndexError) as error:
-            cause = getattr(error, "strerror", None) or f"it is damaged ({error})"
-            raise InputError(f"cannot resume from {path}: {cause}") from None
-
 
 def restore(
     present: dict[str, Tensor],
@@ -205,7 +171,7 @@ def remove(folder: PathLike) -> None:
     """Remove a checkpoint's files, and its folder unless that holds others."""
     with suppress(OSError):
         Path(folder, STATE).unlink(missing_ok=True)
-        _sweep(Path(folder), spare="/")
+        _sweep(Path(folder), kept=None)
         Path(folder).rmdir()
 
 
@@ -216,9 +182,10 @@ def _is_checkpoint(path: Path) -> bool:
     return not head.strip(b"\0") or f'"kind":"{KIND}"'.encode() in head
 
 
-def _sweep(folder: Path, spare: str) -> None:
+def _sweep(folder: Path, kept: str | None) -> None:
+    """Remove our files of cells, except those whose names begin with ``kept``."""
     for path in folder.glob("*"):
-        if _OURS.fullmatch(path.name) and not path.name.startswith(spare):
+        if _OURS.fullmatch(path.name) and not (kept and path.name.startswith(kept)):
             path.unlink(missing_ok=True)
 
 

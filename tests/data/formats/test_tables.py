@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 import torchalign as ta
 from tests.data.io.test_reading import file as file
 from torchalign import read_transcripts
-from torchalign.data.formats import lexicons, tables
+from torchalign.data.formats import lexicons, tables, word_lists
 from torchalign.data.formats.cost_tables import read_costs
 from torchalign.data.formats.layout import Described, Layout
 from torchalign.data.formats.pairs import read_pairs
@@ -24,7 +24,7 @@ PAIRS = [["un été, oui", 'a "summer"'], [], ["seul", ""], ["a;b\u2028c", "x"]]
 WORDS = [["été", "3"], ["a,b", "1"], ["c", "2.5"]]
 READERS = {
     "pairs": (read_pairs, ["Source text", "Target text"], PAIRS),
-    "word list": (lambda x: lexicons.read_word_list(x).items(), ["Wort", "Anzahl"], WORDS),
+    "word list": (lambda x: word_lists.read_word_list(x).items(), ["Wort", "Anzahl"], WORDS),
     "phones": (lexicons.read_pronunciations, ["word", "phones"], [["é", "e t"], ["b", "b e"]]),
     "typos": (lexicons.read_typos, ["typo", "correction"], [["teh", "the"], ["ete", "été"]]),
     "inputs": (lexicons.first_column, ["input", "notes"], [["é", "x"], [], ["b", "y"]]),
@@ -160,7 +160,7 @@ def test_swapped_columns_decimal_commas_and_a_title_above_plain_text(file):
         (",", "a"): 0.5
     }
     with pytest.warns(UserWarning, match=r"'My words' looks like a title.*skip_lines=2"):
-        lexicons.read_word_list(file("My words\n\n" + "a\t1\n" * 5))
+        word_lists.read_word_list(file("My words\n\n" + "a\t1\n" * 5))
 
 
 def test_text_with_commas_and_quotes_stays_text(file):

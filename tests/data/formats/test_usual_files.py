@@ -11,9 +11,10 @@ import torchalign as ta
 from tests.cli.conftest import run as run
 from torchalign.data.formats.beads import read_documents
 from torchalign.data.formats.biology import read_fasta
-from torchalign.data.formats.lexicons import read_pronunciations, read_word_list
+from torchalign.data.formats.lexicons import read_pronunciations
 from torchalign.data.formats.pairs import read_pairs
 from torchalign.data.formats.tagged import entities, read_tagged
+from torchalign.data.formats.word_lists import read_word_list
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchalign.TorchalignWarning")
 TOKEN = "{}\t{}\t_\tX\t_\t_\t0\t_\t_\t_\n"
@@ -220,3 +221,8 @@ def test_huge_pairs_are_refused_at_once(run):
     Path("pairs").write_text("a" * 40_000 + "\t" + "b" * 40_000)
     assert "pair 1 has 40,000 × 40,000" in run("train translit pairs -o model", fails=True).stderr
     assert "raise --max-cells" in run("distance pairs --show count", fails=True).stderr
+
+
+def test_a_corpus_may_begin_with_many_blank_lines(tmp_path):
+    (tmp_path / "corpus").write_text("\n" * 100 + "a ||| b\n")
+    assert [*ta.read_corpus(tmp_path / "corpus")] == [([], [])] * 100 + [(["a"], ["b"])]

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from tests.cli.test_commands import python
+from torchalign.kernels.cpu.runtime.integers import unsigned
 from torchalign.kernels.cpu.runtime.jit import compact_kernel, helper, kernel
-from torchalign.kernels.cpu.runtime.memory import unsigned
 
 
 @pytest.fixture(autouse=True)

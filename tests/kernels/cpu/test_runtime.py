@@ -10,7 +10,7 @@ SMALL = """if True:
     import numpy as np
     from torchalign.kernels import load
     from torchalign.kernels.specs.automata import Automaton
-    follow = load("beam_search", "cpu").follow
+    follow = load("automata", "cpu").follow
     print(follow(Automaton.free(3), 0, np.array([1])), follow.stats.cache_hits.total())
 """
 FULL_DISK = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (100, 100))\n"

@@ -9,8 +9,8 @@ from pathlib import Path
 import pytest
 
 import torchalign as ta
-from torchalign.data.formats.lexicons import read_word_list
 from torchalign.data.formats.pairs import read_pairs
+from torchalign.data.formats.word_lists import read_word_list
 from torchalign.models.decoding import spacing
 from torchalign.models.decoding.candidates import WordList
 

@@ -161,3 +161,10 @@ def test_words_and_phrases_that_repeat_get_lists_of_their_own():
 def test_a_unit_after_a_number_stays():
     speller = ta.Speller({"of": 900, "keg": 900, "the": 900, "cat": 50, "get": 80, "ten": 40})
     assert speller.correct("the kg of 5 kg") == "the keg of 5 kg"
+
+
+def test_pairs_from_a_corpus_or_an_array(tmp_path):
+    pairs = [("alot", "a lot"), ("teh", "the")]
+    (tmp_path / "pairs").write_text("".join(f"{x}\t{y}\n" for x, y in pairs))
+    for given in ta.read_corpus(tmp_path / "pairs"), np.array(pairs):
+        assert ta.Speller().fit(given).lexicon == ta.Speller().fit(pairs).lexicon

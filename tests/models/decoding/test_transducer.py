@@ -8,7 +8,7 @@ import pytest
 
 import torchalign as ta
 from tests.models.test_edit import random_pairs
-from torchalign.kernels.cpu.decoding import beam_search, letter_classifier
+from torchalign.kernels.cpu.decoding import automata, beam_search, letter_classifier
 from torchalign.kernels.specs.automata import Automaton, Beam
 from torchalign.models.decoding import joint_ngrams
 from torchalign.models.ngram.counts import START, estimate
@@ -24,7 +24,7 @@ WORDS = {
 
 
 def weight(automaton, ids):
-    return beam_search.score(automaton, START, np.array(ids, np.int32), np.array([0, len(ids)]))[0]
+    return automata.score(automaton, START, np.array(ids, np.int32), np.array([0, len(ids)]))[0]
 
 
 @pytest.mark.parametrize("listed", [False, True])

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import torchalign as ta
-from torchalign.kernels.cpu.decoding import beam_search
+from torchalign.kernels.cpu.decoding import automata, viterbi
 from torchalign.models.markov import tag_counts, tagger
 
 
@@ -31,7 +31,7 @@ def test_an_unlimited_beam_equals_brute_force(monkeypatch, dense):
         del model._transitions
         automaton, start, _ = model._transitions
         for ids in product(range(1, 4), repeat=3):
-            found = [beam_search.follow(automaton, start, np.array([*ids, x])) for x in range(4)]
+            found = [automata.follow(automaton, start, np.array([*ids, x])) for x in range(4)]
             assert found == pytest.approx(rows[contexts[ids[1:]]], 1e-6)
 
     def score(words, tags):
@@ -101,3 +101,15 @@ def test_segmenting():
 def test_bad_input_is_named(use, message):
     with pytest.raises((ta.InputError, TypeError), match=message):
         use()
+
+
+@pytest.mark.parametrize("width", [1, 2, 3, 4])
+def test_ties_do_not_push_a_better_state_out_of_the_beam(width):
+    flat = viterbi.Trigrams(np.zeros((5, 5), np.int64), np.zeros((1, 5)))
+    for logs in product([-2.0, -1.0, 0.0], repeat=4):
+        arrays = [0, 4], [1, 2, 3, 4], logs, [0], [0, 1]
+        options, beam = viterbi.Options(*map(np.array, arrays)), viterbi.Beam(4, width, math.inf)
+        found = viterbi.best(options, flat, 0, beam)
+        expected = sorted(range(4), key=lambda k: -logs[k])[:width]
+        assert found.options[:width, 0].tolist() == expected
+        assert np.isnan(found.scores[0, width:]).all()

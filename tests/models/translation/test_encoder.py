@@ -18,7 +18,7 @@ from tests.cli.conftest import run as run
 from tests.models.translation.test_aligner import LINKS, PAIRS
 from tests.training.conftest import start as start
 from tests.training.test_ranks import launch, succeed
-from torchalign.cli import results
+from torchalign.cli import word_output
 from torchalign.data.formats.links import format_links, read_links
 from torchalign.errors import InputError
 from torchalign.models.translation import encoder, similarity
@@ -105,6 +105,21 @@ def test_vectors_are_those_of_the_plain_model(parts, monkeypatch):
         assert not vectors[len(words) :].any()
     assert found[0, :8].any(1).tolist() == [True] * 3 + [False] * 2 + [True] * 3
     assert found[-1].any(1).all()
+
+
+def test_subword_vectors_are_those_of_the_plain_model(parts):
+    model, tokenizer = parts
+    lines = ["3a aaa unknown", "", "".join(TARGETS[:30])]
+    short, empty, long = encoder.Encoder(*parts, layers=(0.75, 0.75)).subword_vectors(lines)
+
+    def plain(line):
+        layers = model(**tokenizer(line, return_tensors="pt"), output_hidden_states=True)
+        return layers.hidden_states[9][0, 1:-1].detach()
+
+    assert_close(short, plain(lines[0]), atol=1e-4, rtol=0)
+    assert len(empty) == 0
+    windows = [plain(lines[2][:WINDOW])[:15], plain(lines[2][-WINDOW:])[-15:]]
+    assert_close(long, torch.cat(windows), atol=1e-4, rtol=0)
 
 
 @pytest.mark.parametrize("kind", ["XLMRoberta", "Albert", "Electra", "T5"])
@@ -245,7 +260,7 @@ def corpus(run, folder):
 
 
 def test_commands(run, corpus, monkeypatch):
-    monkeypatch.setattr(results, "ENCODED_PAIRS", 30)
+    monkeypatch.setattr(word_output, "ENCODED_PAIRS", 30)
     plain = run("word-align text --scores before").stdout
     found = run("word-align text --embeddings encoder --save model --scores after")
     assert found.stdout.splitlines() == corpus != plain.splitlines() and not found.stderr
@@ -274,7 +289,7 @@ def test_commands_say_what_is_wrong(run, corpus, monkeypatch):
 @pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="names Linux's loopback interface")
 def test_ranks(corpus, start):
-    script = "from torchalign.cli import main, results; results.ENCODED_PAIRS = 21; main()"
+    script = "from torchalign.cli import main, word_output as x; x.ENCODED_PAIRS = 21; main()"
     outputs = succeed(launch(start, 2, "-c", script, "word-align", "text", "--embeddings=encoder"))
     assert outputs[0][0].splitlines() == corpus
 

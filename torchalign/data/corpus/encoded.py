@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from torchalign.data.corpus.sequences import Encoder, Sequences, Text
+from torchalign.data.corpus.sequences import WORDS, Encoder, Sequences, Text
 from torchalign.data.corpus.store import Spool, Store
 from torchalign.data.corpus.vocabulary import Vocabulary
 from torchalign.data.io.blocks import in_blocks
@@ -108,6 +108,11 @@ class Corpus:
         store = self.store.fork()
         store.used += size * (store.memory is not None)
         return replace(self, store=store)
+
+    def _as_strings(self) -> list[tuple[str, str]]:
+        """The pairs, with a space between words and nothing between characters."""
+        source, target = (" " * (x in WORDS) for x in self.units)
+        return [(source.join(x), target.join(y)) for x, y in self]
 
     def __iter__(self) -> Iterator[tuple[list[str], list[str]]]:
         return ((self.source.symbols(k), self.target.symbols(k)) for k in range(len(self)))

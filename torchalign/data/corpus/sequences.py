@@ -11,6 +11,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 from torch import Tensor
 
+from torchalign.data.corpus.ranges import ranges
 from torchalign.data.corpus.vocabulary import Vocabulary
 from torchalign.data.io.blocks import in_blocks
 from torchalign.data.segmentation import split_words
@@ -48,6 +49,15 @@ class Sequences(NamedTuple):
         ids[starts > last] = self.ids.take(starts[starts > last, None] + places, mode="clip")
         ids *= places < lengths[:, None]
         return torch.from_numpy(ids), torch.from_numpy(lengths)
+
+    def spliced(self, starts: NDArray, stops: NDArray) -> "Sequences":
+        """Each row of bounds [sequences, pieces] in the ids gives a new sequence."""
+        sizes = stops - starts
+        ids = self.ids[ranges(starts.ravel(), sizes.ravel())]
+        return Sequences(self.vocabulary, ids, np.append(0, sizes.sum(1).cumsum()))
+
+    def selected(self, indices: NDArray | slice) -> "Sequences":
+        return self.spliced(self.offsets[:-1][indices, None], self.offsets[1:][indices, None])
 
     def in_vocabulary(self, vocabulary: Vocabulary) -> "Sequences":
         """The same sequences in another vocabulary's ids, where unknown symbols follow the last."""

@@ -31,7 +31,8 @@ def turns(
             yield
         return
     encoders, sent = [Encoder(x) for x in builder.units], [1, 1]
-    ids = [[np.zeros(1, np.int32)] * 2 for _ in range(ranks)]  # the common ones, by each rank's own
+    # For each rank and side: the shared id of each of that rank's own ids.
+    ids = [[np.zeros(1, np.int32)] * 2 for _ in range(ranks)]
 
     def prepared(block: Pending) -> tuple[Encoded, list[list[str]]]:
         """In this rank's own ids, with the symbols that are new among them."""

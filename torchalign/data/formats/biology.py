@@ -1,6 +1,5 @@
 """FASTA and FASTQ files, and substitution matrices, through Biopython."""
 
-import importlib
 import io
 import os
 from typing import Any, NamedTuple
@@ -10,7 +9,7 @@ from numpy.typing import NDArray
 
 from torchalign.data.formats.layout import PathLike
 from torchalign.data.io.text import display_name, read_lines
-from torchalign.errors import InputError, suggestion
+from torchalign.errors import InputError, from_extra, suggestion
 
 
 class Matrix(NamedTuple):
@@ -72,7 +71,4 @@ def read_matrix(name: PathLike) -> Matrix:
 
 
 def _biopython(module: str) -> Any:
-    try:
-        return importlib.import_module(f"Bio.{module}")
-    except ImportError:
-        raise InputError('this needs Biopython: pip install "torchalign[bio]"') from None
+    return from_extra(f"Bio.{module}", "bio", "reading sequences and matrices")

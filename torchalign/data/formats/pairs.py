@@ -55,7 +55,7 @@ def read_pair_blocks(
 def pending_blocks(
     path: PathLike, target_path: PathLike | None, prefer: str, limits: Limits
 ) -> Iterator[Pending]:
-    """Those blocks, before the work that each needs only once."""
+    """Those blocks, not yet split into sides, so that only one rank need split each."""
     if target_path is None:
         return _one_file(path, prefer, limits)
     return _two_files(path, target_path, limits)
@@ -128,9 +128,8 @@ def _separator(path: PathLike, numbers: Sequence[int], lines: list[str], prefer:
 
 def _check_for_columns(path: PathLike, numbers: Sequence[int], lines: list[str]) -> None:
     """Refuse ids or scores that stand beside every pair, behind a tab."""
-    sample = [
-        (k, x.strip().split(TAB)) for k, x in zip(numbers[:100], lines, strict=False) if x.strip()
-    ]
+    rows = ((k, x.strip().split(TAB)) for k, x in zip(numbers, lines, strict=False) if x.strip())
+    sample = [*islice(rows, 100)]
     number, cells = sample[0]
     own = next((k for k, x in enumerate(cells) if BARS in x), None)
     if own is None or len(cells) == 1 or cells[own].strip() == BARS:

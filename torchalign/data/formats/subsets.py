@@ -21,7 +21,7 @@ from torchalign.data.formats.limits import ANY_LINE, Limits
 from torchalign.data.formats.structured import json_records, markup_subsets, parquet, reading
 from torchalign.data.formats.tables import PAIRS, SIDE, read_table
 from torchalign.data.io.output import harmless, open_bytes
-from torchalign.data.io.text import display_name, read_chunks, read_text
+from torchalign.data.io.text import display_name, line_ending, read_chunks, read_text
 from torchalign.errors import InputError, TorchalignWarning
 
 _BREAK = re.compile("\r\n|[\r\n]")
@@ -140,7 +140,7 @@ def _lines(path: PathLike) -> Iterator[tuple[int, str]]:
     """Lines with their ends, numbered as `read_blocks` does. A long one comes in pieces."""
     number, ending = 1, ""
     for text in read_text(path, read_chunks(path), layout_of(path).encoding):
-        ending = ending or ("\n" if "\n" in text else "\r" if "\r" in text[:-1] else "")
+        ending = ending or line_ending(text)
         *lines, rest = text.split(ending or "\n")
         yield from ((k, x + ending) for k, x in enumerate(lines, number))
         number += len(lines)

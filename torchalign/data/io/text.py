@@ -57,6 +57,11 @@ class Lines(Sequence[str | None]):
         return iter(self._lines())
 
 
+def line_ending(text: str) -> str:
+    """That of a file which begins so, or "" if it is too early to tell."""
+    return "\n" if "\n" in text else "\r" if "\r" in text[:-1] else ""
+
+
 def display_name(path: PathLike) -> str:
     return "standard input" if origin_of(path) == "-" else origin_of(path)
 
@@ -94,7 +99,7 @@ def read_blocks(
     pieces, size = list[str](), 0  # of the line that has not ended yet
     try:
         for text in _decode(chunks or read_chunks(path), layout_of(path).encoding):
-            ending = ending or ("\n" if "\n" in text else "\r" if "\r" in text[:-1] else "")
+            ending = ending or line_ending(text)
             text, found, rest = text.rpartition(ending or "\n")
             if found:
                 lines = Lines("".join([*pieces, text]), ending, limits, name, count)

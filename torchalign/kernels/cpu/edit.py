@@ -19,8 +19,8 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchalign.kernels.cpu.runtime import threads
+from torchalign.kernels.cpu.runtime.integers import unsigned
 from torchalign.kernels.cpu.runtime.jit import kernel, leaf
-from torchalign.kernels.cpu.runtime.memory import unsigned
 from torchalign.kernels.cpu.simd.lanes import WIDTH, aligned, get, put, spread
 from torchalign.kernels.cpu.simd.registers import if_equal
 from torchalign.kernels.reference import edit as general
@@ -28,7 +28,7 @@ from torchalign.kernels.specs.batch import Batch, by_length
 
 BATCH_CELLS = 1 << 19
 SOFT_BATCH_CELLS = 1 << 22
-"""For `expect`, unless it is hard. It holds no scores, so only the ids take memory."""
+"""Soft EM takes larger batches: it stores no scores, so only the ids take memory."""
 SHORT = 64
 """The longest side that is handled here. Paths then number less than 1e48."""
 LEAST = 1e-200
@@ -105,7 +105,7 @@ def _expect(
 ) -> None:
     entries, edits = work.entries, work.edits
     for first in range(thread * WIDTH, len(pairs.n), threads * WIDTH):
-        height, width = _seat(pairs, work, first, symbols)
+        height, width = _assign_lanes(pairs, work, first, symbols)
         for cell in range(height * width):
             for lane in range(WIDTH):
                 edits[cell, lane] = probs[entries[cell, lane]]
@@ -130,7 +130,7 @@ def _is_short(pairs: _Pairs, b: int) -> bool:
 
 
 @leaf
-def _seat(pairs: _Pairs, work: _Work, first: int, symbols: int) -> tuple[int, int]:
+def _assign_lanes(pairs: _Pairs, work: _Work, first: int, symbols: int) -> tuple[int, int]:
     """Give the lanes to the pairs from ``first`` on. Returns the shape of their grid."""
     n = m = 0
     for b in range(first, first + WIDTH):

@@ -10,7 +10,7 @@ from torchalign.kernels import kernel
 from torchalign.kernels.self_checks.comparing import as_computed, ragged, tensor
 from torchalign.kernels.specs import word_align as specs
 from torchalign.kernels.specs.batch import SOURCE_BITS, Batch
-from torchalign.kernels.specs.seats import PLACES, WARPS
+from torchalign.kernels.specs.lane_assignment import PLACES, WARPS
 
 WORDS, CLASSES = 12, 3
 

@@ -10,7 +10,7 @@ from torch import Tensor
 SOURCE_BITS = 32
 """A translation table's key for two words is ``target << SOURCE_BITS | source``."""
 PADDING, SPARE_CELLS = 4, 1 << 14
-"""A tight batch has at most so many times its own nodes, and so many more."""
+"""With its padding, a tight batch has at most PADDING × its real nodes + SPARE_CELLS."""
 
 
 class Batch(NamedTuple):

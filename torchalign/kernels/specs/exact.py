@@ -78,7 +78,7 @@ class Unit(NamedTuple):
     cost: float
     """Of an insertion or a deletion."""
     indel: bool
-    """Whether a substitution costs at least as much as both, and not as much as one."""
+    """True if a substitution costs at least a deletion and an insertion. Else it costs one gap."""
     substitutes: bool
     """Whether a best path can have one."""
 

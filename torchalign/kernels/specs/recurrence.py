@@ -65,6 +65,10 @@ class Recurrence(NamedTuple):
         """The most anti-diagonals that one move crosses."""
         return max(sum(move.step) for move in self.moves)
 
+    def reading(self, score: int) -> list[int]:
+        """The moves that add a score, each as often as it does."""
+        return [k for k, move in enumerate(self.moves) for x in move.scores if x == score]
+
     def into(self, state: int) -> list[int]:
         """The indices of the moves that enter a state."""
         return [k for k, move in enumerate(self.moves) if move.state == state]

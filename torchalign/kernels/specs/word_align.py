@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchalign.kernels.specs.batch import Batch
-from torchalign.kernels.specs.seats import Seats, seated
+from torchalign.kernels.specs.lane_assignment import LaneAssignment, assign_lanes
 
 REACH = 6
 """Jumps of this length or more share one weight on each side, spread evenly over their ends."""
@@ -25,6 +25,8 @@ TENSION_STEPS, TENSION_RATE = 8, 20
 VIEWS = 4
 DISCOUNT = 0.5
 """A count x weighs x² / (x + DISCOUNT): little, unless it amounts to a link."""
+LEAST_NULL = 1e-6
+"""The least weight of NULL."""
 WHOLE = 32767
 """A count of one, as int16. Sums of whole numbers are the same in any order."""
 SPELLING = 24
@@ -41,7 +43,7 @@ class Cells(NamedTuple):
     """int32; -1 where the table has no such key."""
     own: Tensor | None = None
     """int16: what training by agreement last counted for each cell."""
-    seats: tuple[Seats, Seats] | None = None
+    assignment: tuple[LaneAssignment, LaneAssignment] | None = None
     """For a GPU's kernels, forward and in reverse."""
 
     @property
@@ -58,8 +60,8 @@ class Cells(NamedTuple):
         batch, offsets = Batch(*(x[start:stop] for x in self.batch)), self.offsets[start : stop + 1]
         cells = slice(int(offsets[0]), int(offsets[-1]))
         own = None if self.own is None else self.own[cells]
-        seats = self.seats and seated(batch)
-        return Cells(batch, offsets - cells.start, self.entries[cells], own, seats)
+        assignment = self.assignment and assign_lanes(batch)
+        return Cells(batch, offsets - cells.start, self.entries[cells], own, assignment)
 
 
 def cell_offsets(batch: Batch) -> Tensor:

@@ -5,10 +5,11 @@ from collections.abc import Iterator
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
-from torchalign.lattice.alignment import STEP_KINDS, Alignment, in_columns, spelt, visible
+from torchalign.lattice.alignment import STEP_KINDS, Alignment, spelt
 from torchalign.lattice.exact import solve
 from torchalign.lattice.exact.costs import Cost, with_costs
 from torchalign.lattice.exact.symbols import encode_one
+from torchalign.terminal import in_columns, visible
 
 if TYPE_CHECKING:
     from torch import Tensor

@@ -106,7 +106,7 @@ class WordList:
         """For folded strings of known letters. ``new_word`` is the log-odds of one being right."""
         _, ids, offsets = self.encode(strings)
         own = np.array([self.places.get(x, AS_TYPED) for x in strings], np.int64)
-        spelling = load("beam_search", "cpu").score(self._spelling, START, ids, offsets)
+        spelling = load("automata", "cpu").score(self._spelling, START, ids, offsets)
         kept = np.where(own == AS_TYPED, spelling + new_word, self.logs[own])
         odds = np.where(own == AS_TYPED, 0.0, REAL_WORD)
         trie, owners = self._trie

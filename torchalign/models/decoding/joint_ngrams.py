@@ -128,7 +128,7 @@ class JointNGrams:
         scores += self._scores("reverse", text, outputs, owners, beam, count)
         if listed is None:
             return Candidates(owners, outputs, scores / 2, np.zeros(len(owners)))
-        score = load("beam_search", "cpu").score
+        score = load("automata", "cpu").score
         flat = outputs[outputs > 0], np.append(0, lengths.cumsum())
         priors = score(listed, ROOT, *flat)
         if biases is None:

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from torchalign.data.corpus.sequences import Sequences
 from torchalign.data.formats.layout import PathLike
-from torchalign.data.formats.lexicons import read_word_list
+from torchalign.data.formats.word_lists import read_word_list
 from torchalign.errors import InputError
 from torchalign.kernels.specs.automata import Automaton
 

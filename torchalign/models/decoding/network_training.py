@@ -1,4 +1,4 @@
-"""Trains the transducer's network on aligned pairs, of which it holds some out."""
+"""Trains the transducer's network on aligned pairs, and its weight on some that are held out."""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -9,9 +9,17 @@ from numpy.typing import NDArray
 from torch import Generator, Tensor
 
 from torchalign.errors import warn
-from torchalign.models.decoding.joint_ngrams import Aligned
+from torchalign.models.decoding.joint_ngrams import Aligned, JointNGrams
 from torchalign.models.decoding.network import Network
-from torchalign.models.decoding.rescoring import LONGEST_WORD, as_ids, parts, trimmed
+from torchalign.models.decoding.rescoring import (
+    CANDIDATES,
+    LONGEST_WORD,
+    Weights,
+    as_ids,
+    parts,
+    scored,
+    trimmed,
+)
 from torchalign.process_group import ProcessGroup
 from torchalign.training import descent
 from torchalign.training.checkpoints import Checkpoint
@@ -27,6 +35,12 @@ DROPOUT = 0.4, 0.3, 0.15
 WEIGHT_DECAY = 0.1, 0.1, 0.03
 HELD_OUT = 0.1, 0.04, 0.01
 """The share of the words."""
+STEERING = 0.5
+"""The weight of the network's chunks in the search, if the network counts as much as the tables."""
+SHRINKAGE = 4.0
+"""How hard the weights are drawn towards the tables alone. It matters if few words are held out."""
+LEAST_GAIN = 1.0
+"""In nats over all held-out words. Less may be chance, by Akaike's criterion."""
 
 
 class Examples:
@@ -122,3 +136,35 @@ def _rows(values: NDArray, lengths: NDArray) -> NDArray:
     rows = np.zeros((len(lengths), lengths.max(initial=0)), np.int32)
     rows[np.arange(rows.shape[1]) < lengths[:, None]] = values
     return rows
+
+
+def fit_weights(tables: JointNGrams, network: Network, right: dict[tuple, set[tuple]]) -> Weights:
+    """Those that make the right outputs likeliest, for words that neither model was trained on."""
+    weights, words = Weights(), [[*word] for word in right]
+    answers = [*right.values()]
+    # First the network must show, against the tables alone, that it is fit to steer the search.
+    for last in (False, True) if words else ():
+        with network.computing(gradients=False):
+            found, logs = scored(tables, network, weights.chunks, words, CANDIDATES, None)
+        outputs = (tuple(row[row > 0].tolist()) for row in found.outputs)
+        hits = np.array([x in answers[k] for k, x in zip(found.owners, outputs, strict=True)])
+        own = _likeliest(np.stack([found.scores, logs], 1), found.owners, hits)
+        weights = Weights(*own, weights.chunks if last else STEERING * min(own[1] / own[0], 2))
+    return weights
+
+
+def _likeliest(features: NDArray, owners: NDArray, hits: NDArray) -> tuple[float, float]:
+    """The two weights of a log-linear model of which candidates are right, from a grid."""
+    kept = np.isin(owners, owners[hits])
+    features, owners, hits = features[kept], owners[kept], hits[kept]
+    firsts = np.flatnonzero(np.diff(owners, prepend=-1))
+
+    def loss(weights: tuple[float, float]) -> float:
+        scores = features @ weights
+        every, right = (
+            np.logaddexp.reduceat(x, firsts) for x in (scores, np.where(hits, scores, -np.inf))
+        )
+        penalty = SHRINKAGE * np.square(np.subtract(weights, Weights()[:2])).sum()
+        return (every - right).sum() + penalty + LEAST_GAIN * (weights[1] > 0)
+
+    return min(((a / 20, b / 20) for a in range(1, 21) for b in range(21)), key=loss)

@@ -25,12 +25,6 @@ CELLS, LOGITS = 1 << 15, 1 << 23
 """The most in a batch's lattices."""
 PRIOR_WEIGHT = 0.45
 """Of a word list. The two models' weights also shrink their scores, to about as much."""
-STEERING = 0.5
-"""The weight of the network's chunks in the search, if the network counts as much as the tables."""
-SHRINKAGE = 4.0
-"""How hard the weights are drawn towards the tables alone. It matters if few words are held out."""
-LEAST_GAIN = 1.0
-"""In nats over all held-out words. Less may be chance, by Akaike's criterion."""
 
 
 class Weights(NamedTuple):
@@ -84,38 +78,6 @@ def scored(
             )
             logs[batch] = values.cpu().numpy()
     return found, logs
-
-
-def fit_weights(tables: JointNGrams, network: Network, right: dict[tuple, set[tuple]]) -> Weights:
-    """Those that make the right outputs likeliest, for words that neither model was trained on."""
-    weights, words = Weights(), [[*word] for word in right]
-    answers = [*right.values()]
-    # First the network must show, against the tables alone, that it is fit to steer the search.
-    for last in (False, True) if words else ():
-        with network.computing(gradients=False):
-            found, logs = scored(tables, network, weights.chunks, words, CANDIDATES, None)
-        outputs = (tuple(row[row > 0].tolist()) for row in found.outputs)
-        hits = np.array([x in answers[k] for k, x in zip(found.owners, outputs, strict=True)])
-        own = _likeliest(np.stack([found.scores, logs], 1), found.owners, hits)
-        weights = Weights(*own, weights.chunks if last else STEERING * min(own[1] / own[0], 2))
-    return weights
-
-
-def _likeliest(features: NDArray, owners: NDArray, hits: NDArray) -> tuple[float, float]:
-    """The two weights of a log-linear model of which candidates are right, from a grid."""
-    kept = np.isin(owners, owners[hits])
-    features, owners, hits = features[kept], owners[kept], hits[kept]
-    firsts = np.flatnonzero(np.diff(owners, prepend=-1))
-
-    def loss(weights: tuple[float, float]) -> float:
-        scores = features @ weights
-        every, right = (
-            np.logaddexp.reduceat(x, firsts) for x in (scores, np.where(hits, scores, -np.inf))
-        )
-        penalty = SHRINKAGE * np.square(np.subtract(weights, Weights()[:2])).sum()
-        return (every - right).sum() + penalty + LEAST_GAIN * (weights[1] > 0)
-
-    return min(((a / 20, b / 20) for a in range(1, 21) for b in range(21)), key=loss)
 
 
 def parts(network: Network, numbers: NDArray, rows: int, outputs: NDArray) -> Iterator[NDArray]:

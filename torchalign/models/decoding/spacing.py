@@ -39,7 +39,7 @@ SMALL_LIST = 2000
 COINED = 0.003
 """The share of text that even the longest list lacks."""
 UNCOUNTED = 0.0005
-"""In its place for a list without counts, whose guessed ones make every split look rare."""
+"""That share for a list without counts, where the guessed counts make every split look rare."""
 FRAGMENT = 2.5
 """By how many nats a cut in two must win if it leaves a lone last letter, or a short, rare word."""
 SHORT, RARE = 3, -9.0

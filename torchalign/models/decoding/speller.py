@@ -17,7 +17,6 @@ from torchalign.data.corpus.vocabulary import Vocabulary
 from torchalign.data.formats.tables import read_texts
 from torchalign.data.io.blocks import in_blocks
 from torchalign.errors import DataError, InputError, examples, warn
-from torchalign.lattice.alignment import visible
 from torchalign.models.base import Model
 from torchalign.models.decoding import error_model, running_text, unsupervised
 from torchalign.models.decoding.candidates import AS_TYPED, WordList
@@ -27,6 +26,7 @@ from torchalign.models.decoding.rewrite_rules import Channel, Rules, check_reque
 from torchalign.models.decoding.spacing import Spacing
 from torchalign.models.display import OVERVIEW_SYMBOLS
 from torchalign.models.ngram.model import NGramModel
+from torchalign.terminal import visible
 from torchalign.training import em
 
 SUSPECTED = -20.0
@@ -83,7 +83,8 @@ class Speller(Model):
     ) -> Self:
         """Learn which mistakes people make, in place of anything learned before.
 
-        A speller that has no word list takes the corrections, or the text's frequent words.
+        A speller that has no word list takes the corrections, or the text's frequent words. One
+        that was loaded from a file keeps the list that it was saved with.
 
         Args:
             data: (typo, correction) pairs; or strings, which are misspellings or lines of text.
@@ -103,7 +104,7 @@ class Speller(Model):
         if isinstance(data, str):
             raise TypeError("expected pairs or lines of text, but got one string")
         if isinstance(data, Corpus):
-            data = [("".join(x), "".join(y)) for x, y in data]
+            data = data._as_strings()
         rest = iter(data)
         head = [*islice(rest, 1)]
         items: Iterable[Any] = chain(head, rest)
@@ -266,7 +267,7 @@ class Speller(Model):
 
     def _fit_pairs(self, pairs: list[Any]) -> None:
         for number, pair in enumerate(pairs, 1):
-            if isinstance(pair, str) or [type(x) for x in pair] != [str, str]:
+            if isinstance(pair, str) or [isinstance(x, str) for x in pair] != [True, True]:
                 raise TypeError(f"expected (typo, correction) pairs, but got {pair!r:.60}")
             if any(pair) and not all(0 < len(x) <= LONGEST_WORD for x in pair):
                 raise DataError(
@@ -304,9 +305,8 @@ class Speller(Model):
         arrays = {"counts": listed.counts, **rules._asdict()}
         self._parameters = {name: torch.from_numpy(x) for name, x in arrays.items()}
         self._vocabularies = {"words": Vocabulary(["", *listed.words]), "letters": listed.letters}
+        self._clear_caches()
         self.history, self._events, self._listed = [], 0, listed
-        for cached in "_channel", "_spacing":
-            self.__dict__.pop(cached, None)
 
     def _with(self, lexicon: Lexicon | None) -> "Speller":
         self._require_fit()
@@ -377,7 +377,8 @@ class Speller(Model):
         return Spacing(self._listed)
 
     def _check(self) -> None:
-        self._given, letters = counted(self.lexicon), self._vocabularies["letters"]
+        self._given = counted(self.lexicon)  # refuses a bad list, and keeps a good one for `fit`
+        letters = self._vocabularies["letters"]
         if letters.symbols[error_model.MARK :][:1] != (error_model.END,):
             raise ValueError("its letters lack the mark for the ends of a word")
         self._rules.check(len(letters), error_model.LONGEST)

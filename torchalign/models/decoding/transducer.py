@@ -23,8 +23,8 @@ from torchalign.models.decoding.context import best_choices
 from torchalign.models.decoding.joint_ngrams import SEARCH_COUNT_WEIGHT, Aligned, JointNGrams
 from torchalign.models.decoding.lexicon import Lexicon, counted, trie
 from torchalign.models.decoding.network import Network
-from torchalign.models.decoding.network_training import Examples, train_network
-from torchalign.models.decoding.rescoring import Weights, fit_weights, rescored
+from torchalign.models.decoding.network_training import Examples, fit_weights, train_network
+from torchalign.models.decoding.rescoring import Weights, rescored
 from torchalign.models.decoding.rewrite_rules import check_request
 from torchalign.process_group import ProcessGroup
 from torchalign.progress import progress
@@ -150,8 +150,7 @@ class Transducer(Model):
             process_group = ProcessGroup(*pairs.shard)
             if process_group.ranks > 1 and not self.neural:
                 raise InputError("a transducer trains in one process: read the corpus whole")
-            glue = [" " * (units == "word") for units in pairs.units]
-            shards = process_group.collect([(glue[0].join(x), glue[1].join(y)) for x, y in pairs])
+            shards = process_group.collect(pairs._as_strings())
             pairs = filter(None, chain.from_iterable(zip_longest(*shards)))
         loop = {"iterations": iterations, "tolerance": tolerance, "epochs": epochs}
         return self._fit(pairs, process_group, checkpoint, resume, **loop)
@@ -197,8 +196,7 @@ class Transducer(Model):
         self._parameters = parameters | {name: torch.from_numpy(x) for name, x in arrays.items()}
         self._vocabularies, self._events = chunks._vocabularies, chunks._events
         self.history = chunks.history
-        for name in "_tables", "_network":
-            self.__dict__.pop(name, None)
+        self._clear_caches()
         return self
 
     def _need_network(self, **given: Any) -> None:

@@ -9,8 +9,8 @@ from torchalign.data.formats.tables import read_texts
 from torchalign.data.formats.tagged import UNLABELLED, warn_if_tagged
 from torchalign.data.io.blocks import in_blocks
 from torchalign.errors import choose
-from torchalign.lattice.alignment import visible
 from torchalign.models import display
+from torchalign.terminal import visible
 
 if TYPE_CHECKING:
     from torchalign.models.markov.hmm import HMM

@@ -230,11 +230,12 @@ class HMM(Model):
         origin += f", weights {weighted.digest}" * (weights is not None)
         options: dict[str, Any] = {"smoothing": added, "hard": hard, "restarts": restarts}
         options |= {"seed": seed, "keep": keep, "tolerance": tolerance, "tables": origin}
-        self._events = weighted.counts.sum().item()
-        record = self._train(corpus, stages, data, checkpoint, resume, **options)
-        best, impossible = training.finish()
-        if impossible == weighted.sequences:
-            raise DataError("the model gives every sequence a probability of 0")
+        with self._unchanged_on_error():
+            self._events = weighted.counts.sum().item()
+            record = self._train(corpus, stages, data, checkpoint, resume, **options)
+            best, impossible = training.finish()
+            if impossible == weighted.sequences:
+                raise DataError("the model gives every sequence a probability of 0")
         if impossible:
             message = f"sequences of probability 0 are not learned from ({impossible:,})"
             warn(message)

@@ -5,6 +5,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from torchalign.data.corpus.ranges import ranges
 from torchalign.kernels.specs.automata import PARENT_BITS, Automaton
 from torchalign.kernels.specs.viterbi import Trigrams
 
@@ -34,7 +35,7 @@ class Sparse(NamedTuple):
         """Of these rows: each entry's place in ``rows``, its tag and its value."""
         sizes = self.firsts[rows + 1] - self.firsts[rows]
         owners = np.arange(len(rows)).repeat(sizes)
-        places = (self.firsts[rows] - sizes.cumsum() + sizes)[owners] + np.arange(len(owners))
+        places = ranges(self.firsts[rows], sizes)
         return owners, self.tags[places], self.values[places]
 
     def dense(self, rows: NDArray) -> NDArray:

@@ -18,12 +18,12 @@ from torchalign.data.io.blocks import in_blocks
 from torchalign.errors import DataError, on_command_line, option, warn
 from torchalign.kernels import load
 from torchalign.kernels.specs.viterbi import Beam, Options
-from torchalign.lattice.alignment import visible
 from torchalign.models import display
 from torchalign.models.base import Model
 from torchalign.models.markov.guesser import Guesser, smoothed
 from torchalign.models.markov.tag_counts import Sparse, Transitions
 from torchalign.progress import progress
+from torchalign.terminal import visible
 
 LIKELY = 1e-3
 """A word's tags that are less probable than this, beside its first, are not tried."""
@@ -108,8 +108,7 @@ class Tagger(Model):
             "counts": _counted(np.stack([ids, np.tile(tags.ids, len(views))], 1)),
             "trigrams": _counted(triples[triples[:, 1:].any(1)]),
         }
-        for cached in "_lexical", "_guesser", "_transitions":
-            self.__dict__.pop(cached, None)
+        self._clear_caches()
         return self
 
     def decode(self, sentences: Iterable[Any]) -> list[list[str]]:
@@ -153,7 +152,9 @@ class Tagger(Model):
         'V'
         """
         probs = self._guesser([given or " "])[0]
-        return [(self.tags[x], float(probs[x])) for x in np.argsort(-probs, kind="stable")[:k]]
+        return [
+            (self.tags[x], float(probs[x])) for x in np.argsort(-probs, kind="stable")[: max(k, 0)]
+        ]
 
     def _overview(self) -> Iterator[str]:
         yield from super()._overview()

@@ -54,8 +54,7 @@ class NGramModel(Model):
     @property
     def symbols(self) -> tuple[str, ...]:
         """By id. The first is ``""``."""
-        self._require_fit()
-        return self._vocabularies["own"].symbols
+        return self._symbols.symbols
 
     def fit(self, sequences: Iterable[Text]) -> Self:
         """Count the n-grams of a text, in place of any earlier ones.
@@ -127,7 +126,7 @@ class NGramModel(Model):
         """
         context = encode_sequences([given], self.units).in_vocabulary(self._symbols).ids
         symbols = np.append(context, self._symbols.lookup([symbol])).astype(np.int64)
-        return math.exp(load("beam_search", "cpu").follow(self._automaton, START, symbols))
+        return math.exp(load("automata", "cpu").follow(self._automaton, START, symbols))
 
     def to_arpa(self, path: PathLike) -> None:
         """Write the model in the ARPA format, with ``<space>`` for a space.
@@ -167,18 +166,15 @@ class NGramModel(Model):
     def _set(self, grams: Grams, vocabulary: Vocabulary) -> None:
         self._vocabularies = {"own": vocabulary}
         self._parameters = {name: torch.from_numpy(x) for name, x in grams._asdict().items()}
-        self.__dict__.pop("_automaton", None)
+        self._clear_caches()
 
     def _score(self, sequences: Sequences) -> Tensor:
         _, ids, offsets = sequences.in_vocabulary(self._symbols)
-        return torch.from_numpy(
-            load("beam_search", "cpu").score(self._automaton, START, ids, offsets)
-        )
+        return torch.from_numpy(load("automata", "cpu").score(self._automaton, START, ids, offsets))
 
     @property
     def _symbols(self) -> Vocabulary:
-        self._require_fit()
-        return self._vocabularies["own"]
+        return self._vocabulary("own")
 
     @property
     def _grams(self) -> Grams:

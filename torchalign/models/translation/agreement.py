@@ -6,8 +6,8 @@ f the weight::
     t(f | e) / u(f) = (x / u(f) + 1) / (how often e occurs + 1)
 
 where u is a word's share of its side's tokens, and x comes from the count of e and f together.
-While training, every count leaves out the token or cell in hand, so that a rare word cannot win a
-link on its own testimony. Decoding leaves nothing out, so it treats old and new text alike.
+While training, every count leaves out the token or cell in hand, so that a rare word is not linked
+only because of its own count. Decoding leaves nothing out, so it treats old and new text alike.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -237,7 +237,7 @@ class Agreement(Method):
     def _side(self, side: str, words: _Words, table: TranslationTable, training: bool) -> Side:
         linked = self.tables.totals(table.keys, side == "target", table.probs, len(words.ours[0]))
         unlinked = (1 - linked.sum() / words.tokens).clamp(min=0) + 1e-3
-        # With no counts yet, how often a word occurs says nothing of what it does not give.
+        # Before the first M step there are no links, so the frequencies of words are ignored.
         others = (words.seen - int(training)).clamp(min=0) * bool(len(table.keys))
         shares = (VIEWS * (others + 1)).reciprocal_()
         null = ((others - _pooled(linked, *words.classes)) / unlinked + 1) * shares

@@ -173,7 +173,8 @@ class WordAligner(PairModel):
             sides = corpus.source, corpus.target
             warn_if_unsplit("", *([" ".join(x.symbols(k)) for k in sample] for x in sides))
         options = iterations, tolerance, checkpoint, resume, source_classes, target_classes
-        self._fit(corpus, *options, dictionary, links, init)
+        with self._unchanged_on_error():
+            self._fit(corpus, *options, dictionary, links, init)
         self._warn_of_unexplained(
             sum(ProcessGroup(*corpus.shard).collect(self._unexplained(corpus)))
         )

@@ -186,7 +186,7 @@ class Cascade(Directed):
         return fertility.displacements_shape(*(int(self._classes(x).max()) + 1 for x in sides))
 
     def _first_tables(self, direction: str) -> None:
-        """What no counts give, for the tables that no earlier stage has trained."""
+        """First values for the tables that no earlier stage has trained."""
         zeros = self.parameters[f"{direction}_probs"].new_zeros
         first = {
             "fertilities": fertility.fertilities(zeros(self._fertilities_shape(direction))),

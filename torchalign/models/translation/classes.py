@@ -62,7 +62,7 @@ def listed(corpus: Corpus, side: str, given: Given) -> Tensor:
     if len(numbers) > MOST_CLASSES:
         raise InputError(f"the {side} words have {len(numbers):,} classes, over {MOST_CLASSES}")
     if missing := [x for x in words if x not in labels]:
-        warn(f"{side} words with no class share one {examples(missing)}")
+        warn(f"{side} words with no class are put into one class together {examples(missing)}")
     found = [0, *(numbers[labels[x]] if x in labels else 0 for x in words)]
     return torch.tensor(found, dtype=torch.int32, device="cpu")
 

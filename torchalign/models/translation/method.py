@@ -1,4 +1,4 @@
-"""What a way of aligning words gives the aligner."""
+"""The interface of the word aligner's methods of training and decoding."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator

@@ -91,17 +91,18 @@ class IBMModel1(PairModel):
         data = self._cached_batches(corpus.reserving(room), self._kernels.BATCH_CELLS)
         keys, _ = cooccurrences(corpus, self.null, self.device, most, data)
         probs = torch.full_like(keys, 1 / (len(corpus.target.vocabulary) - 1), dtype=self._dtype)
-        self._start(corpus, {"keys": keys, "probs": probs})
-        self._events = events
-        trainer = self._kernels.trainer(keys, probs, self.null, len(self.source_symbols))
-        data.transform(trainer.prepare)
-        steps = em.Steps(
-            trainer.new_counts, trainer.expect, trainer.maximize, lambda: {"probs": probs}
-        )
-        stages = [em.Stage(lambda: steps, iterations)]
-        self._train(
-            corpus, stages, data, checkpoint, resume, tolerance=tolerance, most_entries=most
-        )
+        with self._unchanged_on_error():
+            self._start(corpus, {"keys": keys, "probs": probs})
+            self._events = events
+            trainer = self._kernels.trainer(keys, probs, self.null, len(self.source_symbols))
+            data.transform(trainer.prepare)
+            steps = em.Steps(
+                trainer.new_counts, trainer.expect, trainer.maximize, lambda: {"probs": probs}
+            )
+            stages = [em.Stage(lambda: steps, iterations)]
+            self._train(
+                corpus, stages, data, checkpoint, resume, tolerance=tolerance, most_entries=most
+            )
         return self
 
     def score(self, pairs: Pairs) -> Tensor:

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from torchalign.data.corpus.encoded import Corpus
 from torchalign.data.corpus.link_table import LinkTable
+from torchalign.data.corpus.ranges import ranges
 from torchalign.data.corpus.sequences import Sequences, encode_sequences
 from torchalign.data.formats.layout import PathLike, flag
 from torchalign.data.formats.lexicons import read_dictionary
@@ -111,7 +112,7 @@ def word_pairs(sides: list[Sequences], entries: list[Entry]) -> tuple[list[NDArr
     """The ids of the pairs of words in encoded entries, which share their entry's weight."""
     n, m = (np.diff(x.offsets) for x in sides)
     entry = np.arange(len(n)).repeat(n * m)
-    places = np.divmod(np.arange(len(entry)) - ((n * m).cumsum() - n * m)[entry], m[entry])
+    places = np.divmod(ranges(0, n * m), m[entry])
     ids = [x.ids[x.offsets[entry] + k].astype(np.int64) for x, k in zip(sides, places, strict=True)]
     return ids, np.array([x[2] for x in entries])[entry] / (n * m)[entry]
 

@@ -5,7 +5,7 @@ import re
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from torchalign.errors import InputError, choose
+from torchalign.errors import InputError, choose, option
 from torchalign.models.translation.symmetrize import METHODS
 
 FERTILE = {"ibm3": 3, "ibm4": 4, "ibm5": 5}
@@ -83,7 +83,8 @@ class Settings:
         other = replace(self, symmetrize=how, threshold=least)
         if not {*other.directions} <= {*self.directions}:
             raise InputError(
-                f"this model has only its {self.symmetrize} direction, but {how} needs more"
+                f"this model has only its {self.symmetrize} direction, which is not enough for "
+                f"{how if symmetrize else 'a threshold'}. Train it with {option('symmetrize', how)}"
             )
         return other
 

@@ -26,8 +26,9 @@ class Classifier:
     """Its examples are real pairs, of kind 0, and then noise made from the real ``parents``.
 
     The first round trains on the better half of the real pairs, by the plainest signs of noise.
-    Each round estimates how much noise they hold, and the next trains without that many and their
-    offspring. Every example is left out of one network, whose odds for it go into the estimates.
+    Each round estimates how much noise they hold, and the next trains without that many and the
+    noise made from them. Every example is left out of one network, whose odds for it go into the
+    estimates.
     """
 
     def __init__(

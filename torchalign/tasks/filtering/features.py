@@ -55,7 +55,7 @@ class _Words(NamedTuple):
     ends: NDArray
 
 
-class Observer:
+class FeatureExtractor:
     """An aligner, and what its training pairs say of each word."""
 
     def __init__(self, sides: Sides, corpus: Corpus, shapes: list[Shapes], device: str) -> None:

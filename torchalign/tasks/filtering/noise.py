@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from torchalign.data.corpus.encoded import Corpus
 from torchalign.data.corpus.sequences import Sequences
-from torchalign.tasks.filtering.selections import Sides, joined, lengths, owners, selected, spliced
+from torchalign.tasks.filtering.selections import Sides, joined, lengths, owners, selected
 
 
 class Damage(IntEnum):
@@ -76,7 +76,7 @@ def _cut(side: Sequences, random: Generator) -> Sequences:
     first, seamless = first < 0.5, (seamless < SEAMLESS) & (stop - start > 3)
     starts = [start, np.where(first, stop - seamless, middle + seamless)]
     stops = [np.where(first, middle - seamless, start + seamless), stop]
-    return spliced(side, np.stack(starts, 1), np.stack(stops, 1))
+    return side.spliced(np.stack(starts, 1), np.stack(stops, 1))
 
 
 def _padded(side: Sequences, pairs: NDArray, others: NDArray, random: Generator) -> Sequences:
@@ -90,7 +90,7 @@ def _padded(side: Sequences, pairs: NDArray, others: NDArray, random: Generator)
     seamless = (seamless < SEAMLESS) & ((stops - starts).min(1) > 2)
     stops[:, 0] -= seamless
     starts[:, 1] += seamless
-    return spliced(side, starts, stops)
+    return side.spliced(starts, stops)
 
 
 def _foreign(side: Sequences, random: Generator) -> Sequences:

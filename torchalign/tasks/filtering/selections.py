@@ -14,19 +14,8 @@ Sides = Sequence[Sequences]
 BLOCK_WORDS = 1 << 20
 
 
-def spliced(side: Sequences, starts: NDArray, stops: NDArray) -> Sequences:
-    """Each row of bounds [sentences, pieces] in the side's ids gives a sentence."""
-    sizes = (stops - starts).ravel()
-    places = np.arange(sizes.sum()) + (starts.ravel() - sizes.cumsum() + sizes).repeat(sizes)
-    offsets = np.append(0, (stops - starts).sum(1).cumsum())
-    return Sequences(side.vocabulary, side.ids[places], offsets)
-
-
 def selected(corpus: Corpus, pairs: NDArray) -> Sides:
-    rows = pairs[:, None]
-    return [
-        spliced(x, x.offsets[rows], x.offsets[rows + 1]) for x in (corpus.source, corpus.target)
-    ]
+    return [x.selected(pairs) for x in (corpus.source, corpus.target)]
 
 
 def blocks(corpus: Corpus, pairs: NDArray) -> Iterator[tuple[NDArray, Sides]]:

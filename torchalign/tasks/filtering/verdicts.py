@@ -13,7 +13,7 @@ from torchalign.data.corpus.encoded import Corpus
 from torchalign.errors import warn
 from torchalign.progress import counted, progress
 from torchalign.tasks.filtering.classifier import Classifier
-from torchalign.tasks.filtering.features import Observer, Shapes
+from torchalign.tasks.filtering.features import FeatureExtractor, Shapes
 from torchalign.tasks.filtering.noise import Damage, damaged
 from torchalign.tasks.filtering.screening import Screen, fingerprints, misplaced
 from torchalign.tasks.filtering.selections import (
@@ -112,17 +112,17 @@ def _classify(
     pool = pairs[(n <= 4 * np.quantile(n, 0.9)) & (m <= 4 * np.quantile(m, 0.9))]
     sample = np.isin(pairs, thinned(pool, len(pool) / EXAMPLES))
     shapes = [Shapes.of(x.vocabulary) for x in (corpus.source, corpus.target)]
-    observers, examples = [], []
+    extractors, examples = [], []
     for fold in counted(range(count), "learning", "folds"):
         rest, own = folds != fold, pairs[sample & (folds == fold)]
         excess = max(n[rest] @ m[rest] / TRAINING_CELLS, (n + m)[rest].sum() / TRAINING_WORDS)
         training = selected(corpus, thinned(pairs[rest], excess))
-        observers.append(Observer(training, corpus, shapes, device))
+        extractors.append(FeatureExtractor(training, corpus, shapes, device))
         originals = np.resize(own, min(len(own) * 8, len(own) * EXAMPLES // sample.sum()))
         noise, kinds, parents = damaged(corpus, originals, pairs[sample], random)
         both = [*map(joined, zip(selected(corpus, own), noise, strict=True))]
         columns = np.r_[np.zeros_like(own), kinds], np.r_[np.c_[own, own], parents]
-        examples.append((observers[-1].features(both), *columns))
+        examples.append((extractors[-1].features(both), *columns))
     features, kinds, parents = map(np.concatenate, zip(*examples, strict=True))
     order = np.lexsort([parents[:, 0], kinds])
     features, kinds, parents = features[order], kinds[order], parents[order]
@@ -137,9 +137,9 @@ def _classify(
     if (share := np.mean(verdicts[pairs[sample]] > 0)) > 0.6:
         warn(f"{share:.0%} of the pairs look like noise, which is too many for reliable verdicts")
     with progress("judging", int((~sample).sum()), "pairs") as bar:
-        for fold, observer in enumerate(observers):
+        for fold, extractor in enumerate(extractors):
             for part, sides in blocks(corpus, pairs[~sample & (folds == fold)]):
-                verdicts[part] = _OF_KIND[classifier(observer.features(sides))]
+                verdicts[part] = _OF_KIND[classifier(extractor.features(sides))]
                 bar.update(len(part))
 
 

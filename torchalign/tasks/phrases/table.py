@@ -181,7 +181,7 @@ def scored(
         counts, bounds = counts[kept], np.column_stack([starts, bounds[1:]])[kept]
         source, target = extractor.phrases(rows, 0), extractor.phrases(rows[:, n:], 1)
         masks = extractor.links.unpacked(rows[:, n + m : -2])
-        kernels = load("phrases", "cpu")
+        kernels = load("phrase_weights", "cpu")
         best, weights = kernels.weigh(source, target, masks, own, bounds, word_links.lexicon)
         scores = np.stack([counts[:, 2:] / counts[:, :2], weights], 2).reshape(-1, 4)
         yield Entries(source[best], target[best], masks[best], scores, counts)
@@ -212,7 +212,7 @@ class _WordLinks:
         e, f = keys >> 32, keys.astype(np.int32)
         offsets = np.searchsorted(e, np.arange(self._sizes[0] + 1))
         totals = np.bincount(e, counts), np.bincount(f, counts)
-        return load("phrases", "cpu").Lexicon(offsets, f, counts, *totals)
+        return load("phrase_weights", "cpu").Lexicon(offsets, f, counts, *totals)
 
 
 def _links(masks: NDArray) -> list[list[tuple[int, int]]]:

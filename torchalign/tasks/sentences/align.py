@@ -17,7 +17,7 @@ from torchalign.tasks.sentences.documents import Document, laid_out
 from torchalign.tasks.sentences.embeddings import embedder
 from torchalign.tasks.sentences.lexical import known_entries
 from torchalign.tasks.sentences.log_odds import LogOdds
-from torchalign.tasks.sentences.methods import Explained, GaleChurch, Method
+from torchalign.tasks.sentences.methods import GaleChurch, Method, PairedLength
 from torchalign.tasks.sentences.search import Path, search, unpaired
 
 METHODS = "words", "gale-church", "length"
@@ -89,7 +89,7 @@ def align_sentences(
                 sides = [[y for x in documents for y in x.sentences(k)] for k in (0, 1)]
                 paths = _unless_worse(_bootstrapped(scorer(embed(sides)), pieces), paths)
         else:
-            kind = GaleChurch if method == "gale-church" else Explained
+            kind = GaleChurch if method == "gale-church" else PairedLength
             paths = _bootstrapped(kind(texts, longest, device), pieces)
     else:
         paths = [Path(x, np.ones(len(x) - 1)) for x in map(unpaired, pieces[:, :2], pieces[:, 2:])]

@@ -2,6 +2,9 @@
 
 The output lines are dealt into folds, and each fold gets a Model 1 that is trained on the others.
 A table that had seen a line would favour the bead that the line is in, whether right or wrong.
+
+`IBMModel1` would train the folds one by one, and has no weights for its pairs. Here the beads have
+weights, and all folds are trained at once: they are the columns of the dense side of a product.
 """
 
 from typing import NamedTuple
@@ -11,6 +14,7 @@ import torch
 from numpy.typing import NDArray
 from torch.nn.functional import embedding_bag
 
+from torchalign.data.corpus.ranges import ranges
 from torchalign.data.corpus.sequences import Sequences
 from torchalign.kernels.specs.batch import SOURCE_BITS
 
@@ -57,11 +61,11 @@ def cross_fitted(
         return None
 
     # A cell is an output token and an input word. Cells are listed by token, and also by pair.
-    words, weights = inputs.ids[_ranges(inputs.offsets[i], n[i])], shares.repeat(n[i])
+    words, weights = inputs.ids[ranges(inputs.offsets[i], n[i])], shares.repeat(n[i])
     lines, bags = np.unique(j.repeat(n[i]), return_counts=True)
     line, sizes = lines.repeat(m[lines]), bags.repeat(m[lines])
-    tokens = outputs.ids[_ranges(outputs.offsets[lines], m[lines])]
-    places = _ranges((bags.cumsum() - bags).repeat(m[lines]), sizes)
+    tokens = outputs.ids[ranges(outputs.offsets[lines], m[lines])]
+    places = ranges((bags.cumsum() - bags).repeat(m[lines]), sizes)
     keys = words[places].astype(np.int64) << SOURCE_BITS | tokens.repeat(sizes)
     order = keys.argsort()
     keys, cells = keys[order], weights[places]
@@ -100,11 +104,6 @@ def cross_fitted(
     return Fitted(e, f, probs * TRUSTS[np.argmax(fits)], seen)
 
 
-def lines_of(side: Sequences, fold: int, folds: int) -> Sequences:
-    starts, sizes = side.offsets[:-1][fold::folds], np.diff(side.offsets)[fold::folds]
-    return side._replace(ids=side.ids[_ranges(starts, sizes)], offsets=np.append(0, sizes.cumsum()))
-
-
 class _Sparse(NamedTuple):
     """A matrix, by rows."""
 
@@ -123,7 +122,7 @@ def _line_pairs(
     """Lines i and j, sorted by j, and the chance that a word of j comes from a given one of i."""
     sizes = np.hstack([np.diff(x.offsets[boxes[:, k::2]]) for k, x in enumerate(sides)])
     a, b = (boxes[:, 2:] - boxes[:, :2]).T * ((sizes.min(1) > 0) & (sizes.max(1) <= MOST_WORDS))
-    bead, k = np.arange(len(a)).repeat(a * b), _ranges(0 * a, a * b)
+    bead, k = np.arange(len(a)).repeat(a * b), ranges(0, a * b)
     i, j = boxes[bead, 0] + k // b[bead], boxes[bead, 1] + k % b[bead]
     keys, places = np.unique(j << SOURCE_BITS | i, return_inverse=True)
     shares = np.bincount(places, posteriors[bead] / sizes[bead, 0]).astype(np.float32)
@@ -133,8 +132,3 @@ def _line_pairs(
 
 def _only(side: Sequences, kept: NDArray) -> Sequences:
     return side._replace(ids=side.ids[kept], offsets=np.append(0, kept.cumsum())[side.offsets])
-
-
-def _ranges(starts: NDArray, sizes: NDArray) -> NDArray:
-    """So many numbers from each start, end to end."""
-    return (starts - sizes.cumsum() + sizes).repeat(sizes) + np.arange(sizes.sum())

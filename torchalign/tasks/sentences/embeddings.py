@@ -2,7 +2,6 @@
 
 import math
 import os
-import sys
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -16,22 +15,23 @@ from torch.nn.functional import normalize
 from torchalign.errors import InputError
 from torchalign.kernels.specs.recurrence import Step
 from torchalign.models.pretrained import loading
-from torchalign.progress import progress
+from torchalign.models.translation.encoder import Encoder
+from torchalign.progress import on_terminal, progress
 from torchalign.tasks.sentences.window_batch import WindowBatch, bead_gains, runs
 
 SENTENCES, UNRELATED = 10.0, 0.15
 """The weight of the cosine of two sides, and the one that speaks neither for nor against them."""
 TOKENS, FURTHER_LINE = 4.5, -1.9
-"""The weight of a line's matches. More lines offer more, so each beyond a bead's first two pays."""
+"""The weight of a line's matches, and the penalty for each line of a bead after its first two."""
 ALONE, FEW_TOKENS, MANY_TOKENS = 1.4, 9, 40
 """The weight of an unpaired line's log-length, which is 0 for few tokens and greatest for many."""
-DEPTH, WINDOW = 0.75, 256
-"""The share of an encoder's depth at which languages are most alike, and the tokens it reads."""
+DEPTH = 0.75
+"""The share of an encoder's depth at which languages are most alike."""
 USUAL_MATCH, USUAL_LINES = 0.2, 5
 """A token's best cosine in an unrelated line, and the lines that this counts for."""
 MOST_LINES = 50_000
 """Beyond this, the tokens' vectors would take too much memory."""
-ENCODED, MOST_CELLS = 32, 1 << 22
+ENCODED, MOST_CELLS = 128, 1 << 22
 """The lines that are encoded at once, and the cosines that are held at once."""
 
 
@@ -58,7 +58,7 @@ class Tokens:
     Unlike one vector for a side, this notices a clause that has been left out.
     """
 
-    def __init__(self, encoder: Any, sides: list[list[str]]) -> None:
+    def __init__(self, encoder: Encoder, sides: list[list[str]]) -> None:
         self._vectors = [_centred(_token_vectors(encoder, x)) for x in sides]
         self._counts = [np.array([*map(len, x)]) for x in self._vectors]
 
@@ -93,8 +93,7 @@ def embedder(model: Any, device: torch.device) -> Callable[[list[list[str]]], Em
     if isinstance(model, str | os.PathLike):
         with loading(name := os.fspath(model), "sentence-transformers") as library:
             model = library.SentenceTransformer(name, device=str(device))
-        shown = sys.stderr is not None and sys.stderr.isatty()
-        function: Any = partial(model.encode, show_progress_bar=shown)
+        function: Any = partial(model.encode, show_progress_bar=on_terminal())
     elif not callable(function := getattr(model, "encode", model)):
         raise TypeError(f"embeddings must be a model, its name or a function, got {model!r:.40}")
     modules = model.modules() if isinstance(model, nn.Module) else ()
@@ -102,7 +101,8 @@ def embedder(model: Any, device: torch.device) -> Callable[[list[list[str]]], Em
 
     def embedded(sides: list[list[str]]) -> Embedded:
         if encoders and sum(map(len, sides)) <= MOST_LINES:
-            return Tokens(encoders[0], sides)
+            own = encoders[0].auto_model, encoders[0].tokenizer
+            return Tokens(Encoder(*own, layers=(DEPTH, DEPTH)), sides)
         return Sentences(function, sides)
 
     return embedded
@@ -123,23 +123,15 @@ def _sentence_vectors(embed: Callable[[list[str]], Any], sentences: list[str]) -
     return found.numpy()[[places[x] for x in sentences]] * weights[:, None]
 
 
-@torch.no_grad()
-def _token_vectors(encoder: Any, sentences: list[str]) -> list[Tensor]:
-    """Each line's, of length 1, from the Transformer module of a sentence-transformers model."""
-    model, lines = encoder.auto_model.eval(), sorted(dict.fromkeys(sentences), key=len)
+def _token_vectors(encoder: Encoder, sentences: list[str]) -> list[Tensor]:
+    """Each line's, of length 1."""
+    lines = sorted(dict.fromkeys(sentences), key=len)
     found: dict[str, Tensor] = {}
-    most = min(WINDOW, getattr(model.config, "max_position_embeddings", WINDOW + 2) - 2)
-    options = {"padding": True, "truncation": True, "max_length": most, "return_tensors": "pt"}
     with progress("encoding", len(lines), "lines") as bar:
         for start in range(0, len(lines), ENCODED):
             own = lines[start : start + ENCODED]
-            batch = encoder.tokenizer(own, return_special_tokens_mask=True, **options)
-            words = batch.pop("special_tokens_mask") == 0
-            layers = model(**batch.to(model.device), output_hidden_states=True).hidden_states
-            states = normalize(layers[round(DEPTH * (len(layers) - 1))].float(), dim=2)
-            if not states.isfinite().all():
-                raise InputError("the embeddings of the tokens are not finite")
-            found |= {x: y[z] for x, y, z in zip(own, states.half().cpu(), words, strict=True)}
+            vectors = (normalize(x).half().cpu() for x in encoder.subword_vectors(own))
+            found.update(zip(own, vectors, strict=True))
             bar.update(len(own))
     return [found[x] for x in sentences]
 

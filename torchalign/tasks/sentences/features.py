@@ -9,6 +9,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from torchalign.data.corpus.ranges import ranges
 from torchalign.data.corpus.sequences import Sequences, encode_sequences
 from torchalign.data.corpus.vocabulary import Vocabulary
 
@@ -54,7 +55,7 @@ def stems(lines: Sequence[str]) -> Sequences:
     flat = np.array([known.setdefault(x, len(known)) for piece in pieces for x in piece], np.int32)
     counts = np.array([*map(len, pieces)])
     ends = np.append(0, counts[ids].cumsum())
-    places = (counts.cumsum()[ids] - ends[1:]).repeat(counts[ids]) + np.arange(ends[-1])
+    places = ranges((counts.cumsum() - counts)[ids], counts[ids])
     return Sequences(Vocabulary(known), flat[places], ends[offsets])
 
 

@@ -16,7 +16,7 @@ from torchalign.models.translation.aligner import WordAligner
 from torchalign.models.translation.model1 import IBMModel1
 from torchalign.models.translation.prior import Entry, entries_of, word_pairs
 from torchalign.models.translation.spelling import latin
-from torchalign.tasks.sentences.cross_fitting import SMOOTHING, cross_fitted, lines_of
+from torchalign.tasks.sentences.cross_fitting import SMOOTHING, cross_fitted
 from torchalign.tasks.sentences.features import Text, stems
 from torchalign.tasks.sentences.window_batch import WindowBatch
 
@@ -133,7 +133,8 @@ class _Direction:
         found = np.zeros((len(windows), longest, height, width + folds), np.float32)
         for fold, table in enumerate(tables):
             own[:, 1::2] = -((fold - windows[:, 1::2]) // folds)
-            bags = (kernels.Bags(*x[1:]) for x in (inputs, lines_of(outputs, fold, folds)))
+            lines = outputs.selected(slice(fold, None, folds))
+            bags = (kernels.Bags(*x[1:]) for x in (inputs, lines))
             parts = kernels.gains(table, *bags, own, longest)
             for out, part, first in zip(found, parts, (fold - windows[:, 1]) % folds, strict=True):
                 out[..., first::folds][..., : part.shape[2]] = part

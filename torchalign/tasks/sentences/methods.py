@@ -110,7 +110,7 @@ class GaleChurch(Method):
         return torch.special.log_ndtr(-delta).add_(math.log(2))
 
 
-class Explained(Method):
+class PairedLength(Method):
     """The length of the shorter side, less a charge for each line that is not paired one to one."""
 
     CHARGE = 10.0

@@ -12,7 +12,7 @@ KINDS = 2, len(ENDS) + 1, 2
 KEPT = 0.6
 """How often a translation usually keeps a mark, where both texts have it."""
 USUAL_BEADS = 10
-"""The beads which that counts for, beside those of the documents."""
+"""The weight of that prior, in beads."""
 
 
 class Punctuation:

@@ -28,7 +28,7 @@ WHOLE_CELLS = 1 << 15
 """A piece up to this size is one window."""
 MOST_CELLS = 1 << 20
 BATCH_CELLS, GPU_CELLS = 1 << 18, 1 << 23
-SHAPES = 8
+MEMORY_PER_CELL = 8
 """A cell has scores and posteriors for every shape of bead, and takes so many times the memory."""
 WEAK = 0.5
 """The share of a window's shorter side below which too little of it is paired."""
@@ -64,7 +64,7 @@ class Path(NamedTuple):
 
 def search(scorer: Scorer, coarse_paths: list[NDArray], widen: bool = True) -> list[Path]:
     """For each coarse path, which is a rising list of nodes, a path from its first to its last."""
-    rows = [_Row(x) for x in coarse_paths]
+    rows = [_Windows(x) for x in coarse_paths]
     solved: dict[tuple[int, ...], Path] = {}
     while missing := [x for row in rows for x in row.windows() if x not in solved]:
         solved.update(_solved(scorer, np.array(missing)))
@@ -73,7 +73,7 @@ def search(scorer: Scorer, coarse_paths: list[NDArray], widen: bool = True) -> l
     return [_joined([solved[x] for x in row.windows()]) for row in rows]
 
 
-class _Row:
+class _Windows:
     """The windows along one coarse path."""
 
     def __init__(self, coarse_path: NDArray) -> None:
@@ -148,7 +148,11 @@ def unpaired(start: NDArray, stop: NDArray) -> NDArray:
 def _solved(scorer: Scorer, windows: NDArray) -> Iterator[tuple[tuple[int, ...], Path]]:
     sizes = windows[:, 2:] - windows[:, :2]
     gpu = scorer.device.type == "cuda"
-    cells = affordable(GPU_CELLS * SHAPES, scorer.device) // SHAPES if gpu else BATCH_CELLS
+    cells = (
+        affordable(GPU_CELLS * MEMORY_PER_CELL, scorer.device) // MEMORY_PER_CELL
+        if gpu
+        else BATCH_CELLS
+    )
     with progress("aligning", len(windows), "windows") as bar:
         for chosen in by_length(sizes[:, 0], sizes[:, 1], cells, tight=gpu):
             paths = _decoded(scorer.scores(windows[chosen]), sizes[chosen])

@@ -112,7 +112,8 @@ def _language(code: str) -> str:
 def _doubt(path: PathLike, number: int, codes: list[str], count: int) -> InputError:
     place, listed = f"{display_name(path)}, line {number}", ", ".join(codes[:50])
     if len(codes) < count:
-        advice = f"If another comes later, name both, as in {flag(path, 'columns', [*codes, 'fr'])}"
+        both = [*codes, "en" if "fr" in map(_language, codes) else "fr"]
+        advice = f"If another comes later, name both, as in {flag(path, 'columns', both)}"
         return InputError(f"{place}: the first units have only one language, {listed}. {advice}")
     advice = f"Choose {count}, as in {flag(path, 'columns', codes[:count])}"
     return InputError(f"{place}: there are {len(codes)} languages ({listed}). {advice}")

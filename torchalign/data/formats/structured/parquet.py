@@ -4,6 +4,7 @@ import os
 import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from importlib import import_module
 from typing import Any, BinaryIO
 
 from torchalign.data.formats.layout import PathLike
@@ -11,7 +12,7 @@ from torchalign.data.formats.limits import MAX_DEPTH, Limits
 from torchalign.data.formats.structured import fields
 from torchalign.data.formats.structured.records import Records
 from torchalign.data.io.text import display_name
-from torchalign.errors import InputError
+from torchalign.errors import InputError, from_extra
 
 BATCH_ROWS, GROUP_BYTES = 256, 1 << 25
 _MAGIC = b"PAR1"
@@ -107,8 +108,5 @@ def _damaged(place: str, error: Exception) -> InputError:
 
 
 def _pyarrow() -> Any:
-    try:
-        import pyarrow.parquet
-    except ImportError:
-        raise InputError('Parquet needs pyarrow: pip install "torchalign[parquet]"') from None
-    return pyarrow
+    from_extra("pyarrow.parquet", "parquet", "Parquet")
+    return import_module("pyarrow")

@@ -29,17 +29,28 @@ Fold = Callable[[str], str]
 
 
 class Transcripts(NamedTuple):
-    """The utterances of two files, paired."""
+    """The utterances of two files, as `read_transcripts` has paired them.
+
+    >>> import pathlib, tempfile, torchalign as ta
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "said.trn")
+    ...     _ = path.write_text("the cat (first)")
+    ...     ta.read_transcripts(path, path).ids
+    ['first']
+    """
 
     format: str
     """That of both files, or each one's."""
     ids: list[str]
     """For plain lines, their numbers."""
     references: list[str]
+    """What was said, for each id."""
     hypotheses: list[str]
+    """What was recognised, for each id."""
     missing: list[str]
     """The ids that only the references have."""
     extra: list[str]
+    """The ids that only the hypotheses have."""
 
 
 class _File(NamedTuple):

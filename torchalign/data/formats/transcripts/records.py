@@ -27,7 +27,7 @@ _START = re.compile(r'\s*(\[\s*)?(\{\s*"[^"\n]*"\s*:|(?<=\[)\s*"[^"\n]*"\s*[,\]]
 
 
 def recognises(lines: Lines) -> bool:
-    """Also below a comment or a fence, which reading then names."""
+    """Also after a comment or a code fence. `read` then reports that line as an error."""
     head = dropwhile(lambda x: x.startswith(("#", "//", "```")), (x for _, x in lines[:9]))
     return bool(_START.match("\n".join(head)))
 

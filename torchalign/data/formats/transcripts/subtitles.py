@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator
 
 from torchalign.data.formats.transcripts.utterance import Lines, Utterance, filled
-from torchalign.errors import InputError
+from torchalign.errors import InputError, from_extra
 
 _CUE = re.compile(r"\s*(\d+:)?\d+:\d\d[.,]\d+\s*-->\s*(\d+:)?\d+:\d\d[.,]\d+(\s+\S+:\S+)*\s*")
 _MARKUP = re.compile(r"</?[A-Za-z][^<>]*>|<[\d:.]+>")
@@ -16,10 +16,7 @@ def recognises(lines: Lines) -> bool:
 
 
 def read(lines: Lines) -> Iterator[Utterance]:
-    try:
-        import pysubs2
-    except ImportError:
-        raise InputError('subtitles need pysubs2: pip install "torchalign[subtitles]"') from None
+    pysubs2 = from_extra("pysubs2", "subtitles", "reading subtitles")
     dialect, text = _dialect(lines), "".join(f"{x}\n" for _, x in lines)
     if dialect in ("srt", "vtt"):
         text = "\n\n".join(_cues(text, dialect))

@@ -1,20 +1,17 @@
-"""Chains on the CPU: by `scaled` where that is safe, and otherwise here in logarithms."""
+"""Chains on the CPU: by `scaled` where that is safe, and otherwise in `logarithms`."""
 
 import math
-from typing import Any
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchalign.kernels.cpu.chain import known_path, scaled
+from torchalign.kernels.cpu.chain import known_path, logarithms, scaled
 from torchalign.kernels.cpu.chain.products import BLOCK, ROWS
-from torchalign.kernels.cpu.chain.scaled import Tables, matrix, tables_of
-from torchalign.kernels.cpu.runtime.jit import helper, kernel
+from torchalign.kernels.cpu.chain.scaled import Tables, tables_of
 from torchalign.kernels.cpu.runtime.threads import share
-from torchalign.kernels.cpu.simd.lanes import WIDTH, aligned, larger
-from torchalign.kernels.cpu.simd.registers import load, store
+from torchalign.kernels.cpu.simd.lanes import WIDTH, aligned
 from torchalign.kernels.reference.chain import engine as reference
 from torchalign.kernels.specs.chains import Chains, Counts
 
@@ -43,7 +40,7 @@ def tables(chains: Chains) -> tuple[Tensor, Tensor]:
     found = np.full((2, *rows.shape, chains.table.shape[1]), -np.inf)
     for b, n in enumerate(lengths):
         if n:
-            _in_logs(logs, rows[b, :n], b, found[0, b], found[1, b])
+            logarithms.sweep(logs, rows[b, :n], b, found[0, b], found[1, b])
     return torch.from_numpy(found[0]), torch.from_numpy(found[1].copy())
 
 
@@ -53,7 +50,7 @@ def best(chains: Chains) -> tuple[Tensor, Tensor]:
 
     def run(thread: int, threads: int) -> None:
         values = np.empty((rows.shape[1], logs.table.shape[1]))
-        _viterbi(logs, rows, lengths, values, scores, states, thread, threads)
+        logarithms.viterbi(logs, rows, lengths, values, scores, states, thread, threads)
 
     share(run, _work(chains))
     broken = _has_nan(chains)  # a maximum may pass over it
@@ -112,9 +109,11 @@ def _solve(chains: Chains, wanted: NDArray | None, apart: bool = False) -> tuple
     parts, tops = zip(*map(_probabilities, given[:4]), strict=True)
     probs, totals = Tables._make([*parts, given.steps]), np.zeros(len(rows))
     (steps, width), states = (rows.shape[1], probs.table.shape[1]), chains.table.shape[1]
-    turned = _padded(parts[1][..., :states].swapaxes(1, 2), 0.0)
+    transposed = _padded(parts[1][..., :states].swapaxes(1, 2), 0.0)
     order = (-lengths).argsort(kind="stable")[: np.count_nonzero(lengths)]
-    job = scaled.Job(probs, turned, Tables._make([*tops, 0]), rows, lengths, order, weights, totals)
+    job = scaled.Job(
+        probs, transposed, Tables._make([*tops, 0]), rows, lengths, order, weights, totals
+    )
     own = [apart, apart or bool(given.steps), apart, not chains.shared]
     sizes = [len(rows) if own[k] and k < 3 and len(x) == 1 else len(x) for k, x in enumerate(parts)]
     shapes = [(n * (wanted is not None), *x.shape[1:]) for n, x in zip(sizes, parts, strict=True)]
@@ -142,102 +141,7 @@ def _solve(chains: Chains, wanted: NDArray | None, apart: bool = False) -> tuple
         logs, sums = _arrays(chains)[0], np.empty((2, steps, states))
         for b in unsure:
             own_rows = rows[b, : lengths[b]]
-            totals[b] = _in_logs(logs, own_rows, b, sums[0], sums[1])
+            totals[b] = logarithms.sweep(logs, own_rows, b, sums[0], sums[1])
             if len(weights) and totals[b] != -math.inf:
-                _count(logs, own_rows, b, sums[0], sums[1], totals[b], weights[b], counts)
+                logarithms.count(logs, own_rows, b, sums[0], sums[1], totals[b], weights[b], counts)
     return torch.from_numpy(totals), counts
-
-
-@helper
-def _log_sum(first: NDArray, second: NDArray, third: Any) -> float:
-    """Of the sums of three rows. The last may be None."""
-    top, total = -math.inf, 0.0
-    for k in range(len(first)):
-        value = first[k] + second[k] if third is None else first[k] + second[k] + third[k]
-        if value > top:
-            top, total = value, total * math.exp(top - value) + 1
-        elif value != -math.inf:
-            total += math.exp(value - top)
-    return top + math.log(total)
-
-
-@kernel
-def _in_logs(logs: Tables, rows: NDArray, b: int, forward: NDArray, backward: NDArray) -> float:
-    states, n = logs.transition.shape[1], len(rows)
-    for k in range(states):
-        forward[0, k] = logs.start[b % len(logs.start), k] + logs.table[rows[0], k]
-        backward[n - 1, k] = logs.end[b % len(logs.end), k]
-    for t in range(1, n):
-        into, onward = logs.transition[matrix(logs, b, t)], logs.transition[matrix(logs, b, n - t)]
-        for k in range(states):
-            forward[t, k] = _log_sum(forward[t - 1], into[:, k], None) + logs.table[rows[t], k]
-            backward[n - 1 - t, k] = _log_sum(backward[n - t], onward[k], logs.table[rows[n - t]])
-    return _log_sum(forward[n - 1], backward[n - 1], None)
-
-
-@kernel
-def _count(
-    logs: Tables,
-    rows: NDArray,
-    b: int,
-    forward: NDArray,
-    backward: NDArray,
-    total: float,
-    weight: float,
-    counts: Tables,
-) -> None:
-    for t, row in enumerate(rows):
-        transition = logs.transition[matrix(logs, b, t)]
-        pairs = counts.transition[matrix(counts, b, t)]
-        for k in range(len(pairs)):
-            posterior = weight * math.exp(forward[t, k] + backward[t, k] - total)
-            counts.table[row, k] += posterior
-            counts.start[b % len(counts.start), k] += posterior * (t == 0)
-            counts.end[b % len(counts.end), k] += posterior * (t == len(rows) - 1)
-            onward = logs.table[row, k] + backward[t, k] - total
-            for i in range(len(pairs) if t else 0):
-                pairs[i, k] += weight * math.exp(forward[t - 1, i] + transition[i, k] + onward)
-
-
-@kernel
-def _viterbi(
-    logs: Tables,
-    rows: NDArray,
-    lengths: NDArray,
-    values: NDArray,
-    scores: NDArray,
-    states: NDArray,
-    thread: int,
-    threads: int,
-) -> None:
-    size = values.shape[1] // 4
-    for b in range(thread, len(rows), threads):
-        start = logs.start[b % len(logs.start)]
-        for t in range(lengths[b]):
-            transition = logs.transition[matrix(logs, b, t)]
-            for k in range(0, size, 2):
-                x, y = load(start, k), load(start, k + 1)
-                if t:
-                    x, y = (
-                        load(transition, k) + values[t - 1, 0],
-                        load(transition, k + 1) + values[t - 1, 0],
-                    )
-                for i in range(1, len(transition) if t else 0):
-                    x = larger(x, load(transition, i * size + k) + values[t - 1, i])
-                    y = larger(y, load(transition, i * size + k + 1) + values[t - 1, i])
-                store(values, t * size + k, x + load(logs.table, rows[b, t] * size + k))
-                store(values, t * size + k + 1, y + load(logs.table, rows[b, t] * size + k + 1))
-        state = -1
-        for t in range(lengths[b] - 1, -1, -1):
-            top, after = -math.inf, state
-            transition = logs.transition[matrix(logs, b, min(t + 1, lengths[b] - 1))]
-            for i in range(len(transition)):
-                value = values[t, i]
-                value += logs.end[b % len(logs.end), i] if after < 0 else transition[i, after]
-                if value > top or math.isnan(value):
-                    top, state = value, i
-            if after < 0:
-                scores[b] = top
-                if not top > -math.inf:
-                    break
-            states[b, t] = state

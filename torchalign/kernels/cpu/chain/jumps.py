@@ -109,7 +109,7 @@ def workspace(direction: Direction, shared: Chain | None = None) -> Chain:
 
 
 @helper
-def seat(chain: Chain, direction: Direction, first: int) -> tuple[int, int]:
+def assign_lanes(chain: Chain, direction: Direction, first: int) -> tuple[int, int]:
     """Give the lanes to the pairs from ``first`` on. Returns their longest input and output."""
     count, n, m = min(WIDTH, len(direction.n) - first), 0, 0
     for b in range(first, first + count):
@@ -161,7 +161,10 @@ def uniform(chain: Chain, direction: Direction, n: int, m: int) -> None:
 def hmm(
     chain: Chain, direction: Direction, first: int, n: int, m: int, counts: NDArray, grain: float
 ) -> None:
-    """The posteriors. Jumps are added to any ``counts``, to the precision of a number ``grain``."""
+    """The posteriors. The expected jumps are added to ``counts``, unless it is empty.
+
+    They are rounded by adding and subtracting ``grain``, which may be 0.
+    """
     for a in range(n + JUMPS):
         put(chain.near, a, 0)
         put(chain.far, a, 0)

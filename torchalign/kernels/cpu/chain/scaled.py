@@ -19,8 +19,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torchalign.kernels.cpu.chain.products import multiply
+from torchalign.kernels.cpu.runtime.integers import unsigned
 from torchalign.kernels.cpu.runtime.jit import compact_kernel, kernel, leaf
-from torchalign.kernels.cpu.runtime.memory import unsigned
 from torchalign.kernels.cpu.simd.lanes import WIDTH, aligned, get, larger, put, spread
 from torchalign.kernels.cpu.simd.registers import exp, if_equal, if_less, load, store, summed
 from torchalign.kernels.specs.chains import Chains, Counts
@@ -66,7 +66,7 @@ def matrix(tables: Tables, b: int, t: int) -> int:
 class Job(NamedTuple):
     probs: Tables
     """Each at most 1."""
-    turned: NDArray
+    transposed: NDArray
     """The transitions, transposed."""
     tops: Tables
     """The logarithms of what each table, or row of emissions, was divided by."""
@@ -201,8 +201,8 @@ def _backward(job: Job, work: Work, group: NDArray, longest: int) -> None:
                 job.totals[group[g]] = math.nan
         if t:
             out = betas, (t - 1) * count * width
-            turned = job.turned, matrix(probs, group[0], t) * states * width
-            multiply(out, (work.onward, 0, width, 1), turned, (live, states, width), False)
+            transposed = job.transposed, matrix(probs, group[0], t) * states * width
+            multiply(out, (work.onward, 0, width, 1), transposed, (live, states, width), False)
 
 
 @leaf

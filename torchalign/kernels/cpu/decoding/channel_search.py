@@ -19,10 +19,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torchalign.kernels.cpu.decoding import hypotheses
-from torchalign.kernels.cpu.decoding.beam_search import advance
-from torchalign.kernels.cpu.decoding.hypotheses import Found, Stacks, cut, hashed, push
+from torchalign.kernels.cpu.decoding.automata import advance
+from torchalign.kernels.cpu.decoding.hypotheses import Found, Stacks, cut, push
+from torchalign.kernels.cpu.runtime.integers import hashed, signed, unsigned
 from torchalign.kernels.cpu.runtime.jit import kernel, leaf
-from torchalign.kernels.cpu.runtime.memory import signed, unsigned
 from torchalign.kernels.cpu.runtime.threads import share
 from torchalign.kernels.specs.automata import ROOT, Automaton, Beam
 from torchalign.kernels.specs.channels import Lookahead, RuleTries, Scout

@@ -3,8 +3,7 @@
 Two hypotheses in a stack that have written the same and are in the same state are merged by adding
 their probabilities, so an output's score sums over its alignments.
 
-Numba compiles a helper again for each mix of argument types, and a constant is a type of its own.
-So callers pass every integer as an int64.
+Numba compiles a helper again for each mix of argument types, so callers pass integers as int64.
 """
 
 import math
@@ -13,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from torchalign.kernels.cpu.runtime.integers import signed, unsigned
 from torchalign.kernels.cpu.runtime.jit import helper, leaf
-from torchalign.kernels.cpu.runtime.memory import SCRAMBLE, signed, unsigned
 
 _HYPOTHESIS = np.dtype(
     [
@@ -71,13 +70,6 @@ class Stacks(NamedTuple):
     def empty(cls, count: int, width: int) -> "Stacks":
         pool, heads = np.empty((count + 1) * 2 * width, _HYPOTHESIS), np.empty(count, _HEAD)
         return cls(pool, heads, np.empty(count * _FILTER_WORDS, np.uint64), np.empty(2 * width))
-
-
-@leaf
-def hashed(written: int, symbol: int) -> int:
-    """The hash of a sequence with one more symbol."""
-    written = (written + unsigned(symbol)) * SCRAMBLE
-    return written ^ written >> unsigned(29)
 
 
 @leaf

@@ -9,8 +9,8 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from torchalign.kernels.cpu.runtime.integers import hashed, unsigned
 from torchalign.kernels.cpu.runtime.jit import kernel, leaf
-from torchalign.kernels.cpu.runtime.memory import SCRAMBLE, unsigned
 from torchalign.kernels.cpu.runtime.threads import share
 from torchalign.kernels.cpu.simd.lanes import prefetch
 
@@ -49,26 +49,20 @@ def _work(counts: NDArray) -> tuple[NDArray, NDArray]:
 
 
 @leaf
-def _mixed(code: int, value: int) -> int:
-    code = (code + unsigned(value)) * SCRAMBLE
-    return code ^ code >> unsigned(29)
-
-
-@leaf
 def _weigh(
     weights: NDArray, letters: NDArray, start: int, stop: int, at: int, rows: NDArray, logs: NDArray
 ) -> int:
     """Fill in a token's features and log-probabilities, and return how many features it has."""
-    own, count = _mixed(unsigned(0), letters[at]), 0
+    own, count = hashed(unsigned(0), letters[at]), 0
     for first in range(max(at - SIDE, start - 1), at + 2):
-        code = _mixed(own, first - at + SIDE)
+        code = hashed(own, first - at + SIDE)
         for last in range(first, min(first + RUN, at + SIDE + 1, stop + 1)):
-            code = _mixed(code, letters[last] if start <= last < stop else 0)
+            code = hashed(code, letters[last] if start <= last < stop else 0)
             if last >= at - 1:
                 rows[count], count = code, count + 1
-    code = _mixed(own, 4 * SIDE + stop - at)
+    code = hashed(own, 4 * SIDE + stop - at)
     for last in range(stop - 1, max(stop - 1 - ENDING, at), -1):
-        code = _mixed(code, letters[last])
+        code = hashed(code, letters[last])
         rows[count], count = code, count + 1
     places = unsigned(len(weights) - len(logs) + 1)
     for k in range(count):

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from torchalign.kernels.cpu.decoding.beam_search import advance
+from torchalign.kernels.cpu.decoding.automata import advance
 from torchalign.kernels.cpu.runtime.jit import helper, kernel, leaf
 from torchalign.kernels.cpu.runtime.threads import share
 from torchalign.kernels.specs.automata import Automaton
@@ -152,15 +152,21 @@ def _offer(
 def _prune(pool: NDArray, first: int, stop: int, top: float, beam: Beam) -> int:
     """Keep the best states within the margin. Of equals, the first are kept."""
     least, paths, size = top - beam.margin, beam.paths, first
+    high, room = math.inf, beam.states  # all from ``high`` on are kept, and ``room`` others
     if stop - first > beam.states * paths:
-        least, high = max(least, top - 1e3), top
+        least, upper = max(least, top - 1e3), top
         for _ in range(40):  # bisection, for the score that leaves no fewer than the beam holds
-            middle, count = (least + high) / 2, 0
+            middle, count = (least + upper) / 2, 0
             for block in range(first, stop, paths):
                 count += pool[block].score >= middle
-            least, high = (middle, high) if count >= beam.states else (least, middle)
+            if count >= beam.states:
+                least = middle
+            else:
+                upper, high, room = middle, middle, beam.states - count
     for block in range(first, stop, paths):
-        if pool[block].score >= least and size - first < beam.states * paths:
+        score = pool[block].score
+        if score >= high or (score >= least and room > 0):
+            room -= score < high
             for k in range(paths):
                 pool[size + k] = pool[block + k]
             size += paths

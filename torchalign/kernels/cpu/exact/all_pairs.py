@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torchalign.kernels.cpu.exact.bit_parallel import MARGIN, advance, table_ids
+from torchalign.kernels.cpu.runtime.integers import unsigned
 from torchalign.kernels.cpu.runtime.jit import kernel, leaf
-from torchalign.kernels.cpu.runtime.memory import unsigned
 from torchalign.kernels.cpu.runtime.threads import share
 from torchalign.kernels.cpu.simd import bits
 from torchalign.kernels.cpu.simd.bits import bit_counts, filled, least, load, store

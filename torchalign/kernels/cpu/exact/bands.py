@@ -15,8 +15,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torchalign.kernels.cpu.exact.bit_parallel import MARGIN, advance, table_ids
+from torchalign.kernels.cpu.runtime.integers import unsigned
 from torchalign.kernels.cpu.runtime.jit import helper, kernel, leaf
-from torchalign.kernels.cpu.runtime.memory import unsigned
 from torchalign.kernels.cpu.runtime.threads import share
 from torchalign.kernels.cpu.simd import bits
 from torchalign.kernels.cpu.simd.bits import filled, lane, load_skewed, shifted_in, store

@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torchalign.kernels.cpu.exact.sweeper import PROFILED_SYMBOLS
+from torchalign.kernels.cpu.runtime.integers import signed, unsigned
 from torchalign.kernels.cpu.runtime.jit import kernel
-from torchalign.kernels.cpu.runtime.memory import signed, unsigned
 from torchalign.kernels.cpu.runtime.threads import share
 from torchalign.kernels.cpu.simd import bits, registers
 from torchalign.kernels.cpu.simd.bits import joined, load, saturated_sum, store

@@ -27,8 +27,8 @@ from torchalign.kernels.cpu.exact.backtrace import (
     SWAPS,
     Scheme,
 )
+from torchalign.kernels.cpu.runtime.integers import unsigned
 from torchalign.kernels.cpu.runtime.jit import helper, kernel, leaf
-from torchalign.kernels.cpu.runtime.memory import unsigned
 from torchalign.kernels.cpu.simd.lanes import smaller
 from torchalign.kernels.cpu.simd.registers import if_equal, interleave, load, store, width
 

@@ -17,7 +17,7 @@ NOTHING = np.zeros((0, 4), np.int64)
 
 
 class Results(NamedTuple):
-    """The last fields of a `rows.Job`."""
+    """The last fields of a `sweep.Job`."""
 
     costs: NDArray
     ends: NDArray = NOTHING

@@ -18,8 +18,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from torchalign.kernels.cpu.runtime.integers import trailing_zeros, unsigned
 from torchalign.kernels.cpu.runtime.jit import kernel, leaf
-from torchalign.kernels.cpu.runtime.memory import trailing_zeros, unsigned, word_at
+from torchalign.kernels.cpu.runtime.memory import word_at
 from torchalign.kernels.cpu.runtime.threads import share
 from torchalign.kernels.cpu.simd.lanes import larger
 from torchalign.kernels.cpu.simd.registers import load_at, store_at

@@ -37,16 +37,9 @@ from torchalign.kernels.cpu.lattice.layout import (
     TILE_BYTES,
     Group,
 )
+from torchalign.kernels.cpu.runtime.integers import bit_count, unsigned
 from torchalign.kernels.cpu.runtime.jit import callback, helper
-from torchalign.kernels.cpu.runtime.memory import (
-    addresses,
-    bit_count,
-    fill,
-    itemsize,
-    read_record,
-    unsigned,
-    view,
-)
+from torchalign.kernels.cpu.runtime.memory import addresses, fill, itemsize, read_record, view
 from torchalign.kernels.cpu.simd import vectors
 from torchalign.kernels.cpu.simd.registers import transpose_between
 from torchalign.kernels.cpu.simd.vectors import I64, Pointer, Value

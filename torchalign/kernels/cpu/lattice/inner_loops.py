@@ -129,7 +129,7 @@ class _Loops:
             for index, place in enumerate(self.places[: len(recurrence.spans)]):
                 with self.builder.if_then((place["gradient"] > UNWANTED).value):
                     gradient = self.work + self._offset(place, "gradient", d, run)
-                    readers = [edges[k][-1] for k, move in moves if index in move.scores]
+                    readers = [edges[k][-1] for k in recurrence.reading(index)]
                     with self._loop(run["low"], run["high"], self.width) as p:
                         before = gradient[p].zero_where(place["kind"].equals(CELL))
                         gradient[p] = reduce(add, _load(readers, p)) + before

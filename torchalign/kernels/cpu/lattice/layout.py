@@ -23,8 +23,9 @@ import numpy as np
 from numba import types
 from numpy.typing import NDArray
 
+from torchalign.kernels.cpu.runtime.integers import unsigned
 from torchalign.kernels.cpu.runtime.jit import helper, inline
-from torchalign.kernels.cpu.runtime.memory import end, fill, itemsize, unsigned, view
+from torchalign.kernels.cpu.runtime.memory import end, fill, itemsize, view
 
 BLOCK_BYTES = 64
 TILE_BYTES = 32

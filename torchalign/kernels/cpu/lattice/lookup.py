@@ -11,8 +11,9 @@ import numpy as np
 
 from torchalign.kernels.cpu.lattice import layout
 from torchalign.kernels.cpu.lattice.layout import INPUTS, JOB, OPEN, READ, WRITE, Group
+from torchalign.kernels.cpu.runtime.integers import unsigned
 from torchalign.kernels.cpu.runtime.jit import callback, helper
-from torchalign.kernels.cpu.runtime.memory import fill, itemsize, unsigned, view
+from torchalign.kernels.cpu.runtime.memory import fill, itemsize, view
 
 
 @cache

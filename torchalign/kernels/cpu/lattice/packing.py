@@ -22,15 +22,9 @@ from torchalign.kernels.cpu.lattice.layout import (
     TILE_BYTES,
     Group,
 )
+from torchalign.kernels.cpu.runtime.integers import unsigned
 from torchalign.kernels.cpu.runtime.jit import helper, inline
-from torchalign.kernels.cpu.runtime.memory import (
-    addresses,
-    fill,
-    itemsize,
-    read_record,
-    unsigned,
-    view,
-)
+from torchalign.kernels.cpu.runtime.memory import addresses, fill, itemsize, read_record, view
 from torchalign.kernels.cpu.simd import vectors
 from torchalign.kernels.cpu.simd.vectors import I32, I64, Pointer, Value
 

@@ -29,7 +29,7 @@ WINDOW_BYTES = 512 * 1024
 BANDED_CELLS = 1 << 18
 """Larger lattices of unlike lengths are swept one at a time, so that memory follows their band."""
 STRIPE_ROWS = 256
-"""The fewest in a stripe. A pair takes a thread for every two that its shorter side holds."""
+"""The fewest rows in a stripe. A pair gets a thread for each 2 × STRIPE_ROWS of its short side."""
 CELLS_PER_THREAD = 8192
 """Less work than this is done sooner than handed to another thread."""
 

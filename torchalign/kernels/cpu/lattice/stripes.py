@@ -18,15 +18,10 @@ from numpy.typing import NDArray
 from torchalign.kernels.cpu.lattice import layout, sweep
 from torchalign.kernels.cpu.lattice.inner_loops import call
 from torchalign.kernels.cpu.lattice.layout import BLOCK_BYTES, CELL, JOB, NEVER, UNWANTED, Group
+from torchalign.kernels.cpu.runtime.atomics import observe, publish, take_ticket
+from torchalign.kernels.cpu.runtime.integers import unsigned
 from torchalign.kernels.cpu.runtime.jit import callback, helper, leaf
-from torchalign.kernels.cpu.runtime.memory import (
-    call_address,
-    observe,
-    publish,
-    take_ticket,
-    unsigned,
-    view,
-)
+from torchalign.kernels.cpu.runtime.memory import call_address, view
 from torchalign.kernels.cpu.runtime.threads import run_callback
 
 OPEN, FORWARD, TURN, BACKWARD, CLOSE = range(5)

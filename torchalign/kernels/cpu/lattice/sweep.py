@@ -13,8 +13,9 @@ from numba import types
 from torchalign.kernels.cpu.lattice import layout, packing, path_ends
 from torchalign.kernels.cpu.lattice.inner_loops import call
 from torchalign.kernels.cpu.lattice.layout import BLOCK_BYTES, CELL, JOB, MOVE, OPERAND, Group
+from torchalign.kernels.cpu.runtime.atomics import take_ticket
 from torchalign.kernels.cpu.runtime.jit import callback, helper, inline
-from torchalign.kernels.cpu.runtime.memory import call_address, fill, itemsize, take_ticket, view
+from torchalign.kernels.cpu.runtime.memory import call_address, fill, itemsize, view
 
 _JOB_BYTES = JOB.itemsize
 
@@ -56,7 +57,7 @@ def close(job: Any, group: Group) -> None:
 
 @helper
 def arrange(job: Any, group: Group, first: int) -> None:
-    """Seat the pairs from ``first`` on in the lanes, and map their diagonals."""
+    """Put the pairs from ``first`` on in the lanes, and map their diagonals."""
     frame = group.frame
     frame.rows, frame.columns, frame.first_end = 0, 0, job.height + job.width
     for lane in range(job.lanes):

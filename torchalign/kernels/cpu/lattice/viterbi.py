@@ -17,8 +17,9 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchalign.kernels.cpu.lattice.plan import move_table
+from torchalign.kernels.cpu.runtime.integers import unsigned
 from torchalign.kernels.cpu.runtime.jit import helper, kernel, leaf
-from torchalign.kernels.cpu.runtime.memory import fill, itemsize, unsigned, view
+from torchalign.kernels.cpu.runtime.memory import fill, itemsize, view
 from torchalign.kernels.cpu.runtime.threads import share
 from torchalign.kernels.cpu.simd.lanes import larger
 from torchalign.kernels.cpu.simd.registers import if_equal, load_at, store_at

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from torchalign.kernels.cpu.runtime.integers import unsigned
 from torchalign.kernels.cpu.runtime.jit import compact_kernel, helper, leaf
-from torchalign.kernels.cpu.runtime.memory import unsigned
 
 _SPACE, _BAR, _ZERO, _POINT, _MINUS, _E, _NEWLINE = b" |0.-e\n"
 _POWERS = np.array([float(10**k) for k in range(309)])

@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from torchalign.kernels.cpu.runtime.integers import unsigned
 from torchalign.kernels.cpu.runtime.jit import kernel
-from torchalign.kernels.cpu.runtime.memory import unsigned
 
 
 def merged(rows: NDArray, bounds: NDArray) -> NDArray:

@@ -9,14 +9,9 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
+from torchalign.kernels.cpu.runtime.integers import unsigned
 from torchalign.kernels.cpu.runtime.jit import helper
 from torchalign.kernels.cpu.simd.vectors import I64, Pointer, Value
-
-unsigned: Any = np.uint64
-"""An unsigned index spares Numba's test for negative ones, which stops loops from vectorising."""
-signed: Any = np.int64
-SCRAMBLE = np.uint64(0x9E3779B97F4A7C15)
-"""The factor in every hash. Saved transducers depend on it."""
 
 
 @intrinsic
@@ -42,35 +37,6 @@ def itemsize(typing: Any, array: Any) -> Any:
 
 
 @intrinsic
-def take_ticket(typing: Any, address: Any) -> Any:
-    """Add one to the int64 at an address, atomically, and return its old value."""
-
-    def generate(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
-        counter = builder.inttoptr(values[0], I64.as_pointer())
-        return builder.atomic_rmw("add", counter, I64(1), "monotonic")
-
-    return types.int64(types.int64), generate
-
-
-@intrinsic
-def publish(typing: Any, address: Any, value: Any) -> Any:
-    """Store an int64. A thread that reads it by `observe` also sees all that was written before."""
-
-    def generate(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> None:
-        builder.store_atomic(values[1], builder.inttoptr(values[0], I64.as_pointer()), "release", 8)
-
-    return types.void(types.int64, types.int64), generate
-
-
-@intrinsic
-def observe(typing: Any, address: Any) -> Any:
-    def generate(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
-        return builder.load_atomic(builder.inttoptr(values[0], I64.as_pointer()), "acquire", 8)
-
-    return types.int64(types.int64), generate
-
-
-@intrinsic
 def call_address(typing: Any, address: Any, arguments: Any) -> Any:
     """Call a compiled callback that takes a tuple's integers, and returns nothing."""
 
@@ -80,19 +46,6 @@ def call_address(typing: Any, address: Any, arguments: Any) -> Any:
         builder.call(builder.inttoptr(values[0], function), given)
 
     return types.void(types.int64, types.UniTuple(types.int64, len(arguments))), generate
-
-
-@intrinsic
-def bit_count(typing: Any, word: Any) -> Any:
-    return types.int64(types.uint64), lambda context, builder, _, values: builder.ctpop(values[0])
-
-
-@intrinsic
-def trailing_zeros(typing: Any, word: Any) -> Any:
-    def generate(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
-        return builder.cttz(values[0], cgutils.false_bit)
-
-    return types.int64(types.uint64), generate
 
 
 @intrinsic

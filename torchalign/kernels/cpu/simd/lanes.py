@@ -1,4 +1,4 @@
-"""A Numba type that holds one number for each of eight sentence pairs.
+"""A Numba type that holds a number in each lane of a SIMD vector: eight, by default.
 
 It has the arithmetic operators, and mixes with scalars. An array [rows, WIDTH] is read and written
 a row at a time. Nothing here checks an index.

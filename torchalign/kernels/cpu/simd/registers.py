@@ -117,15 +117,6 @@ def transpose_between(typing: Any, like: Any, source: Any, target: Any) -> Any:
 
 
 @intrinsic
-def add_product(typing: Any, total: Any, vector: Any, factor: Any) -> Any:
-    def generate(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
-        addend, x, y = (Value(builder, z) for z in values)
-        return x.fma(y, addend).value
-
-    return total(total, vector, total.dtype), generate
-
-
-@intrinsic
 def exp(typing: Any, vector: Any) -> Any:
     """For float64 whose result is a normal number."""
 

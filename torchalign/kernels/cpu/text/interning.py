@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from torchalign.kernels.cpu.runtime.integers import SCRAMBLE, unsigned
 from torchalign.kernels.cpu.runtime.jit import kernel, leaf
-from torchalign.kernels.cpu.runtime.memory import SCRAMBLE, unsigned
 
 END = b"\xff"
 """Follows each sequence. No UTF-8 text holds this byte, nor the next."""

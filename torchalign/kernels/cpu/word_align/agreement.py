@@ -13,8 +13,8 @@ from torch import Tensor
 
 from torchalign.kernels.cpu.chain import jumps as chains
 from torchalign.kernels.cpu.chain.jumps import Chain, Direction
+from torchalign.kernels.cpu.runtime.integers import unsigned
 from torchalign.kernels.cpu.runtime.jit import compact_kernel, helper, leaf
-from torchalign.kernels.cpu.runtime.memory import unsigned
 from torchalign.kernels.cpu.runtime.threads import share
 from torchalign.kernels.cpu.simd.lanes import (
     WIDTH,
@@ -28,10 +28,10 @@ from torchalign.kernels.cpu.simd.lanes import (
     spread,
 )
 from torchalign.kernels.cpu.word_align import tables
-from torchalign.kernels.reference.word_align.agreement import LEAST
 from torchalign.kernels.specs.word_align import (
     DISCOUNT,
     JUMPS,
+    LEAST_NULL,
     REACH,
     VIEWS,
     WHOLE,
@@ -133,8 +133,8 @@ def _sweep(
     job: _Job, work: _Work, thread: int, threads: int, ahead: NDArray, back: NDArray
 ) -> None:
     for first in range(thread * WIDTH, len(job.logs), threads * WIDTH):
-        n, m = chains.seat(work.forward, job.forward, first)
-        chains.seat(work.reverse, job.reverse, first)
+        n, m = chains.assign_lanes(work.forward, job.forward, first)
+        chains.assign_lanes(work.reverse, job.reverse, first)
         _read(job, work, first, n, m)
         _weigh(job, work, first, n, m)
         _infer(job, work.forward, job.forward, first, n, m, ahead)
@@ -197,11 +197,11 @@ def _weigh(job: _Job, work: _Work, first: int, n: int, m: int) -> None:
             put(reverse.weights, i * m + j, back * present)
             put(sources, i * size + _WORD, get(sources, i * size + _WORD) + own)
             linked += own
-        chains.set_null(forward, job.forward, j, larger(word[-2] + word[-1] * linked, LEAST))
+        chains.set_null(forward, job.forward, j, larger(word[-2] + word[-1] * linked, LEAST_NULL))
     for i in range(n):
         last = i * size + _WORD
         null = get(sources, last - 2) + get(sources, last - 1) * get(sources, last)
-        chains.set_null(reverse, job.reverse, i, larger(null, LEAST))
+        chains.set_null(reverse, job.reverse, i, larger(null, LEAST_NULL))
 
 
 @helper

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from torchalign.kernels.cpu.runtime.integers import signed, unsigned
 from torchalign.kernels.cpu.runtime.jit import helper, leaf
-from torchalign.kernels.cpu.runtime.memory import signed, unsigned
 from torchalign.kernels.specs.fertility import AFTER, DISPLACEMENTS, FIRST, FOLLOWER, SPAN
 
 LINK, SETTLED, NEXT, OUTPUT_CLASS, SIZE, HEAD, SUM, INPUT_CLASS = range(8)
@@ -37,7 +37,7 @@ class Cepts(NamedTuple):
 
 
 @leaf
-def seat(state: NDArray, n: int, m: int) -> None:
+def link_all_to_null(state: NDArray, n: int, m: int) -> None:
     """Give every output to NULL."""
     for i in range(n + 1):
         state[SIZE, i], state[HEAD, i], state[SUM, i] = 0, -1, 0

@@ -13,8 +13,8 @@ from torch import Tensor
 
 from torchalign.kernels.cpu.chain import jumps as chains
 from torchalign.kernels.cpu.chain.jumps import Chain, Direction
+from torchalign.kernels.cpu.runtime.integers import unsigned
 from torchalign.kernels.cpu.runtime.jit import compact_kernel, kernel, leaf
-from torchalign.kernels.cpu.runtime.memory import unsigned
 from torchalign.kernels.cpu.runtime.threads import share
 from torchalign.kernels.cpu.simd.lanes import WIDTH, get, prefetch, put
 from torchalign.kernels.cpu.word_align import tables
@@ -135,7 +135,7 @@ def _hmm(
     job: _Job, direction: Direction, chain: Chain, thread: int, threads: int, counts: NDArray
 ) -> None:
     for first in range(thread * WIDTH, len(job.n), threads * WIDTH):
-        (n, m), pairs = chains.seat(chain, direction, first), min(WIDTH, len(job.n) - first)
+        (n, m), pairs = chains.assign_lanes(chain, direction, first), min(WIDTH, len(job.n) - first)
         for cell in range(n * m):
             put(chain.weights, cell, 0)
         for j in range(m):

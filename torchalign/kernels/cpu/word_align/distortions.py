@@ -3,8 +3,8 @@
 from numpy.typing import NDArray
 from torch import Tensor
 
+from torchalign.kernels.cpu.runtime.integers import unsigned
 from torchalign.kernels.cpu.runtime.jit import kernel
-from torchalign.kernels.cpu.runtime.memory import unsigned
 from torchalign.kernels.specs.fertility import Sentences
 
 

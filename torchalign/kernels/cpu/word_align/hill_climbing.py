@@ -13,8 +13,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from torchalign.kernels.cpu.runtime.integers import signed, unsigned
 from torchalign.kernels.cpu.runtime.jit import compact_kernel, helper, leaf
-from torchalign.kernels.cpu.runtime.memory import signed, unsigned
 from torchalign.kernels.cpu.runtime.threads import share
 from torchalign.kernels.cpu.word_align import distortions
 from torchalign.kernels.cpu.word_align.cepts import (
@@ -26,8 +26,8 @@ from torchalign.kernels.cpu.word_align.cepts import (
     Cepts,
     following,
     link,
+    link_all_to_null,
     place,
-    seat,
     settle,
 )
 from torchalign.kernels.specs.fertility import (
@@ -172,7 +172,7 @@ def _cells(job: _Job, b: int) -> tuple[int, int, int]:
 @leaf
 def _load(job: _Job, b: int, model: int, state: NDArray, work: _Work) -> None:
     n, m, (origin, down, across) = job.n[b], job.m[b], _cells(job, b)
-    seat(state, n, m)
+    link_all_to_null(state, n, m)
     for i in range(n):
         state[INPUT_CLASS, i + 1] = job.input_classes[b, i]
     for j in range(m):

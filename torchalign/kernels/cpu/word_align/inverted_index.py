@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchalign.kernels.cpu.runtime import threads
+from torchalign.kernels.cpu.runtime.integers import unsigned
 from torchalign.kernels.cpu.runtime.jit import helper, inline, kernel
-from torchalign.kernels.cpu.runtime.memory import unsigned
 from torchalign.kernels.cpu.simd.lanes import prefetch
 from torchalign.kernels.specs.batch import SOURCE_BITS, Batch
 
@@ -45,7 +45,7 @@ def firsts(keys: Tensor, count: int) -> NDArray:
 
 
 def share(index: Index, task: Callable[[int, int], object]) -> None:
-    """Deal the target words out in runs, which many tokens or many keys make shorter."""
+    """Split the target words into ranges of about equal work, and run them on threads."""
     count = min(torch.get_num_threads(), 1 + len(index.pairs) // TOKENS_PER_THREAD)
     work = index.starts + 8 * np.arange(len(index.starts))
     bounds = np.searchsorted(work, np.linspace(0, work[-1], 2 if count == 1 else 8 * count))

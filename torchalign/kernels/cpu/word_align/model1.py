@@ -14,8 +14,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from torchalign.kernels.cpu.runtime.integers import unsigned
 from torchalign.kernels.cpu.runtime.jit import compact_kernel, kernel
-from torchalign.kernels.cpu.runtime.memory import unsigned
 from torchalign.kernels.cpu.word_align import inverted_index
 from torchalign.kernels.cpu.word_align.inverted_index import Index
 from torchalign.kernels.reference.word_align import model1 as reference

@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchalign.kernels.cpu.runtime import threads
+from torchalign.kernels.cpu.runtime.integers import bit_count, unsigned
 from torchalign.kernels.cpu.runtime.jit import compact_kernel, kernel
-from torchalign.kernels.cpu.runtime.memory import bit_count, unsigned
 from torchalign.kernels.cpu.simd.lanes import prefetch
 from torchalign.kernels.cpu.word_align import inverted_index
 from torchalign.kernels.cpu.word_align.inverted_index import Index
@@ -188,7 +188,7 @@ def _add(
     thread: int,
     threads: int,
 ) -> None:
-    """Picks its cells without a branch, and has their counts on the way before it adds."""
+    """Selects this thread's cells without branching, prefetches their counts, and then adds."""
     low, high = 256 * thread // threads, 256 * (thread + 1) // threads
     for start in range(0, len(entries), len(kept)):
         count, size = 0, min(len(kept), len(entries) - start)

@@ -15,8 +15,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from torchalign.kernels.cpu.runtime.integers import unsigned
 from torchalign.kernels.cpu.runtime.jit import kernel, leaf
-from torchalign.kernels.cpu.runtime.memory import unsigned
 
 TABULATED = 1 << 14
 

@@ -197,7 +197,9 @@ class _Sweep:
         draws = 1 if noise is None else noise.shape[1]
         found = self.chains.rows.new_empty(self.batch, draws, self.size)
         if noise is not None and (noise.shape, noise.dtype) != (found.shape, torch.float64):
-            raise ValueError(f"the noise must be float64 [B, n, T], got {noise.shape}")
+            raise ValueError(
+                f"the noise must be float64 [B, n, T], got {noise.dtype} {noise.shape}"
+            )
         own = {"paths": found, "draws": draws, "count": self.batch * draws}
         own |= {} if noise is None else {"noise": noise.contiguous()}
         kernel = paths.walk(self.like.dtype, noise is not None)

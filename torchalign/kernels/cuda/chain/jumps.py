@@ -21,9 +21,9 @@ import torch
 from torch import Tensor
 
 from torchalign.kernels.cuda.runtime.source import Value
-from torchalign.kernels.cuda.word_align import seated
+from torchalign.kernels.cuda.word_align import pair_lanes
 from torchalign.kernels.cuda.word_align.mixture import Posteriors, Weights
-from torchalign.kernels.specs.seats import PLACES
+from torchalign.kernels.specs.lane_assignment import PLACES
 from torchalign.kernels.specs.word_align import JUMPS, REACH, Cells, Jumps
 
 ROW = 3 * PLACES + 4
@@ -34,12 +34,12 @@ def hmm(
     given: Weights, cells: Cells, jumps: Jumps, counts: Tensor | None, unlinked: bool = False
 ) -> Posteriors:
     """Expected jumps are added to ``counts``."""
-    assert cells.seats is not None
+    assert cells.assignment is not None
     found, kinds = Posteriors.blank(given, unlinked), len(jumps.weights)
     own = {"jumps": jumps.weights.float().contiguous(), "ending": jumps.ending.float()}
-    tape = given.words.new_empty(cells.seats[given.reverse].rows * ROW, dtype=torch.float32)
-    with seated.counting(counts, cells) as tallies:
-        seated.start(
+    tape = given.words.new_empty(cells.assignment[given.reverse].rows * ROW, dtype=torch.float32)
+    with pair_lanes.counting(counts, cells) as tallies:
+        pair_lanes.start(
             _kernel,
             cells,
             given.reverse,
@@ -59,7 +59,7 @@ def _kernel(warps: int) -> Any:
     return program.source.compile()
 
 
-class _Program(seated.Seated):
+class _Program(pair_lanes.PairProgram):
     def forward(self) -> list[Value]:
         """Returns the last beta, scaled so that the posteriors sum to 1."""
         source, null = self.source, self.source.number("staying")

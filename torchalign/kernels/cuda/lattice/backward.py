@@ -17,10 +17,10 @@ from typing import Any
 
 from torchalign.kernels.cuda.lattice.bands import END_COLUMN, END_ROW
 from torchalign.kernels.cuda.lattice.buffers import Border
-from torchalign.kernels.cuda.lattice.chunks import Node, Sweeper
 from torchalign.kernels.cuda.lattice.plan import Plan
 from torchalign.kernels.cuda.lattice.semirings import Element, Scaled, Split
 from torchalign.kernels.cuda.lattice.strips import DONE
+from torchalign.kernels.cuda.lattice.sweeper import Node, Sweeper
 from torchalign.kernels.cuda.runtime.source import Value
 
 

@@ -11,10 +11,10 @@ from functools import cache, reduce
 from typing import Any, NamedTuple
 
 from torchalign.kernels.cuda.lattice.bands import END_COLUMN, END_ROW
-from torchalign.kernels.cuda.lattice.chunks import Node, Sweeper
 from torchalign.kernels.cuda.lattice.plan import Plan
 from torchalign.kernels.cuda.lattice.semirings import Element
 from torchalign.kernels.cuda.lattice.strips import DONE
+from torchalign.kernels.cuda.lattice.sweeper import Node, Sweeper
 from torchalign.kernels.cuda.runtime.source import Value
 
 

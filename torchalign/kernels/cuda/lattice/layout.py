@@ -21,7 +21,7 @@ ENOUGH = 145
 FULL = 2048
 """The warps that keep a large GPU busy."""
 LOWEST = 8
-"""The rows of the lowest strip. `Sweeper.nodes` relies on it."""
+"""The fewest rows that a strip may have. `Sweeper.nodes` relies on it."""
 
 
 class Layout(NamedTuple):

@@ -192,7 +192,7 @@ def backward(plan: Plan) -> Any:
                 edges[k] = edge[-1]
         for k in range(len(plan.recurrence.spans)):
             at, mask = program.entry("gradient", k)
-            reading = (edges[index] for index, move in enumerate(moves) if k in move.scores)
+            reading = (edges[index] for index in plan.recurrence.reading(k))
             source.write(
                 at, mask & source.flag(f"wanted{k}"), reduce(operator.add, reading, source.zero)
             )

@@ -49,7 +49,7 @@ class Plan:
     access: Access
 
     def reads(self, index: int) -> bool:
-        """Whether a score comes by way of the access. Beside distances, others do not."""
+        """Whether a score is read through ``access``. With BAND, only those of span (1, 1) are."""
         if self.access is Access.BAND:
             return self.recurrence.spans[index] == (1, 1)
         return self.access is not Access.TENSORS

@@ -22,7 +22,7 @@ from torchalign.kernels.specs.recurrence import Problem
 
 
 def outline(problem: Problem) -> Problem:
-    """With no reader, and in place of its scores tensors of which only the shapes mean anything."""
+    """The problem without its reader, whose scores become placeholders of the right shape."""
     if (reader := problem.reader) is None:
         return problem
     first, scores = problem.scores[0], []

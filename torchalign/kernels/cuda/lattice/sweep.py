@@ -19,7 +19,7 @@ from torchalign.kernels.specs.recurrence import Problem, Trace
 
 
 class Sweep:
-    """The sweeps of one problem. It holds on to none of the caller's tensors, nor to the values.
+    """The sweeps of one problem. It keeps no tensor of the caller's but labels and logits.
 
     Args:
         lanes: for each pair.

@@ -50,7 +50,9 @@ def start(
     elif (noise.shape, noise.dtype) == ((*shape, steps + 2), torch.float64):
         draws = noise.to(values.device).contiguous()
     else:
-        raise ValueError(f"the noise must be float64 [B, K, N + M + 2], got {noise.shape}")
+        raise ValueError(
+            f"the noise must be float64 [B, K, N + M + 2], got {noise.dtype} {noise.shape}"
+        )
     own: dict[str, Any] = {"values": values, "values_pair": values.stride(0), "noise": draws}
     own |= {"paths": new(*shape, steps), "ends": new(*shape, 2), "noisy": int(noise is not None)}
     own |= {"draws": shape[1], "count": math.prod(shape)}

@@ -45,19 +45,19 @@ def verified(check: SelfCheck, device: torch.device) -> bool:
 
 def _failure(check: SelfCheck, device: torch.device) -> str | None:
     """What is wrong with the kernels. An error that says nothing about them is raised."""
-    _settle(device)
+    _synchronize(device)
     try:
         check.compare("cuda", device)
     except torch.OutOfMemoryError:
         raise
     except Exception as error:
-        _settle(device)
+        _synchronize(device)
         return f"{type(error).__name__}: {' '.join(str(error).split())[-400:]}"
     return None
 
 
-def _settle(device: torch.device) -> None:
-    """Raises if the device is past use, in which case the reference could not run either."""
+def _synchronize(device: torch.device) -> None:
+    """A fatal CUDA error is raised here: after one, the reference could not run either."""
     if device.type == "cuda":
         torch.ones(1, device=device).item()
 

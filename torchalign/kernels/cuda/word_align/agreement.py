@@ -1,7 +1,7 @@
 """Training by agreement. The reference back end states it.
 
 One launch gives each cell its weights in both directions, one for each direction turns those into
-posteriors, and a last one multiplies them.
+posteriors, and a last one multiplies them. Every cell must have an entry: none may be -1.
 """
 
 import operator
@@ -15,11 +15,11 @@ from torchalign.kernels.cuda.chain import jumps as chain
 from torchalign.kernels.cuda.runtime import elements
 from torchalign.kernels.cuda.runtime.elements import STRETCH
 from torchalign.kernels.cuda.runtime.source import LANES, Source, Value
-from torchalign.kernels.cuda.word_align import mixture, seated
+from torchalign.kernels.cuda.word_align import mixture, pair_lanes
 from torchalign.kernels.cuda.word_align.mixture import Posteriors, Weights
 from torchalign.kernels.reference.word_align import agreement as reference
 from torchalign.kernels.self_checks import word_align as checks
-from torchalign.kernels.specs.word_align import DISCOUNT, VIEWS, WHOLE, Cells, Evidence
+from torchalign.kernels.specs.word_align import DISCOUNT, LEAST_NULL, VIEWS, WHOLE, Cells, Evidence
 
 COLUMNS = 2 * VIEWS + 2
 
@@ -40,14 +40,16 @@ def decode(evidence: Evidence, cells: Cells) -> tuple[Tensor, Tensor, Tensor]:
     found, logs = [], []
     for given in _weights(evidence, cells, cells.entries.new_empty(0, dtype=torch.int16)):
         first = _infer(evidence, given, cells, None)
-        seated.start(_crowding, cells, given.reverse, weights=given.words, posteriors=first.words)
+        pair_lanes.start(
+            _crowding, cells, given.reverse, weights=given.words, posteriors=first.words
+        )
         found.append(_infer(evidence, given, cells, None).words)
         logs.append(first.logs)
     return found[0], found[1], torch.stack(logs, 1)
 
 
 def _usable(evidence: Evidence, cells: Cells) -> bool:
-    return seated.usable(checks.agreement, cells, torch.float32, evidence.hmm)
+    return pair_lanes.usable(checks.agreement, cells, torch.float32, evidence.hmm)
 
 
 def _infer(evidence: Evidence, given: Weights, cells: Cells, counts: Tensor | None) -> Posteriors:
@@ -67,7 +69,7 @@ def _weights(evidence: Evidence, cells: Cells, own: Tensor) -> tuple[Weights, We
         )
         for x in (False, True)
     )
-    seated.start(
+    pair_lanes.start(
         _weighing,
         cells,
         False,
@@ -88,7 +90,7 @@ def _weights(evidence: Evidence, cells: Cells, own: Tensor) -> tuple[Weights, We
 @cache
 def _weighing(warps: int) -> Any:
     """Lanes hold the source words, with their rarities and shares."""
-    program = seated.Seated("weighing", warps)
+    program = pair_lanes.PairProgram("weighing", warps)
     source, training = program.source, program.source.flag("training")
 
     def row(name: str, word: Value, mask: Value, columns: range) -> list[Value]:
@@ -97,7 +99,7 @@ def _weighing(warps: int) -> Any:
 
     def null(name: str, word: Value, mask: Value, own: Value) -> Value:
         first, second = row(name, word, mask, range(2 * VIEWS, COLUMNS))
-        return source.fma(second, own, first).maximum(reference.LEAST)
+        return source.fma(second, own, first).maximum(LEAST_NULL)
 
     def weight(views: list[Value], taking: list[Value], giving: list[Value]) -> Value:
         terms = (source.fma(x, y, source.one) for x, y in zip(views, taking, strict=False))
@@ -139,7 +141,7 @@ def _weighing(warps: int) -> Any:
 @cache
 def _crowding(warps: int) -> Any:
     """Lowers each weight by the posteriors that the other outputs gave its input."""
-    program = seated.Seated("crowding", warps)
+    program = pair_lanes.PairProgram("crowding", warps)
     source = program.source
     sums = source.variables([source.zero] * len(program.places))
     with program.outputs() as (j, _):

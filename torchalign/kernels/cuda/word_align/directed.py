@@ -11,7 +11,7 @@ from torchalign.kernels.cuda.runtime import elements, launch
 from torchalign.kernels.cuda.runtime.elements import stretch
 from torchalign.kernels.cuda.runtime.first_use import verified
 from torchalign.kernels.cuda.word_align.mixture import Weights, by_position
-from torchalign.kernels.cuda.word_align.seated import usable
+from torchalign.kernels.cuda.word_align.pair_lanes import usable
 from torchalign.kernels.reference.word_align import directed as reference
 from torchalign.kernels.self_checks import SelfCheck
 from torchalign.kernels.self_checks import word_align as checks

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Self
 
 from torch import Tensor
 
-from torchalign.kernels.cuda.word_align import seated
+from torchalign.kernels.cuda.word_align import pair_lanes
 from torchalign.kernels.specs.word_align import Cells
 
 
@@ -46,7 +46,7 @@ def uniform(given: Weights, cells: Cells, null: float) -> Posteriors:
     """NULL has its probability, and the words share the rest."""
     found = Posteriors.blank(given, False)
     own = found.arguments(given)
-    seated.start(partial(_kernel, False), cells, given.reverse, **own, staying=null)
+    pair_lanes.start(partial(_kernel, False), cells, given.reverse, **own, staying=null)
     return found
 
 
@@ -56,14 +56,14 @@ def by_position(
     """The arguments are those of the reference's ``mixture``."""
     found = Posteriors.blank(given, True)
     own = found.arguments(given) | {"priors": priors.float(), "starts": starts}
-    with seated.counting(counts, cells) as tallies:
-        seated.start(partial(_kernel, True), cells, given.reverse, **own, **tallies)
+    with pair_lanes.counting(counts, cells) as tallies:
+        pair_lanes.start(partial(_kernel, True), cells, given.reverse, **own, **tallies)
     return found
 
 
 @cache
 def _kernel(positions: bool, warps: int) -> Any:
-    program = seated.Seated("mixture", warps)
+    program = pair_lanes.PairProgram("mixture", warps)
     source, n, first = program.source, program.n, program.group.first
     if positions:
         start = source.read(source.pointer("starts") + program.pair, program.real)

@@ -20,7 +20,7 @@ from torchalign.kernels.reference.word_align import tables as reference
 from torchalign.kernels.self_checks import SelfCheck
 from torchalign.kernels.self_checks import word_align as checks
 from torchalign.kernels.specs.batch import SOURCE_BITS, Batch
-from torchalign.kernels.specs.seats import seated
+from torchalign.kernels.specs.lane_assignment import assign_lanes
 from torchalign.kernels.specs.word_align import SPELLING, TIE, Cells, Spellings, cell_offsets
 
 BATCH_CELLS = 1 << 26
@@ -35,11 +35,11 @@ zeros, back_off = reference.zeros, reference.back_off
 
 def locate(keys: Tensor, batch: Batch) -> Cells:
     if not _verified(checks.locating, keys):
-        return reference.locate(keys, batch)._replace(seats=seated(batch))
+        return reference.locate(keys, batch)._replace(assignment=assign_lanes(batch))
     offsets = cell_offsets(batch)
     cells = Cells(batch, offsets, keys.new_empty(int(offsets[-1]), dtype=torch.int32))
     _by_token(_locate, cells, False, keys=keys.contiguous(), size=len(keys), entries=cells.entries)
-    return cells._replace(seats=seated(batch))
+    return cells._replace(assignment=assign_lanes(batch))
 
 
 def add(counts: Tensor, entries: Tensor, values: Tensor) -> None:

@@ -165,7 +165,7 @@ class _Sweep:
             for index, gradient in gradients.items():
                 if gradient.numel():
                     entries, present = grid.entries(index, diagonal)
-                    flow = reduce(torch.add, [edges[k][-1] for k, x in moves if index in x.scores])
+                    flow = reduce(torch.add, [edges[k][-1] for k in recurrence.reading(index)])
                     gradient.index_put_(entries, flow.where(present, 0), accumulate=True)
         return [
             x.sum(1, keepdim=True) if self.problem.scores[k].shape[1] == 1 else x

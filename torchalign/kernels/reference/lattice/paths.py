@@ -23,7 +23,7 @@ def unwind(problem: Problem, trace: Trace) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def count(problem: Problem, paths: Known, weights: Tensor, wanted: Sequence[bool]) -> list[Tensor]:
-    """The gradients of ``score · weights``, which are 0 for the paths that the lattice lacks."""
+    """The gradients of ``score · weights``. A path that the lattice lacks adds nothing."""
     pullback = torch.func.vjp(
         lambda x: score(problem._replace(scores=x), paths), [*problem.scores]
     )[1]
@@ -40,7 +40,7 @@ def score(problem: Problem, paths: Known) -> Tensor:
 
     allowed = (rows >= 0) & (columns >= 0) & (rows <= n) & (columns <= m)
     if problem.band is not None:
-        band = problem.band if problem.bands is None else problem.bands[:, None, None]
+        band = problem.own_bands()[:, None, None]
         near = 2 * (rows * m - columns * n).abs() <= (2 * band + 1) * n.maximum(m)
         entered = torch.cat([real.new_zeros(*real.shape[:2], 1), real], -1)
         allowed = allowed & (near | ~entered)

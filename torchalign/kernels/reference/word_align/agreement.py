@@ -9,10 +9,15 @@ from torch import Tensor
 
 from torchalign.kernels.reference.chain import jumps as chain
 from torchalign.kernels.reference.word_align import tables
-from torchalign.kernels.specs.word_align import DISCOUNT, VIEWS, WHOLE, Cells, Evidence, Jumps
-
-LEAST = 1e-6
-"""The least weight of NULL."""
+from torchalign.kernels.specs.word_align import (
+    DISCOUNT,
+    LEAST_NULL,
+    VIEWS,
+    WHOLE,
+    Cells,
+    Evidence,
+    Jumps,
+)
 
 
 def expect(evidence: Evidence, cells: Cells, own: Tensor, counts: Tensor) -> Tensor:
@@ -32,8 +37,8 @@ def expect(evidence: Evidence, cells: Cells, own: Tensor, counts: Tensor) -> Ten
 def decode(evidence: Evidence, cells: Cells) -> tuple[Tensor, Tensor, Tensor]:
     """Each cell's forward and reverse posterior, and the log-likelihoods.
 
-    Each direction runs twice. The second time, an input is the less inviting the more other outputs
-    chose it the first time, which does the work of a model of fertility.
+    Each direction runs twice. The second run divides each weight by (1 + the posterior that other
+    outputs gave that input)², in place of a model of fertility.
     """
     found, logs = [], []
     nothing = evidence.records.new_zeros(len(cells.entries))
@@ -69,6 +74,6 @@ def _directions(
         for v in range(VIEWS):
             x, _ = tables.padded(views[:, v], cells, reverse)
             weights += (x * words[:, :, v, None] + 1) * shares[..., v]
-        null = (words[..., -2] + words[..., -1] * mine.sum(2)).clamp(min=LEAST)
+        null = (words[..., -2] + words[..., -1] * mine.sum(2)).clamp(min=LEAST_NULL)
         directions.append((chain.Sentences(weights * present, null, outputs, n, m), taking.jumps))
     return directions

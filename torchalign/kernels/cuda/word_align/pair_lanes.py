@@ -1,4 +1,4 @@
-"""What the kernels share whose lanes hold the places of a pair's input, as `specs.seats` says.
+"""The base of kernels that spread a pair's input over lanes, as `specs.lane_assignment` says.
 
 They go through the outputs in turn, and compute in float32. A lane reads only what it wrote itself
 or what an earlier launch wrote, so there is no barrier but those of `Group`.
@@ -16,7 +16,7 @@ from torchalign.kernels.cuda.runtime import launch
 from torchalign.kernels.cuda.runtime.first_use import verified
 from torchalign.kernels.cuda.runtime.groups import EXCHANGED, Group
 from torchalign.kernels.cuda.runtime.source import LANES, Source, Value
-from torchalign.kernels.specs.seats import PLACES
+from torchalign.kernels.specs.lane_assignment import PLACES
 from torchalign.kernels.specs.word_align import Cells
 
 ONE = 1 << 30
@@ -25,13 +25,13 @@ COPIES = 256
 """Most words count the same few jumps. Copies of the counts keep them from queuing."""
 
 
-class Seated:
+class PairProgram:
     """A lane's part of its pair."""
 
     def __init__(self, name: str, warps: int) -> None:
         self.source = source = Source(name, torch.float32, warps)
-        seat = source.pointer("seats") + source.thread() * 3
-        pair, depth, self.first_row = (source.call("load", seat + k) for k in range(3))
+        record = source.pointer("assignment") + source.thread() * 3
+        pair, depth, self.first_row = (source.call("load", record + k) for k in range(3))
         self.real, self.pair = pair >= 0, pair.maximum(0).to("int64")
         self.n, self.m, offset = (
             source.read(source.pointer(x) + self.pair, self.real).to("int32")
@@ -90,28 +90,28 @@ class Seated:
 
 def usable(check: Callable[..., Any], cells: Cells, dtype: torch.dtype, *options: Any) -> bool:
     """Whether the kernels of a self-check can take the cells."""
-    return cells.seats is not None and all(
+    return cells.assignment is not None and all(
         verified(self_checks.SelfCheck(check, dtype, (warps, *options)), cells.entries.device)
-        for warps in sorted({x for seats in cells.seats for x in seats.lanes})
+        for warps in sorted({x for assignment in cells.assignment for x in assignment.lanes})
     )
 
 
 def start(kernel: Callable[[int], Any], cells: Cells, reverse: bool, /, **arguments: Any) -> None:
     """Launch the kernel for each size of program that the direction has."""
-    assert cells.seats is not None
+    assert cells.assignment is not None
     inputs, outputs, n, m = (x.contiguous() for x in cells.sides(reverse))
     arguments |= {"inputs": inputs, "outputs": outputs, "n": n, "m": m, "offsets": cells.offsets}
     arguments |= {"height": inputs.shape[1], "width": outputs.shape[1], "reverse": int(reverse)}
-    for warps, seats in cells.seats[reverse].lanes.items():
-        room = seats.new_empty(len(seats) * EXCHANGED * (warps > 1), dtype=torch.float32)
-        programs = len(seats) // (LANES * warps)
-        own = {"seats": seats, "exchange": room}
-        launch.start(kernel(warps), programs, warps, seats.device, **own, **arguments)
+    for warps, assignment in cells.assignment[reverse].lanes.items():
+        room = assignment.new_empty(len(assignment) * EXCHANGED * (warps > 1), dtype=torch.float32)
+        programs = len(assignment) // (LANES * warps)
+        own = {"assignment": assignment, "exchange": room}
+        launch.start(kernel(warps), programs, warps, assignment.device, **own, **arguments)
 
 
 @contextmanager
 def counting(counts: Tensor | None, cells: Cells) -> Iterator[dict[str, Any]]:
-    """Gives the arguments for `Seated.tally`, and afterwards adds to the counts, if any."""
+    """Gives the arguments for `PairProgram.tally`, and afterwards adds to the counts, if any."""
     size = 0 if counts is None else counts.numel()
     copies = min(max(len(cells.entries) // (32 * size + 1), 1), COPIES)
     new = cells.offsets.new_zeros if size else cells.offsets.new_empty

@@ -19,7 +19,7 @@ WARPS = 1, 8, 32
 LONGEST = 32 * WARPS[-1] * PLACES - 1
 
 
-class Seats(NamedTuple):
+class LaneAssignment(NamedTuple):
     """For one direction of a batch."""
 
     lanes: dict[int, Tensor]
@@ -29,15 +29,15 @@ class Seats(NamedTuple):
     """A pair has a row for each of its lanes and outputs, in which to keep what it computes."""
 
 
-def seated(batch: Batch) -> tuple[Seats, Seats] | None:
+def assign_lanes(batch: Batch) -> tuple[LaneAssignment, LaneAssignment] | None:
     """Forward and in reverse; None if a sentence is too long. This waits for the device."""
     n, m = torch.stack(batch[3:]).cpu().numpy()
     if max(n.max(initial=0), m.max(initial=0)) > LONGEST:
         return None
-    return _seats(n, m, batch.source.device), _seats(m, n, batch.source.device)
+    return _assigned(n, m, batch.source.device), _assigned(m, n, batch.source.device)
 
 
-def _seats(n: NDArray, m: NDArray, device: torch.device) -> Seats:
+def _assigned(n: NDArray, m: NDArray, device: torch.device) -> LaneAssignment:
     widths = n // PLACES + 1
     firsts, order = np.append(0, (widths * m).cumsum()), np.lexsort((-m, -widths))
     found: dict[int, list[NDArray]] = {}
@@ -52,4 +52,4 @@ def _seats(n: NDArray, m: NDArray, device: torch.device) -> Seats:
             lanes[threads, k] = column
         found.setdefault(warps, []).append(lanes)
     tensors = {warps: torch.from_numpy(np.vstack(x)).to(device) for warps, x in found.items()}
-    return Seats(tensors, int(firsts[-1]))
+    return LaneAssignment(tensors, int(firsts[-1]))
