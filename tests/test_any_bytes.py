@@ -20,9 +20,9 @@ from torchalign.cli.train import train
 from torchalign.data.corpus.link_table import LinkTable
 from torchalign.data.formats.beads import read_documents
 from torchalign.data.formats.biology import read_fasta, read_matrix
-from torchalign.data.formats.layout import Described, Layout
 from torchalign.data.formats.links import read_links
 from torchalign.data.formats.tagged import read_tagged
+from torchalign.data.io.layout import Described, Layout
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 

@@ -42,11 +42,16 @@ def test_small_files_need_no_kernels_and_get_their_answers(run, monkeypatch, com
     assert run(command).stdout == done.stdout
 
 
-def test_a_large_job_loads_the_kernels_but_not_torch(run):
+@pytest.mark.parametrize(
+    ("command", "ending"), [("distance long --threads 2", "2\n"), ("pairwise fasta fasta", "4=\n")]
+)
+def test_exact_jobs_load_the_kernels_but_not_torch(run, command, ending):
     Path("long").write_text("ab" * 30_000 + "\t" + "ba" * 30_000 + "\n", "utf-8")
-    done = python("-X", "importtime", "-m", "torchalign", "distance", "long", "--threads", "2")
+    Path("fasta").write_text(">a\nACGT\n", "utf-8")
+    done = python("-X", "importtime", "-m", "torchalign", *command.split())
     modules = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
-    assert done.stdout == "2\n" and "numba" in modules and "torch" not in modules
+    assert done.stdout.rpartition("\t")[2] == ending
+    assert "numba" in modules and "torch" not in modules
 
 
 def test_python_stops_once_it_has_taken_as_long_as_loading_would():

@@ -7,10 +7,10 @@ from click.core import ParameterSource
 
 from torchalign.cli import options, results, word_output
 from torchalign.cli.command import TableCommand
-from torchalign.data.formats.limits import ANY_LINE, Limits
 from torchalign.data.formats.tables import TEXT, read_table
 from torchalign.data.formats.tagged import warn_if_tagged
 from torchalign.data.io.blocks import in_blocks
+from torchalign.data.io.limits import ANY_LINE, Limits
 from torchalign.errors import InputError, warn
 from torchalign.ranks import launch
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import click
 
-from torchalign.data.formats.layout import Described, Layout
+from torchalign.data.io.layout import Described, Layout
 from torchalign.data.io.output import check_text_suffix, check_writable
 from torchalign.data.io.text import display_name, one_standard_input
 from torchalign.errors import InputError

@@ -70,7 +70,7 @@ COMMANDS = [
 )
 @click.pass_context
 def compile_kernels(context: click.Context, only: tuple[str, ...]) -> None:
-    """Compile the CPU kernels now, so that no later run waits for them. It takes some minutes.
+    """Compile the CPU kernels now, so that later runs seldom wait. It takes some minutes.
 
     They are kept beside the package, or in NUMBA_CACHE_DIR, and suit this kind of processor.
     """

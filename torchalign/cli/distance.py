@@ -10,11 +10,11 @@ import torchalign as ta
 from torchalign.cli import options
 from torchalign.cli.command import TableCommand
 from torchalign.data.formats.cost_tables import read_costs
-from torchalign.data.formats.limits import EXACT_CELLS, MORE_CELLS, check_cells
 from torchalign.data.formats.pairs import TAB, read_pairs
 from torchalign.data.formats.tables import TEXT, read_rows
 from torchalign.data.formats.word_lists import WORD_LISTS, candidates
 from torchalign.data.io.blocks import in_blocks
+from torchalign.data.io.limits import EXACT_CELLS, MORE_CELLS, check_cells
 from torchalign.data.io.text import display_name
 from torchalign.errors import InputError
 

@@ -11,10 +11,10 @@ import torchalign as ta
 from torchalign.cli import options, training
 from torchalign.cli.command import TableCommand
 from torchalign.data.formats import subsets
-from torchalign.data.formats.layout import PathLike, origin_of
-from torchalign.data.formats.limits import Limits
 from torchalign.data.formats.structured import reading
 from torchalign.data.formats.suffixes import SUFFIXES, promises_other, suffix_of
+from torchalign.data.io.layout import PathLike, origin_of
+from torchalign.data.io.limits import Limits
 from torchalign.data.io.text import display_name
 from torchalign.errors import InputError
 from torchalign.ranks import launch

@@ -8,9 +8,9 @@ import torchalign as ta
 from torchalign.cli import options, training
 from torchalign.cli.command import TableCommand
 from torchalign.cli.train import model_option, train
-from torchalign.data.formats.limits import MAX_LINE
 from torchalign.data.formats.tables import read_texts
 from torchalign.data.formats.tagged import UNLABELLED, is_conllu, read_tagged, warn_if_tagged
+from torchalign.data.io.limits import MAX_LINE
 from torchalign.errors import InputError, warn
 from torchalign.ranks import launch
 

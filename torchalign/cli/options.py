@@ -13,7 +13,7 @@ import click
 import torchalign as ta
 from torchalign.cli.command import writable
 from torchalign.data.formats.cost_tables import number
-from torchalign.data.formats.limits import EXACT_CELLS, MAX_CELLS, MAX_LINE
+from torchalign.data.io.limits import EXACT_CELLS, MAX_CELLS, MAX_LINE
 from torchalign.data.io.output import open_lines
 from torchalign.errors import InputError
 from torchalign.ranks import launch

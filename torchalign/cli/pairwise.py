@@ -7,7 +7,7 @@ import click
 
 from torchalign.cli import options
 from torchalign.cli.command import TextCommand
-from torchalign.data.formats.limits import ANY_LINE, MORE_CELLS, check_cells, check_length
+from torchalign.data.io.limits import ANY_LINE, MORE_CELLS, check_cells, check_length
 from torchalign.data.io.text import display_name
 from torchalign.errors import InputError
 

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from torchalign.cli import options
-from torchalign.data.formats.limits import Limits
+from torchalign.data.io.limits import Limits
 from torchalign.ranks import launch
 
 

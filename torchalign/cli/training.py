@@ -10,7 +10,7 @@ from typing import Any
 import click
 
 from torchalign.cli import options
-from torchalign.data.formats.limits import Limits
+from torchalign.data.io.limits import Limits
 from torchalign.data.io.text import display_name
 from torchalign.errors import DataError, InputError
 from torchalign.ranks import launch
@@ -29,7 +29,7 @@ memory_options = options.together(
         metavar="SIZE",
         help="The memory budget, such as 8G. A word table is pruned to fit it, and data that does "
         "not fit goes to scratch files.  [default: no pruning, and 16M of data; on a GPU, half of "
-        "its memory]",
+        "its free memory]",
     ),
     options.scratch,
 )

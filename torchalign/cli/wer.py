@@ -10,9 +10,9 @@ import click
 import torchalign as ta
 from torchalign.cli import options
 from torchalign.cli.command import TableCommand
-from torchalign.data.formats.limits import MORE_CELLS, check_cells
 from torchalign.data.formats.transcripts import FORMATS
 from torchalign.data.formats.transcripts.matching import Transcripts, pair_transcripts
+from torchalign.data.io.limits import MORE_CELLS, check_cells
 from torchalign.errors import warn
 
 COUNTS = "hits", "substitutions", "deletions", "insertions"

@@ -13,9 +13,9 @@ from torchalign.data.formats import (
     tagged,
     word_lists,
 )
-from torchalign.data.formats.layout import PathLike, described
 from torchalign.data.formats.transcripts import FORMATS
 from torchalign.data.formats.transcripts.matching import Transcripts, pair_transcripts
+from torchalign.data.io.layout import PathLike, described
 from torchalign.errors import InputError, choose
 
 

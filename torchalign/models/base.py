@@ -13,9 +13,9 @@ from torch import Tensor
 from torchalign.data.corpus.cache import BatchCache
 from torchalign.data.corpus.encoded import Corpus
 from torchalign.data.corpus.vocabulary import Vocabulary
-from torchalign.data.formats.layout import PathLike
 from torchalign.data.formats.lexicons import first_column
 from torchalign.data.io.blocks import in_blocks
+from torchalign.data.io.layout import PathLike
 from torchalign.errors import InputError
 from torchalign.models.display import HeatMap
 from torchalign.process_group import ProcessGroup

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchalign.data.corpus.batches import batches
 from torchalign.data.corpus.cache import BatchCache
 from torchalign.data.corpus.encoded import Corpus, Pairs
-from torchalign.data.formats.layout import PathLike
+from torchalign.data.io.layout import PathLike
 from torchalign.errors import DataError, InputError, warn
 from torchalign.kernels import kernel
 from torchalign.kernels.halving import halving

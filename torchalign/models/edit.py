@@ -11,8 +11,8 @@ from torch import Tensor
 
 from torchalign.data.corpus.batches import pad
 from torchalign.data.corpus.encoded import Corpus, Pairs
-from torchalign.data.formats.layout import PathLike
 from torchalign.data.formats.links import format_links
+from torchalign.data.io.layout import PathLike
 from torchalign.errors import DataError, InputError, choose
 from torchalign.kernels import kernel
 from torchalign.kernels.halving import halving

@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-from torchalign.data.formats.layout import PathLike
+from torchalign.data.io.layout import PathLike
 from torchalign.errors import InputError, option
 from torchalign.models.base import Model
 from torchalign.training import checkpoints, files

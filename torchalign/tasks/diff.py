@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from torchalign.data.formats.limits import EXACT_CELLS, MORE_CELLS, check_cells
+from torchalign.data.io.limits import EXACT_CELLS, MORE_CELLS, check_cells
 from torchalign.kernels.specs.exact import Side
 from torchalign.lattice.exact.paths import common_places
 from torchalign.lattice.exact.symbols import Encoded

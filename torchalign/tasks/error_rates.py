@@ -1,6 +1,5 @@
 """Word and character error rates, with their counts."""
 
-import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Mapping, Set
@@ -11,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from torchalign.data.io.text import WORD
 from torchalign.errors import InputError, choose
 from torchalign.kernels import startup
 from torchalign.kernels.specs.exact import (
@@ -37,7 +37,6 @@ if TYPE_CHECKING:
 
     from torchalign.lattice.arguments import Lengths
 
-_WORD = re.compile(r"\S+", re.ASCII)
 LETTER_SECONDS = 4e-8
 """About what Python takes to split text into words and number them."""
 
@@ -236,7 +235,7 @@ def _texts(source: list[Any], target: list[Any], units: str, device: Device) -> 
     """Each is a string, or the tokens that an alternation was resolved to."""
     texts = [*source, *target]
     if units == "char" or startup.in_python(LETTER_SECONDS * sum(map(len, texts))):
-        split: Any = str if units == "char" else _WORD.findall
+        split: Any = str if units == "char" else WORD.findall
         texts = [split(unicodedata.normalize("NFC", x)) if isinstance(x, str) else x for x in texts]
         return encode(texts[: len(source)], texts[len(source) :], device=device)
     from torchalign.data.corpus.sequences import encode_sequences

@@ -7,8 +7,8 @@ from operator import index
 from typing import NamedTuple
 
 from torchalign.data.formats.beads import Bead
-from torchalign.data.formats.layout import PathLike
 from torchalign.data.formats.links import Link, Links, read_links
+from torchalign.data.io.layout import PathLike
 from torchalign.data.io.text import display_name
 from torchalign.errors import InputError, warn
 

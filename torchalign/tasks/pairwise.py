@@ -4,22 +4,33 @@ import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache, lru_cache
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
-from torch import Tensor
 
 from torchalign.data.formats.biology import Matrix, read_matrix
-from torchalign.data.formats.layout import PathLike
+from torchalign.data.io.layout import PathLike
 from torchalign.errors import InputError, choose
-from torchalign.kernels.specs.exact import KINDS, MATCH, Costs, Pairs, Side, Traces, dense, distinct
+from torchalign.kernels.specs.exact import (
+    KINDS,
+    MATCH,
+    MODES,
+    Costs,
+    Pairs,
+    Side,
+    Traces,
+    dense,
+    distinct,
+)
 from torchalign.lattice.alignment import CIGAR, Alignment, spelt
 from torchalign.lattice.exact import solve
 from torchalign.lattice.exact.costs import whole
 from torchalign.lattice.exact.repeats import local_paths
 from torchalign.lattice.exact.symbols import Device, Encoded, encode
-from torchalign.lattice.recurrences import FREE_GAPS
+
+if TYPE_CHECKING:
+    from torch import Tensor
 
 Scores = PathLike | tuple[float, float] | None
 LARGEST = 2**31
@@ -69,7 +80,7 @@ def pairwise_scores(
     gap_extend: float = -1,
     all_pairs: bool = False,
     device: Device = None,
-) -> Tensor:
+) -> "Tensor":
     """The best score of each source with its target, without the alignments.
 
     Args:
@@ -157,7 +168,7 @@ def prepare(
     names: Sequence[Sequence[str]] | None = None,
 ) -> tuple[Encoded, Costs]:
     """The ids are places in the matrix. ``names`` are those of each side's records, for errors."""
-    choose("mode", mode, FREE_GAPS)
+    choose("mode", mode, MODES)
     encoded = encode(sources, targets)
     ids = np.concatenate([encoded.source.ids, encoded.target.ids])
     present = "".join(map(chr, distinct(ids).tolist()))

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from torchalign.data.formats.limits import check_cells
+from torchalign.data.io.limits import check_cells
+from torchalign.data.io.text import WORD
 from torchalign.errors import InputError
 from torchalign.kernels import load
 from torchalign.kernels.specs.exact import DELETE, INSERT, MATCH, SUBSTITUTE
@@ -16,7 +17,6 @@ COSTS = {"insert": 3, "delete": 3, "substitute": 4}
 MOST_CELLS = 10**9
 """Of a pair with alternations, at four bytes each."""
 _LOWER = str.maketrans(string.ascii_uppercase, string.ascii_lowercase)
-_WORD = re.compile(r"\S+", re.ASCII)
 _MARKED = re.compile(r"[;*\\]")
 _IN_BRACES = re.compile(r"[{/}]|[^\s{/}]+", re.ASCII)
 _OUTSIDE = re.compile(r"\{|[^\s{]+", re.ASCII)
@@ -32,7 +32,7 @@ def folded(text: str) -> str:
 
 def plain(text: str) -> str:
     """Folded, and without the tags that follow a ``;``, a word's last ``*``, and backslashes."""
-    return folded(_WORD.sub(_bare, text) if _MARKED.search(text) else text)
+    return folded(WORD.sub(_bare, text) if _MARKED.search(text) else text)
 
 
 def _bare(word: re.Match[str]) -> str:
@@ -41,7 +41,7 @@ def _bare(word: re.Match[str]) -> str:
 
 
 def letters(text: str) -> str:
-    return "".join(_WORD.findall(text))
+    return "".join(WORD.findall(text))
 
 
 def has_choices(text: str) -> bool:

@@ -1,20 +1,17 @@
 """Error rates of predicted strings, where an input may have several right outputs."""
 
-import re
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from torchalign.data.formats import ipa
-from torchalign.data.formats.layout import PathLike
-from torchalign.data.formats.limits import EXACT_CELLS, check_cells
 from torchalign.data.formats.pairs import TAB, read_pairs
 from torchalign.data.formats.tables import Width, read_rows
-from torchalign.data.io.text import display_name
+from torchalign.data.io.layout import PathLike
+from torchalign.data.io.limits import EXACT_CELLS, check_cells
+from torchalign.data.io.text import WORD, display_name
 from torchalign.errors import InputError
 from torchalign.lattice.exact import batches
-
-_WORD = re.compile(r"\S+", re.ASCII)
 
 
 class StringScores(NamedTuple):
@@ -46,7 +43,7 @@ def evaluate_strings(gold: PathLike, predicted: PathLike, units: str | None) -> 
     if not any(answer for _, answer in answers):
         raise InputError(f"{display_name(gold)} has no outputs, so the error rates are undefined")
     units = units or ("word" if any(" " in answer for _, answer in answers) else "char")
-    split: Any = _WORD.findall if units == "word" else str
+    split: Any = WORD.findall if units == "word" else str
     sides = [split(x) for _, x in answers], [split(guesses[word]) for word, _ in answers]
     n, m = (max(map(len, side)) for side in sides)
     check_cells("the pair of the longest outputs", n, m, EXACT_CELLS, "Split it")

@@ -4,9 +4,9 @@ from collections.abc import Iterator
 from itertools import accumulate, pairwise, zip_longest
 from typing import Any
 
-from torchalign.data.formats.layout import PathLike
 from torchalign.data.formats.tables import read_texts
 from torchalign.data.formats.tagged import entities, read_tagged
+from torchalign.data.io.layout import PathLike
 from torchalign.data.io.text import display_name
 from torchalign.errors import InputError
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 import torchalign as ta
 from torchalign.kernels.cpu.lattice import stripes
-from torchalign.lattice.recurrences import FREE_GAPS
+from torchalign.kernels.specs.exact import MODES
 
 Call = Callable[[], object]
 
@@ -38,7 +38,7 @@ def models() -> Iterator[Call]:
 def lattices(dtype: torch.dtype) -> Iterator[Call]:
     """The losses, and the verbs of the built-in lattices and of chains."""
     scores, labels = _random(dtype, 2, 6, 5), torch.tensor([[1, 2], [3, 3]])
-    for mode, gap_start in product(FREE_GAPS, (None, -1)):
+    for mode, gap_start in product(MODES, (None, -1)):
         yield partial(_verbs, partial(ta.Lattice, scores, -1, -1, mode=mode, gap_start=gap_start))
     yield partial(_verbs, partial(ta.Lattice.ctc, scores, labels))
     yield partial(_verbs, partial(ta.Lattice.rnnt, _random(dtype, 2, 6, 3, 5), labels))

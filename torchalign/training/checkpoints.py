@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from torchalign.data.corpus.encoded import Corpus
-from torchalign.data.formats.layout import PathLike
+from torchalign.data.io.layout import PathLike
 from torchalign.data.io.output import check_writable
 from torchalign.errors import InputError, option, warn
 from torchalign.process_group import ProcessGroup

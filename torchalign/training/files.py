@@ -9,7 +9,7 @@ import torch
 from safetensors import SafetensorError, safe_open
 from torch import Tensor
 
-from torchalign.data.formats.layout import PathLike
+from torchalign.data.io.layout import PathLike
 from torchalign.data.io.output import replacing
 from torchalign.errors import InputError
 

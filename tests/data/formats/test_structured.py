@@ -13,9 +13,9 @@ import pytest
 
 import torchalign as ta
 from tests.cli.conftest import run as run
-from torchalign.data.formats.limits import Limits
 from torchalign.data.formats.pairs import BARS, read_pair_blocks, read_pairs
 from torchalign.data.io import text as text_io
+from torchalign.data.io.limits import Limits
 
 PAIRS = [("the café", "le café"), ("a <b> & c", '"x" ||| y'), ("good", "bon à savoir")]
 

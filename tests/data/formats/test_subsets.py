@@ -24,10 +24,10 @@ from tests.data.formats.test_structured import (
     xliff2,
 )
 from tests.data.formats.test_structured import file as file
-from torchalign.data.formats.layout import described
 from torchalign.data.formats.pairs import read_pairs
 from torchalign.data.formats.subsets import records, rereadable, write_subset
 from torchalign.data.io import text as text_io
+from torchalign.data.io.layout import described
 
 
 @pytest.fixture(params=[5, 1 << 21])

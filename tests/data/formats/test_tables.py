@@ -15,10 +15,10 @@ from tests.data.io.test_reading import file as file
 from torchalign import read_transcripts
 from torchalign.data.formats import lexicons, tables, word_lists
 from torchalign.data.formats.cost_tables import read_costs
-from torchalign.data.formats.layout import Described, Layout
 from torchalign.data.formats.pairs import read_pairs
 from torchalign.data.formats.tagged import read_tagged
 from torchalign.data.io import text
+from torchalign.data.io.layout import Described, Layout
 
 PAIRS = [["un été, oui", 'a "summer"'], [], ["seul", ""], ["a;b\u2028c", "x"]]
 WORDS = [["été", "3"], ["a,b", "1"], ["c", "2.5"]]

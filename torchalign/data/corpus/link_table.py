@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from torchalign.data.formats.layout import PathLike
 from torchalign.data.formats.links import Link, format_links, parse_links
 from torchalign.data.io.blocks import in_blocks
+from torchalign.data.io.layout import PathLike
 from torchalign.data.io.text import read_lines
 from torchalign.errors import InputError
 

@@ -9,10 +9,10 @@ from torchalign.data.corpus.encoded import Builder, Corpus
 from torchalign.data.corpus.sequences import WORDS
 from torchalign.data.corpus.sharing import turns
 from torchalign.data.corpus.store import Store
-from torchalign.data.formats.layout import PathLike, described
-from torchalign.data.formats.limits import MAX_CELLS, MAX_LINE, Limits
 from torchalign.data.formats.pairs import BARS, TAB, Block, Pending, pending_blocks, stripped
 from torchalign.data.formats.tables import TEXT, read_table
+from torchalign.data.io.layout import PathLike, described
+from torchalign.data.io.limits import MAX_CELLS, MAX_LINE, Limits
 from torchalign.data.io.text import display_name
 from torchalign.data.segmentation import lacks_spaces, split_words
 from torchalign.errors import InputError, on_command_line, option, warn

@@ -1,1 +1,1 @@
-"""A module for each file format, and the limits on what is read."""
+"""A module for each file format."""

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from torchalign.data.formats.layout import PathLike
+from torchalign.data.io.layout import PathLike
 from torchalign.data.io.text import display_name, read_lines
 from torchalign.errors import InputError, from_extra, suggestion
 

@@ -5,8 +5,8 @@ import re
 from contextlib import suppress
 from typing import Any
 
-from torchalign.data.formats.layout import PathLike
 from torchalign.data.formats.tables import Width, misfit, read_rows
+from torchalign.data.io.layout import PathLike
 
 
 def number(text: str | int) -> float:

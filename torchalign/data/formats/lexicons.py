@@ -5,9 +5,9 @@ from collections.abc import Iterator
 from typing import Any
 
 from torchalign.data.formats import ipa
-from torchalign.data.formats.layout import PathLike, flag, format_of, layout_of
 from torchalign.data.formats.structured import FORMATS
 from torchalign.data.formats.tables import Width, misfit, read_rows
+from torchalign.data.io.layout import PathLike, flag, format_of, layout_of
 from torchalign.data.io.text import display_name
 from torchalign.errors import InputError, warn
 

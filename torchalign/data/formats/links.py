@@ -7,7 +7,7 @@ from contextlib import suppress
 from decimal import MIN_EMIN, Context, Decimal
 from typing import Any, NamedTuple
 
-from torchalign.data.formats.layout import PathLike
+from torchalign.data.io.layout import PathLike
 from torchalign.data.io.text import display_name, read_lines
 from torchalign.errors import InputError
 

@@ -6,9 +6,9 @@ from functools import partial
 from itertools import chain, islice, zip_longest
 from typing import NamedTuple
 
-from torchalign.data.formats.layout import PathLike, flag, format_of, layout_of
-from torchalign.data.formats.limits import Limits
 from torchalign.data.formats.tables import PAIRS, SIDE, advice, read_table
+from torchalign.data.io.layout import PathLike, flag, format_of, layout_of
+from torchalign.data.io.limits import Limits
 from torchalign.data.io.text import Lines, display_name, one_standard_input
 from torchalign.errors import InputError, warn
 

@@ -16,10 +16,10 @@ from contextlib import ExitStack, contextmanager
 from itertools import groupby
 from operator import itemgetter
 
-from torchalign.data.formats.layout import Described, PathLike, layout_of
-from torchalign.data.formats.limits import ANY_LINE, Limits
 from torchalign.data.formats.structured import json_records, markup_subsets, parquet, reading
 from torchalign.data.formats.tables import PAIRS, SIDE, read_table
+from torchalign.data.io.layout import Described, PathLike, layout_of
+from torchalign.data.io.limits import ANY_LINE, Limits
 from torchalign.data.io.output import harmless, open_bytes
 from torchalign.data.io.text import display_name, line_ending, read_chunks, read_text
 from torchalign.errors import InputError, TorchalignWarning

@@ -13,10 +13,10 @@ from typing import Any, NamedTuple
 
 from torchalign.data.formats import guessing, recognition
 from torchalign.data.formats.guessing import Row, filled
-from torchalign.data.formats.layout import Described, PathLike, flag, layout_of
-from torchalign.data.formats.limits import ANY_LINE, Limits
 from torchalign.data.formats.structured import FORMATS, reading
 from torchalign.data.io.blocks import in_blocks
+from torchalign.data.io.layout import Described, PathLike, flag, layout_of
+from torchalign.data.io.limits import ANY_LINE, Limits
 from torchalign.data.io.text import display_name, read_blocks
 from torchalign.errors import InputError, choose, option, warn
 

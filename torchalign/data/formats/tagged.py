@@ -6,9 +6,9 @@ from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, islice
 from typing import NamedTuple
 
-from torchalign.data.formats.layout import PathLike, format_of, said_to_be_a_table
-from torchalign.data.formats.limits import ANY_LINE, Limits
 from torchalign.data.formats.tables import Width, misfit, read_rows
+from torchalign.data.io.layout import PathLike, format_of, said_to_be_a_table
+from torchalign.data.io.limits import ANY_LINE, Limits
 from torchalign.data.io.text import display_name, read_blocks, read_lines
 from torchalign.errors import InputError, on_command_line, option, warn
 

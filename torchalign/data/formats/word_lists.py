@@ -7,8 +7,8 @@ from collections import defaultdict
 from itertools import dropwhile
 
 from torchalign.data.formats.guessing import is_name
-from torchalign.data.formats.layout import PathLike, flag, format_of, layout_of
 from torchalign.data.formats.tables import Width, misfit, read_rows
+from torchalign.data.io.layout import PathLike, flag, format_of, layout_of
 from torchalign.data.io.text import display_name
 from torchalign.errors import InputError, warn
 

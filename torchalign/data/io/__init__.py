@@ -1,1 +1,1 @@
-"""From bytes to lines and back: encodings, compression, and output that survives a failure."""
+"""From bytes to lines and back: encodings, compression, limits, and safe output."""

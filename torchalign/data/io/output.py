@@ -15,8 +15,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from torchalign.data.formats.layout import PathLike
 from torchalign.data.io.blocks import in_blocks
+from torchalign.data.io.layout import PathLike
 from torchalign.errors import InputError
 
 _COMPRESSORS: dict[str, Callable[[BinaryIO], Any]] = {

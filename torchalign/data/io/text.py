@@ -15,10 +15,12 @@ from functools import cache, partial
 from itertools import chain
 from typing import Any
 
-from torchalign.data.formats.layout import PathLike, layout_of, origin_of
-from torchalign.data.formats.limits import ANY_LINE, Limits
+from torchalign.data.io.layout import PathLike, layout_of, origin_of
+from torchalign.data.io.limits import ANY_LINE, Limits
 from torchalign.errors import InputError, option
 
+WORD = re.compile(r"\S+", re.ASCII)
+"""A word as corpora and sclite have it: only ASCII white space ends it."""
 BLOCK_BYTES = 1 << 21
 _JOINED = 3
 """The most characters that NFC can join to one before them, where a block ends between."""

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 MATCH, SUBSTITUTE, DELETE, INSERT, TRANSPOSE = range(1, 6)
+MODES = "global", "local", "overlap", "infix"
 KINDS = "", "match", "substitute", "delete", "insert", "transpose"
 
 

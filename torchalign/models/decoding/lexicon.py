@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torchalign.data.corpus.sequences import Sequences
-from torchalign.data.formats.layout import PathLike
 from torchalign.data.formats.word_lists import read_word_list
+from torchalign.data.io.layout import PathLike
 from torchalign.errors import InputError
 from torchalign.kernels.specs.automata import Automaton
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from torchalign.data.corpus.sequences import Sequences, Text, encode_sequences
 from torchalign.data.corpus.vocabulary import Vocabulary
-from torchalign.data.formats.limits import check_length
+from torchalign.data.io.limits import check_length
 from torchalign.errors import InputError, examples, warn
 from torchalign.kernels.specs.automata import ROOT, Automaton
 from torchalign.models.decoding.alphabet import spell

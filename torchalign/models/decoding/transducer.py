@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 
 from torchalign.data.corpus.encoded import Corpus, Pairs, encode
 from torchalign.data.corpus.sequences import UNITS, encode_sequences
-from torchalign.data.formats.layout import PathLike
-from torchalign.data.formats.limits import MAX_CELLS, check_cells, check_length
+from torchalign.data.io.layout import PathLike
+from torchalign.data.io.limits import MAX_CELLS, check_cells, check_length
 from torchalign.errors import InputError, choose, option, warn, whole_number
 from torchalign.kernels.specs.automata import Automaton
 from torchalign.models.base import Model

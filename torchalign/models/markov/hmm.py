@@ -16,8 +16,8 @@ from torchalign.data.corpus.cache import BatchCache
 from torchalign.data.corpus.encoded import Corpus
 from torchalign.data.corpus.sequences import UNITS
 from torchalign.data.corpus.vocabulary import Vocabulary
-from torchalign.data.formats.layout import PathLike
-from torchalign.data.formats.limits import check_length
+from torchalign.data.io.layout import PathLike
+from torchalign.data.io.limits import check_length
 from torchalign.errors import (
     DataError,
     InputError,

@@ -12,9 +12,9 @@ from numpy.typing import NDArray
 
 from torchalign.data.corpus.sequences import Sequences, encode_sequences
 from torchalign.data.corpus.vocabulary import Vocabulary
-from torchalign.data.formats.limits import check_length
 from torchalign.data.formats.tables import read_texts
 from torchalign.data.io.blocks import in_blocks
+from torchalign.data.io.limits import check_length
 from torchalign.errors import DataError, on_command_line, option, warn
 from torchalign.kernels import load
 from torchalign.kernels.specs.viterbi import Beam, Options

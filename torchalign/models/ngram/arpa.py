@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from torchalign.data.formats.layout import PathLike
+from torchalign.data.io.layout import PathLike
 from torchalign.data.io.text import display_name, read_lines
 from torchalign.errors import InputError
 from torchalign.kernels.specs.automata import PARENT_BITS

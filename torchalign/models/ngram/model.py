@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchalign.data.corpus.sequences import UNITS, Sequences, Text, encode_sequences
 from torchalign.data.corpus.vocabulary import Vocabulary
-from torchalign.data.formats.layout import PathLike
+from torchalign.data.io.layout import PathLike
 from torchalign.data.io.output import open_lines
 from torchalign.errors import DataError, choose, whole_number
 from torchalign.kernels import load

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchalign.data.corpus.encoded import Corpus, Pairs
 from torchalign.data.corpus.reading import warn_if_unsplit
-from torchalign.data.formats.layout import PathLike
+from torchalign.data.io.layout import PathLike
 from torchalign.errors import (
     DataError,
     InputError,

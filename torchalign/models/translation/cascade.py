@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchalign.data.corpus.encoded import Corpus
-from torchalign.data.formats.limits import check_cells
+from torchalign.data.io.limits import check_cells
 from torchalign.errors import option
 from torchalign.kernels import load
 from torchalign.kernels.specs.fertility import (

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from torchalign.data.corpus.encoded import Corpus
-from torchalign.data.formats.layout import PathLike
 from torchalign.data.formats.lexicons import read_classes
+from torchalign.data.io.layout import PathLike
 from torchalign.errors import InputError, examples, warn
 from torchalign.kernels import load
 from torchalign.kernels.specs.batch import SOURCE_BITS

@@ -21,7 +21,7 @@ from torchalign.data.corpus.batches import batches
 from torchalign.data.corpus.cache import BatchCache
 from torchalign.data.corpus.encoded import Corpus
 from torchalign.data.corpus.store import Spool
-from torchalign.data.formats.layout import PathLike
+from torchalign.data.io.layout import PathLike
 from torchalign.errors import option, warn
 from torchalign.kernels import kernel
 from torchalign.kernels.allocation import trim_heap

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchalign.data.corpus.encoded import Corpus, OneSided, Pairs
-from torchalign.data.formats.layout import PathLike
+from torchalign.data.io.layout import PathLike
 from torchalign.errors import DataError, warn
 from torchalign.kernels import kernel
 from torchalign.kernels.halving import halving

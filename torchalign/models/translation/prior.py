@@ -17,9 +17,9 @@ from torchalign.data.corpus.encoded import Corpus
 from torchalign.data.corpus.link_table import LinkTable
 from torchalign.data.corpus.ranges import ranges
 from torchalign.data.corpus.sequences import Sequences, encode_sequences
-from torchalign.data.formats.layout import PathLike, flag
 from torchalign.data.formats.lexicons import read_dictionary
 from torchalign.data.formats.links import of_pair
+from torchalign.data.io.layout import PathLike, flag
 from torchalign.data.io.text import display_name
 from torchalign.errors import InputError, on_command_line, warn
 from torchalign.kernels.specs.batch import SOURCE_BITS

@@ -10,7 +10,7 @@ import torch
 from numpy.typing import NDArray
 
 from torchalign.data.formats.beads import Bead
-from torchalign.data.formats.layout import PathLike
+from torchalign.data.io.layout import PathLike
 from torchalign.errors import InputError, choose, on_command_line, warn, whole_number
 from torchalign.tasks.sentences.coarse_path import coarse_paths
 from torchalign.tasks.sentences.documents import Document, laid_out

@@ -4,7 +4,7 @@ import os
 import re
 from pathlib import Path
 
-from torchalign.data.formats.layout import Described, layout_of
+from torchalign.data.io.layout import Described, layout_of
 from torchalign.errors import InputError, examples
 
 _LANGUAGE, _WITH_REGION = "[a-z]{2}", "[a-z]{2}(?:-[A-Za-z]{2,4})?"

@@ -5,9 +5,9 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from torchalign.data.formats import guessing
-from torchalign.data.formats.layout import PathLike, flag, layout_of
-from torchalign.data.formats.limits import MAX_DEPTH
 from torchalign.data.formats.structured.languages import matching
+from torchalign.data.io.layout import PathLike, flag, layout_of
+from torchalign.data.io.limits import MAX_DEPTH
 from torchalign.errors import InputError, option, warn
 
 Field = tuple[str, ...]

@@ -7,11 +7,11 @@ from collections.abc import Iterator, Sequence
 from itertools import chain, islice
 from typing import Any
 
-from torchalign.data.formats.layout import PathLike, flag, layout_of
-from torchalign.data.formats.limits import ANY_LINE, MAX_DEPTH, Limits
 from torchalign.data.formats.structured import fields
 from torchalign.data.formats.structured.records import Records, sampled
 from torchalign.data.formats.transcripts import records as transcripts
+from torchalign.data.io.layout import PathLike, flag, layout_of
+from torchalign.data.io.limits import ANY_LINE, MAX_DEPTH, Limits
 from torchalign.data.io.text import display_name, read_blocks, read_text
 from torchalign.errors import InputError
 

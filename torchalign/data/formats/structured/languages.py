@@ -4,9 +4,9 @@ from collections.abc import Callable, Collection, Iterable, Sequence
 from functools import lru_cache
 from itertools import chain
 
-from torchalign.data.formats.layout import PathLike, flag, layout_of
-from torchalign.data.formats.limits import Limits
 from torchalign.data.formats.structured.records import Records, sampled
+from torchalign.data.io.layout import PathLike, flag, layout_of
+from torchalign.data.io.limits import Limits
 from torchalign.data.io.text import display_name
 from torchalign.errors import InputError, warn
 

@@ -8,8 +8,8 @@ from itertools import chain
 from typing import NamedTuple
 from xml.parsers import expat
 
-from torchalign.data.formats.layout import PathLike, layout_of
-from torchalign.data.formats.limits import ANY_LINE, MAX_DEPTH, MAX_LINE, Limits
+from torchalign.data.io.layout import PathLike, layout_of
+from torchalign.data.io.limits import ANY_LINE, MAX_DEPTH, MAX_LINE, Limits
 from torchalign.data.io.text import display_name, peeked, read_text
 from torchalign.errors import InputError, option
 

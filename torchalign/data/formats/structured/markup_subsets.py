@@ -3,10 +3,10 @@
 import re
 from collections.abc import Iterator
 
-from torchalign.data.formats.layout import PathLike
-from torchalign.data.formats.limits import Limits
 from torchalign.data.formats.structured import markup, xliff
 from torchalign.data.formats.structured.markup import Element
+from torchalign.data.io.layout import PathLike
+from torchalign.data.io.limits import Limits
 from torchalign.data.io.text import read_chunks
 
 _TAG = re.compile(rb"""<(?:[^>"']|"[^"]*"|'[^']*')*+>""")

@@ -7,10 +7,10 @@ from contextlib import ExitStack, contextmanager
 from importlib import import_module
 from typing import Any, BinaryIO
 
-from torchalign.data.formats.layout import PathLike
-from torchalign.data.formats.limits import MAX_DEPTH, Limits
 from torchalign.data.formats.structured import fields
 from torchalign.data.formats.structured.records import Records
+from torchalign.data.io.layout import PathLike
+from torchalign.data.io.limits import MAX_DEPTH, Limits
 from torchalign.data.io.text import display_name
 from torchalign.errors import InputError, from_extra
 

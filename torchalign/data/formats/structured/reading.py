@@ -6,10 +6,10 @@ from collections.abc import Iterator
 from itertools import product
 from typing import Any
 
-from torchalign.data.formats.layout import PathLike, layout_of
-from torchalign.data.formats.limits import Limits
 from torchalign.data.formats.structured import FORMATS, json_records, markup, parquet, tmx, xliff
 from torchalign.data.formats.structured.records import Records
+from torchalign.data.io.layout import PathLike, layout_of
+from torchalign.data.io.limits import Limits
 from torchalign.data.io.text import display_name, peeked, read_chunks
 from torchalign.errors import InputError, option, warn
 

@@ -3,12 +3,12 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from torchalign.data.formats.layout import PathLike
-from torchalign.data.formats.limits import Limits
 from torchalign.data.formats.structured import languages, markup
 from torchalign.data.formats.structured.inline import text_of
 from torchalign.data.formats.structured.markup import Element
 from torchalign.data.formats.structured.records import Records
+from torchalign.data.io.layout import PathLike
+from torchalign.data.io.limits import Limits
 
 
 class Segment(NamedTuple):

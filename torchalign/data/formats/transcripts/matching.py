@@ -7,11 +7,11 @@ from functools import partial
 from itertools import chain
 from typing import NamedTuple
 
-from torchalign.data.formats.layout import Layout, PathLike, layout_of
 from torchalign.data.formats.recognition import TRANSCRIPTS
 from torchalign.data.formats.tables import Width, read_rows
 from torchalign.data.formats.transcripts import bars, keyed, nist, records, subtitles, timed
 from torchalign.data.formats.transcripts.utterance import Lines, Utterance
+from torchalign.data.io.layout import Layout, PathLike, layout_of
 from torchalign.data.io.text import display_name, one_standard_input, read_lines
 from torchalign.errors import InputError, examples, option, warn
 

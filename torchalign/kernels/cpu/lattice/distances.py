@@ -36,6 +36,7 @@ from torchalign.kernels.cpu.lattice.layout import (
     READ,
     TILE_BYTES,
     Group,
+    clear_strip,
 )
 from torchalign.kernels.cpu.runtime.integers import bit_count, unsigned
 from torchalign.kernels.cpu.runtime.jit import callback, helper
@@ -83,11 +84,8 @@ def compiled(size: int, metric: str) -> Any:
 def _copy_vectors(job: Any, group: Group, inputs: Any, inward: bool) -> None:
     """Both sides into their strips, or their gradients out."""
     work, frame, depth, size = group.work, group.frame, inputs.depth, itemsize(group.work)
-    width = BLOCK_BYTES // size
-    used = -(-(max(frame.rows, frame.columns) + 1) * job.lanes // width) * width + job.margin
     for k in range((2 + (4 if job.backward else 2) * depth) * inward):
-        strip = job.scratch + k * job.strip
-        fill(work, strip - job.margin, strip + used, 1.0 if k < 2 else 0.0)
+        clear_strip(job, group, job.scratch + k * job.strip, 1.0 if k < 2 else 0.0)
     for side in range(2):
         gradient = inputs.second_gradient if side else inputs.first_gradient
         padded = job.width if side else job.height

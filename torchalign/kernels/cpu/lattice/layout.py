@@ -255,3 +255,10 @@ def mark_diagonals(group: Group) -> int:
         diagonal.origin = size - diagonal.low
         size += diagonal.high - diagonal.low
     return size
+
+
+@helper
+def clear_strip(job: Any, group: Group, strip: int, value: float) -> None:
+    used = (max(group.frame.rows, group.frame.columns) + 1) * job.lanes
+    width = BLOCK_BYTES // itemsize(group.work)
+    fill(group.work, strip - job.margin, strip + -(-used // width) * width + job.margin, value)

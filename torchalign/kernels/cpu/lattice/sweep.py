@@ -12,7 +12,15 @@ from numba import types
 
 from torchalign.kernels.cpu.lattice import layout, packing, path_ends
 from torchalign.kernels.cpu.lattice.inner_loops import call
-from torchalign.kernels.cpu.lattice.layout import BLOCK_BYTES, CELL, JOB, MOVE, OPERAND, Group
+from torchalign.kernels.cpu.lattice.layout import (
+    BLOCK_BYTES,
+    CELL,
+    JOB,
+    MOVE,
+    OPERAND,
+    Group,
+    clear_strip,
+)
 from torchalign.kernels.cpu.runtime.atomics import take_ticket
 from torchalign.kernels.cpu.runtime.jit import callback, helper, inline
 from torchalign.kernels.cpu.runtime.memory import call_address, fill, itemsize, view
@@ -129,7 +137,7 @@ def open_forward(job: Any, group: Group) -> None:
         operand, place = operands[k], group.places[k]
         place.kind, place.scores = operand.kind, operand.buffer
         if operand.kind != CELL:
-            _clear(job, group, operand.buffer, _blank(job, k))
+            clear_strip(job, group, operand.buffer, _blank(job, k))
             packing.copy_strip(group, operand, operand.buffer, job.sign)
     _read(job, group, layout.OPEN, 0, 0)
     call(job.forward, group, 0, 0, job.temperature)
@@ -158,7 +166,7 @@ def open_backward(job: Any, group: Group) -> None:
             packing.clear_gradient(group, operands[k], job.band >= 0)
         if operands[k].gradient and operands[k].kind != CELL:
             group.places[k].gradient = operands[k].buffer + job.strip
-            _clear(job, group, group.places[k].gradient, 0.0)
+            clear_strip(job, group, group.places[k].gradient, 0.0)
 
 
 @inline
@@ -214,11 +222,4 @@ def _reset(job: Any, group: Group, offset: int, count: int, value: float) -> Non
     for k in range(count):
         for part in range(job.parts if value else job.channels):
             number = value if part == 0 else 0.0 if part < job.channels else 1.0
-            _clear(job, group, offset + (k * job.parts + part) * job.strip, number)
-
-
-@helper
-def _clear(job: Any, group: Group, strip: int, value: float) -> None:
-    used = (max(group.frame.rows, group.frame.columns) + 1) * job.lanes
-    width = BLOCK_BYTES // itemsize(group.work)
-    fill(group.work, strip - job.margin, strip + -(-used // width) * width + job.margin, value)
+            clear_strip(job, group, offset + (k * job.parts + part) * job.strip, number)

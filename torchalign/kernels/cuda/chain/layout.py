@@ -76,10 +76,7 @@ class Program:
         self.n = length(source, self.sequence, self.real)
 
     def scores(self, name: str) -> Value:
-        """Where the sequence's part of a tensor begins."""
-        return self.source.pointer(name) + self.sequence * self.source.integer(
-            f"{name}_stride", "int64"
-        )
+        return part_of(self.source, name, self.sequence)
 
     def read(self, row: Value, mask: Value, blank: Value) -> list[Value]:
         """The lane's entries of a row [K]."""
@@ -145,6 +142,11 @@ class Matrix:
         width = math.gcd(layout.each, 16 // source.size)
         offsets = range(row * layout.padded, row * layout.padded + layout.each, width)
         return [x for k in offsets for x in source.vector(at, k, width)]
+
+
+def part_of(source: Source, name: str, sequence: Value) -> Value:
+    """Where a sequence's part of a tensor begins."""
+    return source.pointer(name) + sequence * source.integer(f"{name}_stride", "int64")
 
 
 def length(source: Source, sequence: Value, mask: Value) -> Value:

@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 
-from torchalign.kernels.cuda.chain.layout import length
+from torchalign.kernels.cuda.chain.layout import length, part_of
 from torchalign.kernels.cuda.runtime.source import LANES, Source, Value
 
 
@@ -19,9 +19,7 @@ class _Sequence:
         self.count, self.size = source.integer("states"), source.integer("size")
 
     def scores(self, name: str) -> Value:
-        return self.source.pointer(name) + self.index * self.source.integer(
-            f"{name}_stride", "int64"
-        )
+        return part_of(self.source, name, self.index)
 
     def emissions(self, step: Value | int, mask: Value) -> Value:
         row = self.source.read(self.source.pointer("rows") + (self.index * self.size + step), mask)

@@ -13,9 +13,9 @@ import torch
 from torch import Tensor
 
 from torchalign.kernels.cuda.lattice import bands
-from torchalign.kernels.cuda.lattice.tables import strided
 from torchalign.kernels.cuda.runtime import launch
 from torchalign.kernels.cuda.runtime.first_use import verified
+from torchalign.kernels.cuda.runtime.launch import strided
 from torchalign.kernels.cuda.runtime.source import LANES, Source, Value
 from torchalign.kernels.reference.lattice import paths as reference
 from torchalign.kernels.reference.softmax import precision

@@ -14,6 +14,7 @@ from torchalign.kernels.cuda.lattice.nodes import Plan
 from torchalign.kernels.cuda.lattice.walk import Kind
 from torchalign.kernels.cuda.runtime import launch
 from torchalign.kernels.cuda.runtime.first_use import verified
+from torchalign.kernels.cuda.runtime.launch import strided
 from torchalign.kernels.reference.lattice import engine as reference
 from torchalign.kernels.reference.lattice import readers, topk
 from torchalign.kernels.specs.recurrence import Problem, Trace, check_signature, on_device
@@ -161,14 +162,6 @@ def _summed(exits: Tensor) -> tuple[Tensor, Tensor]:
     changes = tangents[0].masked_fill_(flows == 0, 0)
     changes = changes.sub_((flows * changes).sum(1, keepdim=True)).mul_(flows)
     return value, torch.stack([flows, changes], 2)
-
-
-def strided(name: str, tensors: Sequence[Tensor]) -> dict[str, Any]:
-    found: dict[str, Any] = {}
-    for k, x in enumerate(tensors):
-        found[f"{name}{k}"] = x
-        found |= {f"{name}{k}_{axis}": x.stride(axis) * (x.shape[axis] > 1) for axis in range(3)}
-    return found
 
 
 class Check(NamedTuple):

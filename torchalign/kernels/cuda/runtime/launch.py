@@ -1,7 +1,7 @@
 """Declares and starts kernels."""
 
 import struct
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from typing import Any
 
@@ -9,6 +9,7 @@ import numpy as np
 import torch
 import triton
 import triton.language as tl
+from torch import Tensor
 
 # Products and sums are fused only where a kernel says so: the backward sweep repeats the forward
 # one, and must round as that did.
@@ -54,3 +55,12 @@ def capturing(device: torch.device) -> bool:
         return False
     with torch.cuda.device(device.index):
         return torch.cuda.is_current_stream_capturing()
+
+
+def strided(name: str, tensors: Sequence[Tensor]) -> dict[str, Any]:
+    """The arguments for some tensors of three dimensions, any of which may be broadcast."""
+    found: dict[str, Any] = {}
+    for k, x in enumerate(tensors):
+        found[f"{name}{k}"] = x
+        found |= {f"{name}{k}_{axis}": x.stride(axis) * (x.shape[axis] > 1) for axis in range(3)}
+    return found
