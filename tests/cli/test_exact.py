@@ -153,3 +153,12 @@ def test_all_pairs_need_a_target(run):
     Path("a").write_text("word\ncat\n")
     Path("b").write_text("word\n")
     assert "b has no sequences" in run("distance a b --all-pairs --header", fails=True).stderr
+
+
+@pytest.mark.parametrize(("last", "warned"), [("tea", False), ("tea\tn/a", True)])
+def test_one_word_without_a_count_does_not_make_the_counts_text(run, last, warned):
+    Path("query").write_text("tan\n")
+    Path("words").write_text(f"the\t9e+02\nten\t30\n{last}\n")
+    done = run("distance query words --nearest 1")
+    assert (done.stdout, "line 3" in done.stderr) == ("tan\tten\t1\n", warned)
+    assert "\tten\t" not in run("distance query words --nearest 1 --input-format plain").stdout

@@ -23,7 +23,7 @@ _COUNT_FIRST = re.compile(r"\s*(?P<count>[0-9]+)[ \t]+(?P<word>\S*[^\s0-9.,]\S*)
 _THOUSANDS = re.compile(r"[1-9][0-9]{0,2}([.,][0-9]{3})+")
 _TOTAL = re.compile(r"(grand )?(total|sum):?\t", re.IGNORECASE)
 _RANKED = re.compile(r"[0-9]+\t[^\t]+(\t[0-9.,]+)+")
-_TAB_AND_COUNT = re.compile(r"[^\t]+\t *[0-9][0-9.,]*")
+_TAB_AND_COUNT = re.compile(r"[^\t]+\t *[0-9][0-9.,]*(?:[eE][-+]?[0-9]+)?")
 
 
 def read_word_list(path: PathLike) -> dict[str, float]:
@@ -55,14 +55,23 @@ def read_word_list(path: PathLike) -> dict[str, float]:
 def candidates(path: PathLike, lines: list[str], words: bool) -> list[str]:
     """The entries of a list to search in, without their counts. ``words`` allows any usual form."""
     rows = [(k, x) for k, x in enumerate(lines, 1) if x]
-    listed = [x for _, x in (word_rows(path, rows) if words else rows)]
+    rows = word_rows(path, rows) if words else rows
+    listed = [x for _, x in rows]
     if listed and all(map(_RANKED.fullmatch, listed)) and layout_of(path).input_format is None:
         raise InputError(
             f"{display_name(path)} seems to have ranks before its words. Pass --columns 2 "
             f"--apply-to {shlex.quote(str(path))}, or --input-format plain if they are text"
         )
-    counted = all(map(_TAB_AND_COUNT.fullmatch, listed))
-    return [x.partition("\t")[0].rstrip(" ") if counted else x for x in listed]
+    odd = [(k, x) for k, x in rows if not _TAB_AND_COUNT.fullmatch(x)]
+    if odd and (2 * len(odd) >= len(rows) or format_of(path) == "plain"):
+        return listed
+    for number, line in [x for x in odd if "\t" in x[1]][:1]:
+        warn(
+            f"{display_name(path)}, line {number}: {line[:60]!r} has no count after its tab, as "
+            "most lines do. What follows a tab is left out on every line; to keep it, pass "
+            f"{flag(path, 'input_format', 'plain')}"
+        )
+    return [x.partition("\t")[0].rstrip(" ") for x in listed]
 
 
 def word_rows(path: PathLike, rows: list[tuple[int, str]]) -> list[tuple[int, str]]:
