@@ -197,7 +197,7 @@ def _text(sequence: Any) -> str:
     """Biopython's ``Seq`` and its like know their own text."""
     if isinstance(sequence, bytes | bytearray):
         return sequence.decode("latin-1")
-    if sequence is None or isinstance(sequence, list | tuple | int | float):
+    if sequence is None or isinstance(sequence, list | tuple):
         raise TypeError(f"a sequence must be a string, got {sequence!r:.40}")
     return str(sequence)
 
