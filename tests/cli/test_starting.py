@@ -43,14 +43,23 @@ def test_small_files_need_no_kernels_and_get_their_answers(run, monkeypatch, com
 
 
 @pytest.mark.parametrize(
-    ("command", "ending"), [("distance long --threads 2", "2\n"), ("pairwise fasta fasta", "4=\n")]
+    ("command", "output"),
+    [
+        ("distance long --threads 2", "2\n"),
+        (
+            "pairwise fasta fasta",
+            "a\tb\tscore\ta_start\ta_end\tb_start\tb_end\tidentity\tcigar\n"
+            "a\ta\t20\t0\t4\t0\t4\t1.0000\t4=\n",
+        ),
+    ],
+    ids=["distance", "pairwise"],
 )
-def test_exact_jobs_load_the_kernels_but_not_torch(run, command, ending):
+def test_exact_jobs_load_the_kernels_but_not_torch(run, command, output):
     Path("long").write_text("ab" * 30_000 + "\t" + "ba" * 30_000 + "\n", "utf-8")
     Path("fasta").write_text(">a\nACGT\n", "utf-8")
     done = python("-X", "importtime", "-m", "torchalign", *command.split())
     modules = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
-    assert done.stdout.rpartition("\t")[2] == ending
+    assert done.stdout == output
     assert "numba" in modules and "torch" not in modules
 
 

@@ -134,3 +134,8 @@ def test_no_result_replaces_the_initial_model(run, flag):
     run("train words corpus.txt -o model")
     assert "overwrite" in run(f"word-align corpus.txt --init model {flag} model", fails=True).stderr
     assert ta.load("model").kind == "words"
+
+
+def test_line_needs_a_plot_with_any_model(run):
+    run("train edit typos.tsv -o model")
+    assert "--line has no effect" in run("align model typos.tsv --line 2").stderr

@@ -68,18 +68,14 @@ def align(
     if style is not None and style not in loaded._formats:
         offered = " or ".join(loaded._formats)
         raise InputError(f"--format {style} does not suit {model}, whose kind has {offered}")
+    picture = word_output.Picture(plot, line)
     if "symmetrize" in loaded._flags:  # a word aligner, which writes as word-align does
         loaded = loaded._choosing(symmetrize, threshold, raw, embeddings)
         style = word_output.link_style(style, probabilities, output)
         corpora = results.stream(loaded, data, target, limits, texts=style == "jsonl")
-        parts, picture = (
-            (word_output.aligned(loaded, x) for x in corpora),
-            word_output.Picture(plot, line),
-        )
+        parts = (word_output.aligned(loaded, x) for x in corpora)
         word_output.write_words(loaded, parts, picture, output, style, scores)
         return
-    if line > 1:
-        warn("--line has no effect without --plot")
     with results.in_order(output) as write:
         done = 0
         for corpus in results.stream(loaded, data, target, limits):

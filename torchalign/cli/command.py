@@ -49,6 +49,12 @@ class Command(click.Command):
             if os.path.isfile(result) and _is_file(path, result):
                 name = display_name(path)
                 raise InputError(f"the result would overwrite its input, {name}: name another file")
+        # A model may be saved over the one that it started from, but no other result may.
+        models = [x for x in self.params if x.metavar == "MODEL" and x not in outputs]
+        others = [y for x in outputs if x.metavar != "MODEL" for y in _paths(ctx, x) if y != "-"]
+        for path, result in product([y for x in models for y in _paths(ctx, x)], others):
+            if os.path.isfile(result) and _is_file(path, result):
+                raise InputError(f"a result would overwrite the model, {result}: name another file")
         try:
             return super().invoke(ctx)
         except (MemoryError, RuntimeError) as error:

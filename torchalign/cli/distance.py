@@ -112,10 +112,8 @@ class _Measure(NamedTuple):
     def distances(self, sources: list, targets: list, all_pairs: bool) -> list:
         from torchalign.lattice.exact.batches import Given, distances
 
-        given, limits = (
-            Given(sources, targets, device=self.device),
-            (self.max_distance, self.normalize),
-        )
+        given = Given(sources, targets, device=self.device)
+        limits = self.max_distance, self.normalize
         return distances(given, self._scheme(), all_pairs, *limits)[0].tolist()
 
     def nearest(self, sources: list, targets: list, k: int) -> tuple[list, list]:

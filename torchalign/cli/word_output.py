@@ -145,10 +145,10 @@ class Picture:
     """Finds the pair that ``--plot`` is to draw."""
 
     def __init__(self, path: str | None, line: int) -> None:
-        from torchalign.tasks.pictures import check_picture
-
         self._path, self._line, self._seen, self._pair = path, line, 0, None
         if path is not None:
+            from torchalign.tasks.pictures import check_picture
+
             check_picture(path)
         elif line > 1:
             warn("--line has no effect without --plot")

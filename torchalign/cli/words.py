@@ -1,6 +1,5 @@
 """``word-align`` and ``train words``."""
 
-import os
 from typing import Any
 
 import click
@@ -10,7 +9,7 @@ import torchalign as ta
 from torchalign.cli import options, training, word_output
 from torchalign.cli.command import TableCommand, writable
 from torchalign.cli.train import fit, trains
-from torchalign.errors import InputError, warn
+from torchalign.errors import warn
 from torchalign.ranks import launch
 
 MODELS = ("agreement", "ibm1", "ibm2", "fast_align", "hmm", "ibm3", "ibm4", "ibm5")
@@ -136,9 +135,6 @@ def word_align(
     holds the targets. Each line gives a line of links i-j: source position, then target position,
     from 0. --iterations are those of the schedule's last stage.
     """
-    for path in filter(None, (output, scores, save_dictionary, plot)):
-        if given["init"] and os.path.realpath(path) == os.path.realpath(given["init"]):
-            raise InputError(f"a result would overwrite the model, {path}: name another file")
     model, saving = _aligner(given).to(device), training.checkpointing(given, save, output)
     named = click.get_current_context().get_parameter_source("style") != ParameterSource.DEFAULT
     style = word_output.link_style(style if named else None, probabilities, output)

@@ -12,16 +12,13 @@ from collections.abc import Iterable
 from functools import cache
 from typing import Any
 
+from torchalign.kernels.specs.exact import MODES
 from torchalign.kernels.specs.recurrence import Move, Recurrence, Step
 
 PAIR, DELETE, INSERT, TRANSPOSE = (1, 1), (1, 0), (0, 1), (2, 2)
 
-FREE_GAPS: dict[str, tuple[Step, ...]] = {
-    "global": (),
-    "local": (),
-    "overlap": (DELETE, INSERT),
-    "infix": (INSERT,),
-}
+FREE_GAPS: dict[str, tuple[Step, ...]] = dict.fromkeys(MODES, ())
+FREE_GAPS |= {"overlap": (DELETE, INSERT), "infix": (INSERT,)}
 """For each mode, the gaps that cost nothing along the edges of the lattice."""
 
 

@@ -183,7 +183,7 @@ def _is_checkpoint(path: Path) -> bool:
 
 
 def _sweep(folder: Path, kept: str | None) -> None:
-    """Remove our files of cells, except those whose names begin with ``kept``."""
+    """Remove our temporary files and files of cells, unless their names begin with ``kept``."""
     for path in folder.glob("*"):
         if _OURS.fullmatch(path.name) and not (kept and path.name.startswith(kept)):
             path.unlink(missing_ok=True)

@@ -186,7 +186,9 @@ def test_given_classes_explain_the_word_order():
     given = ta.WordAligner("ibm4").fit(pairs, source_classes=kinds, target_classes=kinds)
     none = ta.WordAligner("ibm4", classes=1).fit(pairs)
     assert given.perplexities[-1] < 0.8 * none.perplexities[-1]
-    with pytest.warns(UserWarning, match=r"target words with no class are put .* \(17\)"):
+    with pytest.warns(
+        UserWarning, match=r"target words with no class are put into one class together \(17\)"
+    ):
         ta.WordAligner("ibm4").fit(pairs, target_classes={"A1": 1})
     with pytest.raises(ta.InputError, match=r"none of the corpus's source words.*'B'"):
         ta.WordAligner("ibm4").fit(pairs, source_classes={"B": 1})

@@ -67,8 +67,8 @@ def candidates(path: PathLike, lines: list[str], words: bool) -> list[str]:
         return listed
     for number, line in [x for x in odd if "\t" in x[1]][:1]:
         warn(
-            f"{display_name(path)}, line {number}: {line[:60]!r} has no count after its tab, as "
-            "most lines do. What follows a tab is left out on every line; to keep it, pass "
+            f"{display_name(path)}, line {number}: {line[:60]!r} has no count after its tab, "
+            "unlike most lines. What follows a tab is left out on every line; to keep it, pass "
             f"{flag(path, 'input_format', 'plain')}"
         )
     return [x.partition("\t")[0].rstrip(" ") for x in listed]

@@ -130,8 +130,9 @@ def _token_vectors(encoder: Encoder, sentences: list[str]) -> list[Tensor]:
     with progress("encoding", len(lines), "lines") as bar:
         for start in range(0, len(lines), ENCODED):
             own = lines[start : start + ENCODED]
-            vectors = (normalize(x).half().cpu() for x in encoder.subword_vectors(own))
-            found.update(zip(own, vectors, strict=True))
+            vectors = encoder.subword_vectors(own)
+            joined = normalize(torch.cat(vectors)).half().cpu()  # one copy from a GPU
+            found.update(zip(own, joined.split([*map(len, vectors)]), strict=True))
             bar.update(len(own))
     return [found[x] for x in sentences]
 

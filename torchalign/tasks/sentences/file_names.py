@@ -36,10 +36,10 @@ def _paired(source: str, target: str) -> list[tuple[Path, Path]]:
 
     If that fails they are compared without a region too, as in ``pt-BR``; and then with both.
     """
-    errors = []
+    errors, folders = [], [(x, _files(x)) for x in (source, target)]
     for language in f"(?:[._-]{_LANGUAGE})?", f"(?:[._-]{_WITH_REGION})?", "":
         try:
-            first, second = (_by_name(x, language + _SUFFIXES) for x in (source, target))
+            first, second = (_by_name(*x, language + _SUFFIXES) for x in folders)
             if alone := sorted(first.keys() ^ second.keys()):
                 raise InputError(
                     f"documents in only one of {source} and {target} {examples(alone)}"
@@ -52,12 +52,16 @@ def _paired(source: str, target: str) -> list[tuple[Path, Path]]:
     raise errors[0]
 
 
-def _by_name(folder: str, ending: str) -> dict[str, Path]:
+def _files(folder: str) -> list[Path]:
+    """Without hidden ones."""
+    paths = (x for x in sorted(Path(folder).rglob("*")) if x.is_file())
+    return [x for x in paths if not any(y.startswith(".") for y in x.relative_to(folder).parts)]
+
+
+def _by_name(folder: str, paths: list[Path], ending: str) -> dict[str, Path]:
     found: dict[str, Path] = {}
-    for path in sorted(Path(folder).rglob("*")):
-        inner = path.relative_to(folder)
-        if path.is_file() and not any(x.startswith(".") for x in inner.parts):
-            name = re.sub(ending, "", inner.as_posix(), count=1)
-            if found.setdefault(name, path) != path:
-                raise InputError(f"{found[name]} and {path} have the same name, {name}")
+    for path in paths:
+        name = re.sub(ending, "", path.relative_to(folder).as_posix(), count=1)
+        if found.setdefault(name, path) != path:
+            raise InputError(f"{found[name]} and {path} have the same name, {name}")
     return found

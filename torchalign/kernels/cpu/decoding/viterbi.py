@@ -154,15 +154,15 @@ def _prune(pool: NDArray, first: int, stop: int, top: float, beam: Beam) -> int:
     least, paths, size = top - beam.margin, beam.paths, first
     high, room = math.inf, beam.states  # all from ``high`` on are kept, and ``room`` others
     if stop - first > beam.states * paths:
-        least, upper = max(least, top - 1e3), top
+        least = max(least, top - 1e3)
         for _ in range(40):  # bisection, for the score that leaves no fewer than the beam holds
-            middle, count = (least + upper) / 2, 0
+            middle, count = (least + min(high, top)) / 2, 0
             for block in range(first, stop, paths):
                 count += pool[block].score >= middle
             if count >= beam.states:
                 least = middle
             else:
-                upper, high, room = middle, middle, beam.states - count
+                high, room = middle, beam.states - count
     for block in range(first, stop, paths):
         score = pool[block].score
         if score >= high or (score >= least and room > 0):
